@@ -1,0 +1,47 @@
+"""Gaussian orthogonal latent factor (GOLF) processes in JAX."""
+
+from . import models
+from ._core.kernels import Constant, Cycle, Gaussian, Kernel, Matern12, Matern32, Matern52, Product
+from ._core.loadings import eigen_loadings
+from ._core.posterior import Posterior
+from ._filling.fill import VERSION as __version__
+from ._filling.fill import fill
+from ._filling.validate import validate
+from ._inference.arviz import sample_stats, to_arviz
+from ._inference.blocks.draws import FactorDraw, JointDraw
+from ._inference.blocks.metropolis import FactorMetropolis, Metropolis
+from ._inference.blocks.noise import NoiseVariance
+from ._inference.convergence import ConvergenceWarning
+from ._inference.distribution import GOLF
+from ._inference.map.fit import fit_map
+from ._inference.map.search import MapFit
+from ._inference.observation import observe
+
+__all__ = [
+    "GOLF",
+    "Constant",
+    "ConvergenceWarning",
+    "Cycle",
+    "FactorDraw",
+    "FactorMetropolis",
+    "Gaussian",
+    "JointDraw",
+    "Kernel",
+    "MapFit",
+    "Matern12",
+    "Matern32",
+    "Matern52",
+    "Metropolis",
+    "NoiseVariance",
+    "Posterior",
+    "Product",
+    "__version__",
+    "eigen_loadings",
+    "fill",
+    "fit_map",
+    "models",
+    "observe",
+    "sample_stats",
+    "to_arviz",
+    "validate",
+]

@@ -1,0 +1,3 @@
+from ._filling.cli import main
+
+main()

@@ -1,0 +1,167 @@
+"""The covariance of a GOLF process on a complete lattice."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .dense import DenseProcess
+from .factors import LOG_TWO_PI, Factors, PerFactor, Process, Series
+from .kalman import KalmanProcess
+from .kernels import Kernel
+from .loadings import Loadings
+from .points import Points
+from .pytree import pytree, static
+from .scans import prefers_parallel
+from .trend import Detrended, WhiteNoise
+
+Field = Float[Array, "steps *sites"]
+Scalar = Float[Array, ""]
+
+
+def through_factors(
+    loadings: Loadings,
+    inside: Callable[[Series], Series],
+    outside: Callable[[Array], Array],
+    field: Field,
+) -> Field:
+    """Apply one map to the factors and another, alike for every site, to the complement."""
+    factors = loadings.project(field)
+    if loadings.full_rank:
+        return loadings.expand(inside(factors))
+    return loadings.expand(inside(factors) - outside(factors)) + outside(field)
+
+
+@pytree
+class Precision:
+    """The inverse of a `Covariance`, factorised once for many products."""
+
+    loadings: Loadings
+    factors: Factors
+    complement: Factors
+    scale: Float[Array, "#steps *#sites"]
+
+    def multiply(self, field: Field) -> Field:
+        solves = self.factors.solve, self.complement.solve
+        return through_factors(self.loadings, *solves, field / self.scale) / self.scale
+
+    def colour(self, white: Field) -> Field:
+        """A draw from N(0, precision), for standard normal `white`."""
+        roots = self.factors.whiten_transpose, self.complement.whiten_transpose
+        return through_factors(self.loadings, *roots, white) / self.scale
+
+
+@pytree
+class Covariance:
+    """Of scale * (loadings @ factors + noise + per-site trend in `trend_basis`)."""
+
+    loadings: Loadings
+    kernel: Kernel
+    inputs: Points
+    noise_variance: Scalar
+    scale: Float[Array, "#steps *#sites"]
+    trend_basis: Float[Array, "steps terms"] | None = None
+    parallel: bool | None = static(default=None)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.inputs), *self.loadings.sites)
+
+    @property
+    def terms(self) -> int:
+        return 0 if self.trend_basis is None else self.trend_basis.shape[1]
+
+    @property
+    def process(self) -> Process:
+        ranks, parallel = self.loadings.ranks, self.parallel
+        if not (self.inputs.ordered and self.kernel.has_state_space):
+            return DenseProcess(self.kernel, self.inputs, ranks)
+        if parallel is None:
+            parallel = prefers_parallel(len(self.inputs), math.prod(ranks))
+        return KalmanProcess(self.kernel, self.inputs, ranks, parallel)
+
+    def detrend(self, factors: Factors, shape: tuple[int, ...]) -> Factors:
+        if self.trend_basis is None:
+            return factors
+        return Detrended.of(factors, self.trend_basis, shape)
+
+    def _factors(self) -> Factors:
+        return self.detrend(self.process.with_noise(self.noise_variance), self.loadings.ranks)
+
+    def _complement(self) -> Factors:
+        return self.detrend(WhiteNoise(self.noise_variance), (1,) * len(self.loadings.sites))
+
+    @jax.jit
+    def precision(self) -> Precision:
+        return Precision(self.loadings, self._factors(), self._complement(), self.scale)
+
+    @jax.jit
+    def factor_log_densities(self, residual: Field) -> PerFactor:
+        """The terms of the log density that depend on each factor's kernel."""
+        factors = self.loadings.project(residual / self.scale)
+        if self.trend_basis is None:
+            return self.process.log_density(factors, self.noise_variance)
+        return self._factors().log_density(factors)
+
+    def _complement_squares(self, residual: Field) -> Scalar:
+        if self.loadings.full_rank:
+            return jnp.zeros((), residual.dtype)
+        field = residual / self.scale
+        # Subtracting fields keeps the digits that subtracting two sums of squares would lose.
+        rest = field - self.loadings.expand(self.loadings.project(field))
+        return jnp.sum(self._complement().whiten(rest) ** 2)
+
+    @jax.jit
+    def log_density(self, residual: Field) -> Scalar:
+        """Equation (4) of Gu and Li, without forming the complement of the loadings."""
+        total = jnp.sum(self.factor_log_densities(residual))
+        total -= jnp.mean(jnp.log(self.scale)) * residual.size
+        if self.loadings.full_rank:
+            return total
+        per_site = (len(residual) - self.terms) * (jnp.log(self.noise_variance) + LOG_TWO_PI)
+        if self.trend_basis is not None:
+            per_site += jnp.linalg.slogdet(self.trend_basis.T @ self.trend_basis)[1]
+        spare = math.prod(self.loadings.sites) - math.prod(self.loadings.ranks)
+        return total - (spare * per_site + self._complement_squares(residual)) / 2
+
+    @jax.jit
+    def sum_of_squares(self, residual: Field) -> Scalar:
+        """residual' precision residual"""
+        white = self._factors().whiten(self.loadings.project(residual / self.scale))
+        return jnp.sum(white**2) + self._complement_squares(residual)
+
+    @jax.jit
+    def colour(self, white: Field) -> Field:
+        """A square root of the covariance, whatever the loadings' signs. No trend is added."""
+        factors, sd = self.process.with_noise(self.noise_variance), jnp.sqrt(self.noise_variance)
+        return self.scale * through_factors(self.loadings, factors.colour, sd.__mul__, white)
+
+    @jax.jit
+    def multiply(self, field: Field) -> Field:
+        field = field * self.scale
+        signal = self.loadings.expand(self.process.multiply(self.loadings.project(field)))
+        return self.scale * (signal + self.noise_variance * field)
+
+    def factor_variances(self) -> PerFactor:
+        variances = self.kernel.covariance(jnp.zeros_like(self.inputs.values[0]))
+        return jnp.broadcast_to(variances, self.loadings.ranks)
+
+    def variance(self) -> Field:
+        signal = self.loadings.expand_variances(self.factor_variances())
+        return jnp.broadcast_to(self.scale**2 * (signal + self.noise_variance), self.shape)
+
+    @jax.jit
+    def trend_coefficients(
+        self, residual: Field, key: PRNGKeyArray | None
+    ) -> Float[Array, "terms *sites"]:
+        """A draw given a complete field (Theorem 1.2 of Gu and Li), or with no key the mean."""
+        factors, complement = self._factors(), self._complement()
+        assert isinstance(factors, Detrended) and isinstance(complement, Detrended)
+        field, white = residual / self.scale, jnp.zeros((self.terms, *self.loadings.sites))
+        white = white if key is None else jax.random.normal(key, white.shape)
+        white = white.astype(field.dtype)
+        projected = self.loadings.project(field), self.loadings.project(white)
+        inside = factors.coefficients(*projected) - complement.coefficients(*projected)
+        return self.loadings.expand(inside) + complement.coefficients(field, white)

@@ -1,0 +1,50 @@
+"""Eigendecompositions of kernel matrices, with derivatives that stay finite."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Square = Float[Array, "n n"]
+Eigenpairs = tuple[Float[Array, " n"], Square]
+
+
+@jax.custom_jvp
+def _eigh(matrix: Square) -> Eigenpairs:
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values, vectors
+
+
+@_eigh.defjvp
+def _eigh_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Eigenpairs, Eigenpairs]:
+    values, vectors = _eigh(*primals)
+    change = vectors.T @ tangents[0] @ vectors
+    gaps = values[None, :] - values[:, None]
+    # Rotation among eigenvalues that rounding cannot tell apart is undefined: leave it out.
+    distinct = jnp.abs(gaps) > 10 * jnp.finfo(values.dtype).eps * jnp.abs(values).max()
+    rotation = jnp.where(distinct, 1 / jnp.where(distinct, gaps, 1), 0) * change
+    return (values, vectors), (jnp.diagonal(change), vectors @ rotation)
+
+
+def _mirrored_eigh(matrix: Square) -> Eigenpairs:
+    """Two problems of half the size: on a regular grid each eigenvector is even or odd."""
+    half, middle = divmod(len(matrix), 2)
+    wide = half + middle
+    near, far = matrix[:wide, :wide], matrix[:wide, ::-1][:, :wide]
+    # The middle point of an odd grid is its own mirror image.
+    weight = jnp.ones(wide, matrix.dtype).at[half:].set(math.sqrt(0.5))[:, None]
+    even_values, even = _eigh((near + far) * weight * weight.T)
+    odd_values, odd = _eigh((near - far)[:half, :half])
+    even = jnp.concatenate([even / weight, even[:half][::-1]])
+    odd = jnp.concatenate([odd, jnp.zeros((middle, half), matrix.dtype), -odd[::-1]])
+    return jnp.concatenate([even_values, odd_values]), jnp.hstack([even, odd]) * math.sqrt(0.5)
+
+
+def eigenpairs(matrix: Square, *, regular: bool = False) -> Eigenpairs:
+    """Largest first, with eigenvalues floored at rounding level and signs made repeatable."""
+    values, vectors = (_mirrored_eigh if regular else _eigh)(matrix)
+    order = jnp.argsort(-values)
+    values, vectors = values[order], vectors[:, order]
+    floor = jnp.finfo(values.dtype).eps * values[0]
+    return jnp.maximum(values, floor), jnp.where(vectors[:1] < 0, -vectors, vectors)

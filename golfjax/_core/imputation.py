@@ -1,0 +1,158 @@
+"""Exact Gaussian draws of what was not observed: cells, mean coefficients and factors."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.sparse.linalg import cg
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .cg import SolveReport, conjugate_gradients
+from .covariance import Covariance, Field, Precision
+from .factors import Inputs, Series
+from .gaps import Gaps
+from .preconditioner import build_preconditioner
+from .pytree import cast
+
+Coefficients = Float[Array, " coefficients"]
+Unknowns = tuple[Field, Coefficients]
+
+
+class Regression(NamedTuple):
+    """Coefficients of the mean. `force` is the prior's part of the right-hand side."""
+
+    design: Partial  # linear, from coefficients to a field
+    prior_precision: Coefficients
+    force: Coefficients
+
+
+def _design_transpose(regression: Regression, field: Field) -> Coefficients:
+    exact = regression.force.dtype
+    transpose = jax.linear_transpose(regression.design, regression.force)
+    return transpose(field.astype(exact))[0].astype(field.dtype)
+
+
+def _least_squares_covariance(
+    covariance: Covariance, regression: Regression, vector: Coefficients
+) -> Coefficients:
+    """The covariance of the ordinary least-squares fit, a close bound on the posterior's."""
+    ridge = covariance.noise_variance * regression.prior_precision
+
+    def unmix(target: Coefficients) -> Coefficients:
+        def gram(c: Coefficients) -> Coefficients:
+            return _design_transpose(regression, regression.design(c)) + ridge * c
+
+        return cg(gram, target, tol=1e-7, maxiter=100)[0]
+
+    weights = unmix(vector.astype(ridge.dtype))
+    spread = _design_transpose(regression, covariance.multiply(regression.design(weights)))
+    return unmix(spread + covariance.noise_variance * ridge * weights).astype(vector.dtype)
+
+
+@partial(jax.jit, static_argnames=("tolerance", "max_iterations"))
+def joint_step(
+    covariance: Covariance,
+    precision: Precision,
+    gaps: Gaps,
+    residual: Field,
+    perturbation: Field,
+    regression: Regression | None = None,
+    *,
+    tolerance: float,
+    max_iterations: int = 1000,
+) -> tuple[Unknowns, SolveReport]:
+    """The change in missing cells and coefficients that makes them a joint conditional draw.
+
+    With G mapping that change to the residual, it solves G'QG u = G'(w - Q residual). The
+    perturbation w is a draw from N(0, Q), or zero for the conditional mean.
+    """
+
+    def to_unknowns(field: Field) -> Unknowns:
+        cells = jnp.where(gaps.missing, field, 0)
+        if regression is None:
+            return cells, jnp.zeros(0, field.dtype)
+        return cells, -_design_transpose(regression, field)
+
+    def multiply(precision: Precision, unknowns: Unknowns) -> Unknowns:
+        cells, coefficients = jnp.where(gaps.missing, unknowns[0], 0), unknowns[1]
+        if regression is None:
+            return to_unknowns(precision.multiply(cells))
+        mean = regression.design(coefficients.astype(residual.dtype)).astype(cells.dtype)
+        cells, pull = to_unknowns(precision.multiply(cells - mean))
+        return cells, pull + regression.prior_precision.astype(pull.dtype) * coefficients
+
+    def solve(exact_multiply: Callable, target: Unknowns) -> tuple[Unknowns, SolveReport]:
+        multilevel = build_preconditioner(covariance, gaps)
+
+        def precondition(unknowns: Unknowns) -> Unknowns:
+            cells, coefficients = unknowns
+            if regression is not None:
+                coefficients = _least_squares_covariance(covariance, regression, coefficients)
+            return multilevel.apply(cells), coefficients
+
+        return conjugate_gradients(
+            exact_multiply,
+            partial(multiply, cast(precision, jnp.float32)),
+            precondition,
+            target,
+            unknowns=jnp.sum(gaps.missing) + target[1].size,
+            tolerance=tolerance,
+            max_iterations=max_iterations,
+        )
+
+    cells, coefficients = to_unknowns(perturbation - precision.multiply(residual))
+    target = cells, coefficients if regression is None else coefficients + regression.force
+    return lax.custom_linear_solve(
+        partial(multiply, precision), target, solve, symmetric=True, has_aux=True
+    )
+
+
+@jax.jit
+def conditional_factors(
+    covariance: Covariance,
+    residual: Field,
+    trend_key: PRNGKeyArray | None = None,
+    factor_key: PRNGKeyArray | None = None,
+    new: Inputs | None = None,
+) -> tuple[Series, Float[Array, "terms *sites"] | None]:
+    """The factors and any per-site trend given a complete field, each at its mean if it has no key.
+
+    A prior draw corrected by one solve has the law of forward filtering, backward sampling.
+    """
+    field, trend = residual / covariance.scale, None
+    if covariance.trend_basis is not None:
+        trend = covariance.trend_coefficients(residual, trend_key)
+        field -= jnp.tensordot(covariance.trend_basis, trend, 1)
+    process, noise_variance = covariance.process, covariance.noise_variance
+    values = covariance.loadings.project(field)
+    surprise, prior = values, jnp.zeros((), values.dtype)
+    if factor_key is not None:
+        prior_key, noise_key = jax.random.split(factor_key)
+        at_inputs, prior = process.simulate(prior_key, new)
+        noise = jnp.sqrt(noise_variance) * jax.random.normal(noise_key, values.shape, values.dtype)
+        values = values - noise
+        surprise = values - at_inputs
+    weights = process.with_noise(noise_variance).solve(surprise)
+    if new is None:
+        return values - noise_variance * weights, trend
+    return prior + process.multiply(weights, new), trend
+
+
+def assemble(
+    covariance: Covariance,
+    factors: Series,
+    trend: Float[Array, "terms *sites"] | None,
+    noise_key: PRNGKeyArray | None,
+) -> Field:
+    """The residual field that these factors and trend make, with fresh noise if given a key."""
+    field = covariance.loadings.expand(factors)
+    if covariance.trend_basis is not None and trend is not None:
+        field += jnp.tensordot(covariance.trend_basis, trend, 1)
+    if noise_key is not None:
+        white = jax.random.normal(noise_key, field.shape, field.dtype)
+        field += jnp.sqrt(covariance.noise_variance) * white
+    return covariance.scale * field

@@ -1,0 +1,236 @@
+"""Stationary kernels, as covariance functions and as linear state-space models."""
+
+import math
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from . import small
+from .pytree import pytree, static
+from .small import Matrix, Vector
+
+# exp(-80) is nothing in any precision, and stopping there keeps 0 * inf out of the gradients.
+_FAR = 80.0
+
+
+@pytree
+class StateSpace:
+    """state[t + 1] = transition[t] @ state[t] + N(0, noise[t]); the outputs sum to the factor."""
+
+    transition: Matrix
+    noise: Matrix
+    stationary: Matrix
+    outputs: tuple[int, ...] = static()
+
+    def read(self, vector: Vector) -> Array:
+        return small.total(vector[i] for i in self.outputs)
+
+    def read_columns(self, matrix: Matrix) -> Vector:
+        return tuple(self.read(row) for row in matrix)
+
+
+class Kernel:
+    """A covariance function. Parameters are scalars or hold one value per factor."""
+
+    @property
+    def has_state_space(self) -> bool:
+        return True
+
+    def covariance(self, offsets: Float[Array, "dimensions ..."]) -> Float[Array, "..."]:
+        """The covariance of points `offsets` apart, broadcast against the parameters."""
+        raise NotImplementedError
+
+    def state_space(self, spacing: Float[Array, "..."]) -> StateSpace:
+        raise NotImplementedError
+
+    def __add__(self, other: "Kernel") -> "Kernel":
+        return Sum((self, other))
+
+
+def _distance(offsets: Float[Array, "dimensions ..."]) -> Float[Array, "..."]:
+    return jnp.abs(offsets[0]) if len(offsets) == 1 else jnp.sqrt(jnp.sum(offsets**2, 0))
+
+
+def _incomplete_gammas(orders: int, x: Float[Array, "..."]) -> list[Array]:
+    """The regularised lower incomplete gamma function P(k, x) for k = 1, ..., orders."""
+    if orders == 1:
+        return [-jnp.expm1(-x)]
+    poisson = [jnp.exp(-x)]
+    for k in range(1, orders + 1):
+        poisson.append(poisson[-1] * x / k)
+    # 1 - sum(poisson) cancels for small x, where the series of the tail is quick.
+    series, bounded = jnp.ones_like(x), jnp.minimum(x, 1)
+    for k in range(orders + 14, orders, -1):
+        series = 1 + series * bounded / k
+    gammas = [jnp.where(x < 1, poisson[-1] * series, 1 - sum(poisson[:-1]))]
+    for k in range(orders - 1, 0, -1):
+        gammas.insert(0, gammas[0] + poisson[k])
+    return gammas
+
+
+@pytree
+class _Matern(Kernel):
+    range: ArrayLike
+    variance: ArrayLike = 1.0
+
+    _polynomial: ClassVar[tuple[float, ...]]
+
+    def _scaled(self, distance: Array) -> Array:
+        rate = math.sqrt(2 * len(self._polynomial) - 1) / jnp.asarray(self.range)
+        return jnp.minimum(distance * rate, _FAR)
+
+    def covariance(self, offsets: Float[Array, "dimensions ..."]) -> Float[Array, "..."]:
+        z = self._scaled(_distance(offsets))
+        return jnp.exp(-z) * sum(c * z**k for k, c in enumerate(self._polynomial)) * self.variance
+
+    def state_space(self, spacing: Float[Array, "..."]) -> StateSpace:
+        # The state is white noise after each of a chain of equal first-order filters. In this
+        # basis the transition is triangular, the stationary covariance is free of the range,
+        # and each entry of the noise is one incomplete gamma function, so nothing cancels.
+        size = len(self._polynomial)
+        z = self._scaled(spacing)
+        decay = [jnp.exp(-z) * z**k / math.factorial(k) for k in range(size)]
+        gammas = _incomplete_gammas(2 * size - 1, 2 * z)
+
+        def stationary(i: int, j: int) -> ArrayLike:
+            a, b, top = size - 1 - i, size - 1 - j, size - 1
+            return self.variance * (math.comb(a + b, a) * 2 ** (i + j) / math.comb(2 * top, top))
+
+        return StateSpace(
+            transition=small.build(size, lambda i, j: decay[j - i] if i <= j else None),
+            noise=small.symmetric(size, lambda i, j: gammas[-1 - i - j] * stationary(i, j)),
+            stationary=small.symmetric(size, stationary),
+            outputs=(0,),
+        )
+
+
+@pytree
+class Matern12(_Matern):
+    """The exponential kernel, variance * exp(-d / range)."""
+
+    _polynomial = (1.0,)
+
+
+@pytree
+class Matern32(_Matern):
+    """variance * (1 + z) * exp(-z), with z = sqrt(3) d / range."""
+
+    _polynomial = (1.0, 1.0)
+
+
+@pytree
+class Matern52(_Matern):
+    """variance * (1 + z + z**2 / 3) * exp(-z), with z = sqrt(5) d / range."""
+
+    _polynomial = (1.0, 1.0, 1 / 3)
+
+
+@pytree
+class Gaussian(Kernel):
+    """variance * exp(-d**2 / (2 range**2)). As a factor kernel it needs dense algebra."""
+
+    range: ArrayLike
+    variance: ArrayLike = 1.0
+
+    @property
+    def has_state_space(self) -> bool:
+        return False
+
+    def covariance(self, offsets: Float[Array, "dimensions ..."]) -> Float[Array, "..."]:
+        z = jnp.minimum(_distance(offsets) / self.range, _FAR)
+        return jnp.exp(-(z**2) / 2) * self.variance
+
+
+@pytree
+class Constant(Kernel):
+    """A random level that never changes."""
+
+    variance: ArrayLike = 1.0
+
+    def covariance(self, offsets: Float[Array, "dimensions ..."]) -> Float[Array, "..."]:
+        return jnp.ones_like(offsets[0]) * self.variance
+
+    def state_space(self, spacing: Float[Array, "..."]) -> StateSpace:
+        return StateSpace(((1.0,),), ((None,),), ((self.variance,),), outputs=(0,))
+
+
+@pytree
+class Cycle(Kernel):
+    """variance * exp(-d / range) * cos(2 pi d / period): a cycle that slowly changes shape."""
+
+    period: ArrayLike
+    range: ArrayLike
+    variance: ArrayLike = 1.0
+
+    def covariance(self, offsets: Float[Array, "dimensions ..."]) -> Float[Array, "..."]:
+        wave = jnp.cos(2 * math.pi * offsets[0] / self.period)
+        return wave * Matern12(self.range, self.variance).covariance(offsets)
+
+    def state_space(self, spacing: Float[Array, "..."]) -> StateSpace:
+        envelope = Matern12(self.range, self.variance).state_space(spacing)
+        angle, decay = 2 * math.pi * spacing / self.period, envelope.transition[0][0]
+        cos, sin = decay * jnp.cos(angle), decay * jnp.sin(angle)
+        return StateSpace(
+            transition=((cos, sin), (-sin, cos)),
+            noise=small.block_diagonal([envelope.noise] * 2),
+            stationary=small.block_diagonal([envelope.stationary] * 2),
+            outputs=(0,),
+        )
+
+
+@pytree
+class Sum(Kernel):
+    terms: tuple[Kernel, ...]
+
+    @property
+    def has_state_space(self) -> bool:
+        return all(term.has_state_space for term in self.terms)
+
+    def covariance(self, offsets: Float[Array, "dimensions ..."]) -> Float[Array, "..."]:
+        return small.total(term.covariance(offsets) for term in self.terms)
+
+    def state_space(self, spacing: Float[Array, "..."]) -> StateSpace:
+        spaces = [term.state_space(spacing) for term in self.terms]
+        outputs: list[int] = []
+        start = 0
+        for space in spaces:
+            outputs += [start + i for i in space.outputs]
+            start += len(space.transition)
+        return StateSpace(
+            small.block_diagonal([space.transition for space in spaces]),
+            small.block_diagonal([space.noise for space in spaces]),
+            small.block_diagonal([space.stationary for space in spaces]),
+            tuple(outputs),
+        )
+
+
+@pytree
+class Product(Kernel):
+    """One kernel for each column of the inputs, multiplied together and by `variance`."""
+
+    kernels: tuple[Kernel, ...]
+    variance: ArrayLike = 1.0
+
+    @property
+    def has_state_space(self) -> bool:
+        return False
+
+    def covariance(self, offsets: Float[Array, "dimensions ..."]) -> Float[Array, "..."]:
+        if len(offsets) != len(self.kernels):
+            raise ValueError(
+                f"The product has {len(self.kernels)} kernels but the inputs have "
+                f"{len(offsets)} columns. Give one kernel for each column."
+            )
+        parts = (kernel.covariance(offsets[i, None]) for i, kernel in enumerate(self.kernels))
+        return math.prod(parts, start=jnp.asarray(self.variance))
+
+
+def kernel_matrix(
+    kernel: Kernel,
+    rows: Float[Array, "n dimensions"],
+    columns: Float[Array, "m dimensions"],
+    factor_axes: int = 0,
+) -> Float[Array, "n m *factors"]:
+    offsets = rows.T[:, :, None] - columns.T[:, None, :]
+    return kernel.covariance(offsets.reshape(offsets.shape + (1,) * factor_axes))

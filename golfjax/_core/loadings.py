@@ -1,0 +1,147 @@
+"""Orthonormal loadings, kept as a Kronecker product and applied one axis at a time."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .eigen import eigenpairs
+from .kernels import Kernel, kernel_matrix
+from .points import Points, as_points
+from .pytree import is_concrete, pytree
+from .sharding import split_sites
+
+
+def _contract(values: Array, matrices: Sequence[Array]) -> Array:
+    """Multiply the trailing axes of `values` by one matrix each."""
+    # Each product moves its axis to the end, so after all of them the order is as it was.
+    first = values.ndim - len(matrices)
+    for matrix in matrices:
+        values = jnp.tensordot(values, matrix, (first, 0), precision="highest")
+    return split_sites(values, first)
+
+
+@pytree
+class Loadings:
+    """One matrix with orthonormal columns for each site axis."""
+
+    matrices: tuple[Float[Array, "_sites _rank"], ...]
+
+    @property
+    def sites(self) -> tuple[int, ...]:
+        return tuple(matrix.shape[-2] for matrix in self.matrices)
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        return tuple(matrix.shape[-1] for matrix in self.matrices)
+
+    @property
+    def full_rank(self) -> bool:
+        return self.sites == self.ranks
+
+    def project(self, field: Float[Array, "..."]) -> Float[Array, "..."]:
+        """From (..., *sites) to (..., *ranks)."""
+        return _contract(field, self.matrices)
+
+    def expand(self, factors: Float[Array, "..."]) -> Float[Array, "..."]:
+        """From (..., *ranks) to (..., *sites)."""
+        return _contract(factors, [matrix.T for matrix in self.matrices])
+
+    def expand_variances(self, variances: Float[Array, "..."]) -> Float[Array, "..."]:
+        return _contract(variances, [matrix.T**2 for matrix in self.matrices])
+
+    def leading(self, ranks: Sequence[int]) -> "Loadings":
+        return Loadings(tuple(m[:, :rank] for m, rank in zip(self.matrices, ranks, strict=True)))
+
+
+def as_loadings(matrices: ArrayLike | Sequence[ArrayLike]) -> Loadings:
+    """Check a user's loadings: one matrix, or a list of them for a Kronecker product."""
+    listed = list(matrices) if isinstance(matrices, Sequence) else [matrices]
+    for axis, matrix in enumerate(listed):
+        shape = np.shape(matrix)
+        if len(shape) < 2 or shape[-1] > shape[-2]:
+            raise ValueError(
+                f"The loadings of site axis {axis} have shape {shape}. Give a matrix of shape "
+                "(sites, rank) with rank <= sites, or a list with one such matrix per axis."
+            )
+        if is_concrete(matrix):
+            columns = np.asarray(matrix, float)
+            if not np.allclose(columns.mT @ columns, np.eye(shape[-1]), rtol=0, atol=1e-4):
+                raise ValueError(
+                    f"The loadings of site axis {axis} do not have orthonormal columns. "
+                    "Orthonormalise them first, for example with numpy.linalg.qr."
+                )
+    return Loadings(tuple(jnp.asarray(matrix) for matrix in listed))
+
+
+@partial(jax.jit, static_argnums=2)
+def _leading_eigenpairs(kernel: Kernel, sites: Points, rank: int) -> tuple[Array, Array]:
+    matrix = kernel_matrix(kernel, sites.values, sites.values)
+    values, vectors = eigenpairs(matrix, regular=sites.regular)
+    return vectors[:, :rank], values[:rank]
+
+
+def eigen_loadings(
+    kernel: Kernel,
+    coordinates: ArrayLike | Points,
+    *,
+    rank: int | None = None,
+    mass: float | None = None,
+) -> tuple[Float[Array, "sites rank"], Float[Array, " rank"]]:
+    """The leading eigenvectors and eigenvalues of a kernel's matrix over the sites.
+
+    Args:
+        kernel: a kernel with scalar parameters.
+        coordinates: shape (sites,), or (sites, dimensions) for scattered points.
+        rank: how many to keep. The default is all of them.
+        mass: instead keep the fewest whose eigenvalues make up this share of the total.
+            That decides a shape, so it cannot be used under `jit`.
+    """
+    sites = as_points(coordinates)
+    if mass is not None:
+        if rank is not None or not 0 < mass <= 1:
+            raise ValueError("Give either `rank`, or a `mass` above 0 and at most 1.")
+        values = _leading_eigenpairs(kernel, sites, len(sites))[1]
+        if not is_concrete(values):
+            raise ValueError("`mass` decides a shape. Find the rank outside `jit` and pass `rank`.")
+        cumulative = np.cumsum(values)
+        rank = min(len(sites), int(np.searchsorted(cumulative, mass * cumulative[-1])) + 1)
+    rank = len(sites) if rank is None else rank
+    if not 1 <= rank <= len(sites):
+        raise ValueError(f"The rank is {rank} but must be from 1 to {len(sites)}, the site count.")
+    return _leading_eigenpairs(kernel, sites, rank)
+
+
+def wave_loadings(sites: Points, *, periodic: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """Fixed loadings, smoothest first, and their squared wavenumbers in radians per cell."""
+    size, dimensions = sites.values.shape
+    if size == 1:
+        return np.ones((1, 1)), np.zeros(1)
+    cells = np.arange(size)
+    if periodic or sites.regular:
+        if periodic:
+            wavenumbers = 2 * np.pi * ((cells + 1) // 2) / size
+            phases = np.where((cells % 2 == 0) & (cells > 0), np.pi / 2, 0)
+            waves = np.cos(np.outer(cells, wavenumbers) - phases)
+        else:
+            wavenumbers = np.pi * cells / size
+            waves = np.cos(np.outer(cells + 0.5, wavenumbers))
+        return waves / np.linalg.norm(waves, axis=0), (2 * np.sin(wavenumbers / 2)) ** 2
+    if sites.ordered:
+        spacing = np.asarray(sites.spacing[:-1], float)
+        slopes = np.diff(np.eye(size), axis=0) * (np.median(spacing) / spacing)[:, None]
+        values, vectors = np.linalg.eigh(slopes.T @ slopes)
+        return vectors, np.maximum(values, 0)
+    # Scattered points. Brownian motion has the spectrum wavenumber ** -(dimensions + 1), so
+    # the eigenvectors of its covariance are waves, and the eigenvalues give their wavenumbers.
+    points = np.asarray(sites.values, float)
+    distance = np.linalg.norm(points[:, None] - points[None], axis=-1)
+    centred = distance - distance.mean(0) - distance.mean(1)[:, None] + distance.mean()
+    values, vectors = np.linalg.eigh(centred - 2 * distance.max())
+    squared = np.maximum(-values, 1e-12 * distance.max()) ** (-2 / (dimensions + 1))
+    squared[0] = 0
+    return vectors, squared * math.pi / np.quantile(squared[1:], 0.75)

@@ -1,0 +1,49 @@
+"""Coordinates, with what is known about their spacing before tracing starts."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .pytree import is_concrete, pytree, static
+
+
+@pytree
+class Points:
+    """`spacing` leads from each point to the next, and has length 1 on a regular axis."""
+
+    values: Float[Array, "n dimensions"]
+    spacing: Float[Array, "#n"]
+    regular: bool = static()
+    ordered: bool = static()
+
+    def __len__(self) -> int:
+        return self.values.shape[-2]
+
+
+def as_points(coordinates: "ArrayLike | Points") -> Points:
+    """Traced coordinates cannot be inspected, so they count as irregular and increasing."""
+    if isinstance(coordinates, Points):
+        return coordinates
+    concrete = is_concrete(coordinates)
+    xp = np if concrete else jnp
+    values = xp.asarray(coordinates)
+    if values.ndim not in (1, 2) or values.size == 0 or values.dtype.kind not in "fiu":
+        raise ValueError(
+            "Coordinates must be numbers of shape (n,) or (n, dimensions), not "
+            f"{values.dtype} of shape {values.shape}. Convert dates to days first."
+        )
+    if values.dtype.kind != "f":
+        values = values.astype(float)
+    values = values.reshape(len(values), -1)
+    spacing = xp.diff(values[:, 0], append=values[-1:, 0])
+    regular, ordered = False, values.shape[1] == 1
+    if concrete:
+        if not np.isfinite(values).all():
+            raise ValueError("Coordinates hold NaN or infinity. Drop those points.")
+        ordered = ordered and bool((spacing >= 0).all() or (spacing <= 0).all())
+        if ordered and len(values) > 1:
+            mean = spacing[:-1].mean(keepdims=True)
+            rounding = 4 * np.finfo(values.dtype).eps * np.abs(values).max()
+            regular = bool(np.abs(spacing[:-1] - mean).max() <= min(rounding, 1e-4 * abs(mean[0])))
+            spacing = mean if regular else spacing
+    return Points(jnp.asarray(values), jnp.abs(jnp.asarray(spacing)), regular, ordered)

@@ -1,0 +1,166 @@
+"""A GOLF process conditioned on a field with gaps."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from .cg import SolveReport
+from .covariance import Covariance, Field
+from .factors import Inputs, Series
+from .gaps import Gaps, find_gaps
+from .imputation import assemble, conditional_factors, joint_step
+from .pytree import is_concrete, pytree, static
+
+
+@pytree
+class _Target:
+    """Where to predict. Without `inputs` it is the lattice of the data."""
+
+    inputs: Inputs | None
+    mean: Float[Array, "#new *#sites"]
+    scale: Float[Array, "#new *#sites"]
+    trend_basis: Float[Array, "new terms"] | None
+
+
+@pytree
+class Posterior:
+    """What `GOLF.condition` returns. A solve that does not converge gives NaN, never a guess.
+
+    With `noise=True` the methods describe what would have been observed, so observed cells
+    keep their values. With `noise=False` they describe the signal under the noise.
+    """
+
+    _covariance: Covariance
+    _gaps: Gaps
+    _data: Field
+    _residual: Field
+    _target: _Target
+    report: SolveReport
+    _tolerance: float = static()
+
+    def at(
+        self,
+        inputs: ArrayLike,
+        *,
+        mean: ArrayLike | None = None,
+        scale: ArrayLike | None = None,
+        trend_basis: ArrayLike | None = None,
+    ) -> "Posterior":
+        """The same posterior at new inputs: between steps, beyond them, in any order.
+
+        A mean, scale or trend basis that varies along the inputs must be given at the new ones.
+        """
+        dtype, known = self._residual.dtype, self._covariance.inputs.values
+        new = jnp.asarray(inputs, dtype)
+        new = new[:, None] if new.ndim == 1 else new
+        if new.ndim != 2 or new.shape[1] != known.shape[1]:
+            raise ValueError(f"New inputs must have shape (n, {known.shape[1]}), not {new.shape}.")
+
+        def resolve(name: str, given: ArrayLike | None) -> Array | None:
+            old = getattr(self._target, name)
+            if given is None and old is not None and len(old) > 1:
+                raise ValueError(f"The {name} varies along the inputs. Pass `{name}=` to `at`.")
+            return old if given is None else jnp.asarray(given, dtype)
+
+        given = {"mean": mean, "scale": scale, "trend_basis": trend_basis}
+        target = _Target(new, *(resolve(*item) for item in given.items()))  # type: ignore[arg-type]
+        return dataclasses.replace(self, _target=target)
+
+    def mean(self, *, noise: bool = True) -> Field:
+        """The exact conditional mean."""
+        return self._predict(self._residual, noise)
+
+    def sample(
+        self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = (), *, noise: bool = True
+    ) -> Float[Array, "..."]:
+        """Exact joint draws."""
+        return self._draws(key, sample_shape, lambda r, keys: self._predict(r, noise, *keys))
+
+    @partial(jax.jit, static_argnames=("draws", "noise"))
+    def std(self, key: PRNGKeyArray, *, draws: int = 400, noise: bool = True) -> Field:
+        """The standard deviation. The part owed to gaps and trends is estimated from draws."""
+        covariance, target = self._covariance, self._target
+        centre = self.mean(noise=noise)
+
+        def add_square(total: Field, key: PRNGKeyArray) -> tuple[Field, None]:
+            gap_key, trend_key = jax.random.split(key)
+            mean = self._predict(self._complete(gap_key), noise, trend_key)
+            return total + (mean - centre) ** 2, None
+
+        squares = jax.lax.scan(add_square, jnp.zeros_like(centre), jax.random.split(key, draws))[0]
+        if noise and target.inputs is None:
+            return jnp.sqrt(squares / draws)
+        factors = covariance.process.posterior_variance(covariance.noise_variance, target.inputs)
+        exact = covariance.loadings.expand_variances(factors) + noise * covariance.noise_variance
+        return jnp.sqrt(squares / draws + target.scale**2 * exact)
+
+    def factor_mean(self) -> Series:
+        """The conditional mean of the factors, of shape (steps, *ranks)."""
+        return conditional_factors(self._covariance, self._residual, new=self._target.inputs)[0]
+
+    def sample_factors(
+        self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()
+    ) -> Float[Array, "..."]:
+        """Exact joint draws of the factors."""
+
+        def draw(residual: Field, keys: PRNGKeyArray) -> Series:
+            new = self._target.inputs
+            return conditional_factors(self._covariance, residual, keys[0], keys[1], new)[0]
+
+        return self._draws(key, sample_shape, draw)
+
+    def _draws(self, key: PRNGKeyArray, shape: tuple[int, ...], finish: Callable) -> Array:
+        keys = jax.random.split(key, (math.prod(shape), 4))
+        draws = jax.lax.map(lambda four: finish(self._complete(four[0]), four[1:]), keys)
+        return draws.reshape(shape + draws.shape[1:])
+
+    def _complete(self, key: PRNGKeyArray) -> Field:
+        precision, residual = self._covariance.precision(), self._residual
+        perturbation = precision.colour(jax.random.normal(key, residual.shape, residual.dtype))
+        (change, _), report = joint_step(
+            self._covariance,
+            precision,
+            self._gaps,
+            residual,
+            perturbation,
+            tolerance=self._tolerance,
+        )
+        return jnp.where(report.converged, residual + change, jnp.nan)
+
+    def _predict(
+        self,
+        residual: Field,
+        noise: bool,
+        trend_key: PRNGKeyArray | None = None,
+        factor_key: PRNGKeyArray | None = None,
+        noise_key: PRNGKeyArray | None = None,
+    ) -> Field:
+        """The prediction given a complete residual. Each part with no key is at its mean."""
+        covariance, target = self._covariance, self._target
+        if noise and target.inputs is None:
+            return jnp.where(self._gaps.missing, target.mean + residual, self._data)
+        parts = conditional_factors(covariance, residual, trend_key, factor_key, target.inputs)
+        there = dataclasses.replace(covariance, scale=target.scale, trend_basis=target.trend_basis)
+        return target.mean + assemble(there, *parts, noise_key if noise else None)
+
+
+def condition(covariance: Covariance, mean: Array, data: Field, tolerance: float) -> Posterior:
+    gaps = find_gaps(jnp.isnan(data))
+    known = jnp.where(gaps.missing, 0, data)
+    residual = jnp.where(gaps.missing, 0, known - mean)
+    (change, _), report = joint_step(
+        covariance, covariance.precision(), gaps, residual, 0 * residual, tolerance=tolerance
+    )
+    if is_concrete(report) and not report.converged:
+        raise RuntimeError(
+            f"The solve for the missing cells stopped at a residual of {report.residual:.1e}, "
+            f"above the tolerance of {tolerance:.1e}. Use float64, more noise or a looser tolerance."
+        )
+    residual = jnp.where(report.converged, residual + change, jnp.nan)
+    target = _Target(None, mean, covariance.scale, covariance.trend_basis)
+    return Posterior(covariance, gaps, known, residual, target, report, tolerance)

@@ -1,0 +1,110 @@
+"""A multilevel approximation of the conditional covariance of the missing cells.
+
+A cell at distance L from the data is free to vary in waves shorter than L and no longer. So
+level j is the covariance with its spectrum capped at the variance of a wave of length Lⱼ,
+
+    (Q + I / capⱼ)⁻¹ = capⱼ I - capⱼ² (Σ + capⱼ I)⁻¹,
+
+which is one more Kalman solve, and it acts only where its taper says the gap is that deep.
+Coarse levels need only the first few factors, and all levels share one pass of the filter.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .covariance import Covariance, Field
+from .factors import Factors
+from .gaps import Gaps, level_lengths
+from .kalman import KalmanProcess
+from .loadings import Loadings
+from .pytree import cast, pytree
+
+
+@pytree
+class Preconditioner:
+    loadings: tuple[Loadings, ...]
+    weights: tuple[Field, ...]
+    caps: Float[Array, "*#factors"]
+    factors: Factors
+    floor: Float[Array, ""]
+
+    def apply(self, residual: Field) -> Field:
+        levels = list(zip(self.loadings, self.weights, strict=True))
+        parts = [loadings.project(weight * residual) for loadings, weight in levels]
+        joined = _join(parts)
+        joined = self.caps * (joined - self.caps * self.factors.solve(joined))
+        result = self.floor * self.weights[0] ** 2 * residual
+        for (loadings, weight), part in zip(levels, _split(joined, parts), strict=True):
+            result += weight * loadings.expand(part)
+        return result
+
+
+def _join(parts: Sequence[Array]) -> Array:
+    if len(parts) == 1:
+        return parts[0]
+    return jnp.concatenate([part.reshape(len(part), -1) for part in parts], 1)
+
+
+def _split(joined: Array, parts: Sequence[Array]) -> list[Array]:
+    pieces = jnp.split(joined, np.cumsum([part[0].size for part in parts[:-1]], dtype=int), 1)
+    return [piece.reshape(part.shape) for piece, part in zip(pieces, parts, strict=True)]
+
+
+def _select(process: KalmanProcess, factors: np.ndarray) -> KalmanProcess:
+    """The process of the factors with these flat indices."""
+
+    def pick(leaf: Array) -> Array:
+        return leaf if leaf.ndim == 0 else jnp.broadcast_to(leaf, process.shape).ravel()[factors]
+
+    kernel = jax.tree.map(pick, process.kernel)
+    return KalmanProcess(kernel, process.inputs, factors.shape, process.parallel)
+
+
+def _wave_variances(covariance: Covariance, process: KalmanProcess, lengths: np.ndarray) -> Array:
+    """The inverse of the precision's Rayleigh quotient on a wave of each length."""
+    steps, *sites = covariance.shape
+    wavenumbers = 1 / (lengths * math.sqrt(max(len(sites), 2)))
+    indices = np.round(np.outer(sites, wavenumbers) / np.pi).astype(int)
+    waves = _select(process, np.ravel_multi_index(tuple(indices), process.shape, mode="clip"))
+    # The holes in a stack of images are unrelated, so there the wave is fast along the stack.
+    frequencies = wavenumbers if len(sites) == 1 else np.full_like(wavenumbers, np.pi / 2)
+    dtype = covariance.noise_variance.dtype
+    probe = jnp.asarray(np.cos(np.outer(np.arange(steps), frequencies)), dtype)
+    white = waves.with_noise(covariance.noise_variance).whiten(probe)
+    return jnp.sum(probe**2, 0) / jnp.sum(white**2, 0)
+
+
+@jax.jit
+def build_preconditioner(covariance: Covariance, gaps: Gaps) -> Preconditioner:
+    """In float32, which is all the accuracy that a preconditioner needs."""
+    loadings, process, noise = covariance.loadings, covariance.process, covariance.noise_variance
+    levels, weights, shape = [loadings], [gaps.missing, *gaps.tapers], loadings.ranks
+    if isinstance(process, KalmanProcess):
+        lengths = np.array(level_lengths(covariance.shape))
+        for length in lengths[1:]:
+            levels.append(
+                loadings.leading([int(2 * n / (np.pi * length)) + 2 for n in loadings.sites])
+            )
+        numbers = np.arange(math.prod(shape)).reshape(shape)
+        chosen = [numbers[tuple(map(slice, level.ranks))].ravel() for level in levels]
+        caps = _wave_variances(covariance, process, lengths)
+        if len(levels) > 1:
+            caps = caps[np.repeat(np.arange(len(levels)), [len(factors) for factors in chosen])]
+            process = _select(process, np.concatenate(chosen))
+            shape = process.shape
+    else:
+        probe = jax.random.normal(jax.random.key(0), (len(covariance.inputs), *shape), noise.dtype)
+        caps = 4 / jnp.mean(process.with_noise(noise).whiten(probe) ** 2)
+    preconditioner = Preconditioner(
+        tuple(levels),
+        tuple(covariance.scale * weight for weight in weights[: len(levels)]),
+        caps,
+        covariance.detrend(process.with_noise(noise + caps), shape),
+        noise * (not loadings.full_rank),
+    )
+    return cast(preconditioner, jnp.float32)

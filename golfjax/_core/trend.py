@@ -1,0 +1,81 @@
+"""Per-site trends along the Kalman axis, integrated out under a flat prior."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .factors import LOG_TWO_PI, Factors, PerFactor, Series
+from .pytree import pytree
+
+
+@pytree
+class Detrended(Factors):
+    """The limit of `factors` plus a trend of unbounded variance: whitening projects it out.
+
+    `directions` and `triangle` are the QR factors of each factor's whitened basis.
+    """
+
+    factors: Factors
+    directions: tuple[Series, ...]
+    triangle: tuple[tuple[PerFactor, ...], ...]
+
+    @classmethod
+    def of(
+        cls, factors: Factors, basis: Float[Array, "steps terms"], shape: tuple[int, ...]
+    ) -> "Detrended":
+        columns = jnp.tensordot(basis.T, jnp.ones(shape, basis.dtype), 0)
+        directions: list[Series] = []
+        triangle = []
+        for column in jax.lax.map(factors.whiten, columns):
+            overlaps = []
+            for direction in directions:
+                overlaps.append(jnp.sum(direction * column, 0))
+                column = column - overlaps[-1] * direction
+            length = jnp.linalg.vector_norm(column, axis=0)
+            directions.append(column / length)
+            triangle.append((*overlaps, length))
+        return cls(factors, tuple(directions), tuple(triangle))
+
+    def _remove(self, white: Series) -> Series:
+        for direction in self.directions:
+            white = white - direction * jnp.sum(direction * white, 0)
+        return white
+
+    def log_determinant(self) -> PerFactor:
+        information = sum(2 * jnp.log(column[-1]) - LOG_TWO_PI for column in self.triangle)
+        return self.factors.log_determinant() + information
+
+    def whiten(self, values: Series) -> Series:
+        return self._remove(self.factors.whiten(values))
+
+    def whiten_transpose(self, values: Series) -> Series:
+        return self.factors.whiten_transpose(self._remove(values))
+
+    def solve(self, values: Series) -> Series:
+        return self.factors.whiten_transpose(self.whiten(values))
+
+    def coefficients(
+        self, values: Series, white: Float[Array, "terms *factors"]
+    ) -> Float[Array, "terms *factors"]:
+        """The generalised least-squares fit, plus its error for standard normal `white`."""
+        whitened = self.factors.whiten(values)
+        targets = [
+            jnp.sum(d * whitened, 0) + w for d, w in zip(self.directions, white, strict=True)
+        ]
+        for j, column in reversed(list(enumerate(self.triangle))):
+            targets[j] = targets[j] / column[j]
+            for i in range(j):
+                targets[i] = targets[i] - column[i] * targets[j]
+        return jnp.stack(targets)
+
+
+@pytree
+class WhiteNoise(Factors):
+    """What is left of a field outside the span of its loadings."""
+
+    variance: Float[Array, ""]
+
+    def whiten(self, values: Series) -> Series:
+        return values / jnp.sqrt(self.variance)
+
+    whiten_transpose = whiten

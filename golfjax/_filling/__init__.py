@@ -1,0 +1,1 @@
+"""Gap filling: labelled arrays, files and the command line. No formulas live here."""

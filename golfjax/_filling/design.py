@@ -1,0 +1,154 @@
+"""Choosing a model's structure from the options and the observed cells, and building it."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from .. import models
+from .._inference.models.base import resolve_ranks
+from .options import Options
+from .scene import Lattice, Scene, roughness
+
+_CELLS_PER_SCALE_WAVE = 100
+_CELLS_PER_SCALED_STEP = 30
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """Everything but the parameters' values that a saved fit needs. It is stored as JSON."""
+
+    model: str
+    transform: str
+    spread: float
+    step: float
+    kernel: str
+    loading_kernel: str
+    ranks: list[int]
+    trend: str
+    covariates: list[str]
+    components: list[str | float]
+    periodic: list[int]
+    site_scale: int
+    step_scale: bool
+
+    def describe(self, scene: Scene) -> str:
+        parts = [f"{self.model} along {scene.axes[0].name or 'one step'}"]
+        if self.model == "pooled":
+            kinds = [
+                c if isinstance(c, str) else f"cycle of {c:.4g} steps" for c in self.components
+            ]
+            parts.append(" + ".join(kinds))
+        else:
+            parts.append(f"{self.kernel} factors, {self.loading_kernel} loadings")
+        parts.append(" x ".join(map(str, self.ranks)) + " factors")
+        parts += [f"periodic {scene.axes[1 + i].name}" for i in self.periodic]
+        parts += [f"scattered {axis.name}" for axis in scene.axes if axis.scattered]
+        parts += ["a scale per site"] * bool(self.site_scale) + [
+            "a scale per step"
+        ] * self.step_scale
+        parts += [f"{self.trend} trend per site"] * (self.trend != "none")
+        parts += [f"covariate {name}" for name in self.covariates]
+        return "; ".join(parts + ["log transform"] * (self.transform == "log"))
+
+
+def _cycles(values: Lattice, positions: np.ndarray) -> list[float]:
+    """The periods, in steps, of up to two sharp peaks in the spectrum along the Kalman axis."""
+    series = values.reshape(len(values), -1)
+    series = series[:, np.isfinite(series).sum(0) >= 12]
+    length = round(positions[-1]) + 1
+    if not series.size or length > 20 * len(values):
+        return []
+    series = series[:, :: math.ceil(series.shape[1] / 200)]
+    gridded = np.zeros((length, series.shape[1]))
+    gridded[np.round(positions).astype(int)] = np.nan_to_num(series - np.nanmean(series, 0))
+    oversampling = 16
+    power = np.zeros(oversampling * length // 2 + 1)
+    for column in gridded.T:
+        power += np.abs(np.fft.rfft(column, oversampling * length)) ** 2
+    background = median_filter(power, 12 * oversampling + 1, mode="mirror")
+    cycles, total = np.arange(len(power)) / oversampling, power.sum() / oversampling
+    usable = (cycles >= 1.8) & (cycles <= length / 2.5) & (power > 20 * background)
+    periods: list[float] = []
+    while len(periods) < 2 and (peak := np.argmax(power * usable)) and power[peak] > 0.03 * total:
+        if power[peak] == power[peak - oversampling : peak + oversampling + 1].max():
+            periods.append(round(float(length / cycles[peak]), 6))
+        usable &= np.abs(cycles - cycles[peak]) > 3
+    return periods
+
+
+def _components(scene: Scene, values: Lattice, kernel: str | None) -> list[str | float]:
+    first = scene.axes[0]
+    cycles = _cycles(values, first.positions) if first.is_time or scene.is_stack else []
+    if len(first) == 1:
+        return ["constant"]
+    if not scene.is_stack:
+        return [*([kernel] if kernel else ["matern12", "matern32"]), *cycles]
+    # Brownian motion doubles its variogram from one step to two; a smoother field does more.
+    smooth = roughness(values, 0, 2) > 2 * roughness(values, 0, 1)
+    moving = [kernel] if kernel else ["matern12", "matern32" if smooth else "matern12"]
+    return ["constant", *moving, *cycles]
+
+
+def choose_design(scene: Scene, values: Lattice, options: Options) -> Design:
+    """`values` are the scene's, after any transform."""
+    model = options.model or "pooled"
+    observed, steps = int(scene.observed.sum()), len(values)
+    scaled = model == "pooled" and scene.is_stack and steps >= 4
+    waves = observed // _CELLS_PER_SCALE_WAVE
+    return Design(
+        model=model,
+        transform=options.transform or "none",
+        spread=float(np.nanstd(values)),
+        step=scene.axes[0].unit,
+        kernel=options.kernel or "matern52",
+        loading_kernel=options.loading_kernel or "matern52",
+        ranks=list(resolve_ranks(options.rank, values.shape[1:])),
+        trend=options.trend or "none",
+        covariates=list(scene.covariates),
+        components=_components(scene, values, options.kernel) if model == "pooled" else [],
+        periodic=[
+            i for i, axis in enumerate(scene.axes[1:]) if axis.periodic and model == "pooled"
+        ],
+        site_scale=waves if scaled and waves >= 20 else 0,
+        step_scale=scaled and observed >= 100 * steps,
+    )
+
+
+def _trend(design: Design, scene: Scene) -> models.Trend:
+    positions = scene.axes[0].positions
+    terms = ("none", "constant", "linear").index(design.trend)
+    line = 2 * positions / max(positions[-1], 1) - 1
+    shared = []
+    for name, field in scene.covariates.items():
+        seen = field[scene.observed]
+        if np.ptp(seen) == 0:
+            raise ValueError(
+                f"The covariate {name!r} is constant over the observed cells. Drop it."
+            )
+        shared.append(np.nan_to_num((field - seen.mean()) / seen.std()))
+    return models.Trend(
+        per_site=np.vander(line, terms, increasing=True) if terms else None,
+        shared=np.stack(shared, -1) if shared else None,
+    )
+
+
+def build_model(design: Design, scene: Scene) -> models.Model:
+    first, *sites = scene.axes
+    # A saved fit may meet another time step. Calendar months only seem to differ.
+    stretch = first.unit / design.step
+    inputs = first.positions * (1 if abs(stretch - 1) < 0.05 else stretch)
+    options: dict[str, Any] = {"rank": design.ranks, "trend": _trend(design, scene)}
+    if design.model == "pooled":
+        counts = scene.observed.reshape(len(inputs), -1).sum(1)
+        options |= {
+            "components": design.components,
+            "periodic": design.periodic,
+            "site_scale": design.site_scale,
+            "step_scale": design.step_scale & (counts >= _CELLS_PER_SCALED_STEP),
+        }
+    else:
+        options |= {"kernel": design.kernel, "loading_kernel": design.loading_kernel}
+    return getattr(models, design.model)(inputs, [axis.positions for axis in sites], **options)

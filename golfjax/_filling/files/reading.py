@@ -1,0 +1,71 @@
+"""Opening a file of any supported kind as a lazy dataset."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.io import netcdf_file
+
+from .geotiff import read_geotiff
+from .tables import read_csv
+
+CSV_SUFFIXES = (".csv", ".tsv", ".txt")
+GEOTIFF_SUFFIXES = (".tif", ".tiff")
+
+
+def _check_classic_netcdf(path: Path, version: bytes) -> None:
+    """The NetCDF library reads the lost end of a classic file as zeros, without a word."""
+    if version != b"\x05":
+        with warnings.catch_warnings(action="ignore"):
+            netcdf_file(path, mmap=True).close()
+        return
+    with xr.open_dataset(path, decode_cf=False) as raw:
+        attributes = [raw.attrs, *(variable.attrs for variable in raw.variables.values())]
+        header = 48 + 20 * (len(raw.dims) + sum(map(len, attributes))) + 44 * len(raw.variables)
+        if path.stat().st_size < header + raw.nbytes:
+            raise EOFError("it is shorter than its variables")
+
+
+def _open_with_xarray(path: Path) -> xr.Dataset:
+    options: dict[str, Any] = {"decode_timedelta": False}
+    if path.is_dir():
+        options["engine"] = "zarr"
+    else:
+        with path.open("rb") as file:
+            magic = file.read(4)
+        if magic[:3] == b"CDF":
+            _check_classic_netcdf(path, magic[3:])
+        elif magic == b"GRIB":
+            # By default cfgrib writes an index beside the input and skips damaged messages.
+            options |= {"engine": "cfgrib", "indexpath": "", "errors": "raise"}
+    try:
+        return xr.open_dataset(path, **options)
+    except ValueError:
+        # Units such as "months since" cannot be decoded, but serve as plain numbers.
+        return xr.open_dataset(path, decode_times=False, **options)
+
+
+def open_file(path: str | os.PathLike, **csv_options: Any) -> xr.Dataset:
+    path = Path(path)
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist. Check the path.")
+    suffix = path.suffix.lower()
+    if suffix in CSV_SUFFIXES:
+        return read_csv(path, **csv_options)
+    try:
+        if suffix in GEOTIFF_SUFFIXES:
+            return read_geotiff(path)
+        if suffix == ".npy":
+            return xr.DataArray(np.load(path, mmap_mode="r")).to_dataset(name="data")
+        return _open_with_xarray(path)
+    except (ImportError, PermissionError):
+        raise
+    except Exception as error:  # each format's library has its own kinds of error
+        reason = str(error).strip().partition("\n")[0].partition(". ")[0]
+        raise ValueError(
+            f"{path} cannot be read: it is truncated, damaged or of an unknown format ({reason}). "
+            "Get a complete copy; for Zarr or GRIB, install golfjax[zarr] or golfjax[grib]."
+        ) from error

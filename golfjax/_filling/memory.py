@@ -1,0 +1,54 @@
+"""Refusing a job that cannot fit in memory, before its data are loaded."""
+
+import contextlib
+import math
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+# Upper bounds on what benchmarks/speed.py measures.
+_PROGRAM = 1.3e9
+_PER_FITTED_CELL = 1100
+_PER_STORED_CELL = 80
+_PER_MEMBER_CELL = 24
+_PER_LOADING_ENTRY = 60
+
+
+def _limit(given: str | float | None) -> float:
+    if given is None:
+        limit = float(psutil.virtual_memory().total)
+        with contextlib.suppress(OSError, ValueError):  # a container may allow less
+            limit = min(limit, float(Path("/sys/fs/cgroup/memory.max").read_text()))
+        return limit
+    match = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d+)?) *(?:([kmgt])i?b?)?", str(given).strip().lower())
+    if not match:
+        raise ValueError(f"--max-memory is {given!r}. Give a size such as 8GB or 500MB.")
+    return float(match[1]) * 1000 ** " kmgt".index(match[2] or "g")
+
+
+def check_memory(
+    sizes: Mapping[Any, int],
+    limit: str | float | None,
+    *,
+    each: tuple[str, ...] = (),
+    along: Any = None,
+    ensemble: int = 0,
+    remedy: str = "Crop or coarsen the grid, split it with --each DIM",
+) -> None:
+    fitted = {dim: size for dim, size in sizes.items() if dim not in each}
+    along = along if along in fitted else max(fitted, key=fitted.__getitem__, default=None)
+    needed = (
+        _PROGRAM
+        + _PER_FITTED_CELL * math.prod(fitted.values())
+        + (_PER_STORED_CELL + _PER_MEMBER_CELL * ensemble) * math.prod(sizes.values())
+        + _PER_LOADING_ENTRY * sum(size**2 for dim, size in fitted.items() if dim != along)
+    )
+    if needed > _limit(limit):
+        raise MemoryError(
+            f"A grid of {' x '.join(f'{size:,}' for size in sizes.values())} cells needs about "
+            f"{needed / 1e9:,.1f} GB of memory, and the limit is {_limit(limit) / 1e9:,.1f} GB. "
+            f"{remedy}{', lower --ensemble' if ensemble else ''}, or raise --max-memory."
+        )

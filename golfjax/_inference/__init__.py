@@ -1,0 +1,1 @@
+"""The NumPyro distribution, samplers, optimiser and ready-made models."""

@@ -1,0 +1,1 @@
+"""Maximum a posteriori fits of any NumPyro model with a GOLF site."""

@@ -1,0 +1,106 @@
+"""`fit_map`: from a user's model to a search."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.tree_util import Partial
+from jaxtyping import ArrayLike, PRNGKeyArray
+from numpyro.handlers import substitute
+from numpyro.infer import init_to_median
+
+from ..._core.gaps import find_gaps
+from ..blocks.base import runner
+from ..convergence import ConvergenceWarning
+from ..models.base import Model
+from ..observation import Completion, Values
+from .objective import to_support
+from .search import MapFit, Search
+
+
+@jax.jit
+def _start(model: Partial, given: Values) -> tuple[Values, Values]:
+    """Unconstrained starting values, and the data of each site that has gaps."""
+    trace = runner(substitute(substitute(model, data=given), substitute_fn=init_to_median))({})
+    free, data = {}, {}
+    for name, site in trace.items():
+        if isinstance(site.get("fn"), Completion):
+            data[name] = site["fn"].data
+        elif site["type"] == "param" or (site["type"] == "sample" and not site["is_observed"]):
+            value = jnp.asarray(site["value"])
+            free[name] = to_support(site).inv(value.astype(jnp.result_type(value, float)))
+    unknown = given.keys() - free.keys() - data.keys()
+    if unknown:
+        raise ValueError(f"`init_values` names {sorted(unknown)}; the parameters are {list(free)}.")
+    return free, data
+
+
+def search_for(
+    model: Partial, start: Values, key: PRNGKeyArray, jacobian: bool, drawn: tuple[str, ...] = ()
+) -> tuple[Search, float]:
+    """A search over every parameter but the `drawn` coefficients, and its default tolerance."""
+    free, data = _start(model, start)
+    if len(data) > 1:
+        raise ValueError(f"fit_map handles gaps in one site, not in each of {list(data)}.")
+    values = {name: free.pop(name) for name in drawn}
+    gaps, tolerance = None, 1e-3
+    for name, field in data.items():
+        missing = np.isnan(field)
+        values[name] = jnp.asarray(np.where(missing, 0, field))
+        if missing.any() or drawn:
+            # Large fields fix their parameters so well that half a unit means nothing.
+            gaps, tolerance = find_gaps(missing), max(0.1, 1e-3 * np.sum(~missing))
+    return Search(model, free, values, gaps, key, jacobian), tolerance
+
+
+def fit_map(
+    model: Callable,
+    *args: Any,
+    key: PRNGKeyArray | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    init_values: Mapping[str, ArrayLike] | None = None,
+    tolerance: float | None = None,
+    max_steps: int = 3000,
+    jacobian: bool | None = None,
+) -> MapFit:
+    """Maximise the posterior of `model(*args)`, with any missing cells integrated out.
+
+    Args:
+        model: a NumPyro model. Gaps must be declared with `observe`.
+        key: seeds the draws of the gaps.
+        optimizer: any optax optimiser; it sees the parameters unconstrained. The default is
+            L-BFGS, inside stochastic EM if there are gaps.
+        init_values: starting values by site name. The default is the prior's median.
+        tolerance: stop when about this much log posterior is left to gain. The default is
+            0.001 on complete data, and with gaps 0.001 for each observed cell but at least 0.1.
+        max_steps: stop here regardless, with a `ConvergenceWarning`.
+        jacobian: find the mode in unconstrained coordinates. By default only the ready-made
+            models do, because their priors are unbounded at zero.
+    """
+    if max_steps < 1:
+        raise ValueError(f"max_steps is {max_steps}; it must be at least 1.")
+    start = {name: jnp.asarray(value) for name, value in (init_values or {}).items()}
+    # As in NumPyro, a user's model sees its arguments as they were given.
+    bound = Partial(lambda: model(*args))
+    if isinstance(model, Model):
+        model.check(*args)
+        bound, start = model.bind(*args), model.initial_values(*args) | start
+    search, default_tolerance = search_for(
+        bound,
+        start,
+        jax.random.key(0) if key is None else key,
+        isinstance(model, Model) if jacobian is None else jacobian,
+    )
+    fit = search.run(optimizer, default_tolerance if tolerance is None else tolerance, max_steps)
+    if not fit.converged:
+        warnings.warn(
+            f"fit_map has not converged after {fit.steps} steps (about {fit.shortfall:.2g} of log "
+            "posterior is left). Raise max_steps, use float64, or pass better init_values.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return fit

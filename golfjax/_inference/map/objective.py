@@ -1,0 +1,154 @@
+"""The compiled pieces of a MAP fit, and the curvature that measures distances in it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, PRNGKeyArray
+from numpyro.distributions import constraints
+from numpyro.distributions.transforms import Transform, biject_to
+from numpyro.handlers import substitute
+
+from ..._core.gaps import Gaps
+from ..blocks.base import runner
+from ..blocks.draws import DrawInfo, joint_draw
+from ..observation import Trace, Values, log_joint
+
+Vector = Float[np.ndarray, " parameters"]
+
+# Larger sites get one curvature for all their entries: each column costs a gradient.
+_DENSE_SITE_SIZE = 16
+
+
+def to_support(site: dict[str, Any]) -> Transform:
+    if site["type"] == "param":
+        return biject_to(site["kwargs"].get("constraint", constraints.real))
+    return biject_to(site["fn"].support)
+
+
+def _run_free(model: Callable, free: Values, drawn: Values) -> Trace:
+    def constrain(site: dict[str, Any]) -> Any:
+        return to_support(site)(free[site["name"]]) if site["name"] in free else None
+
+    return runner(substitute(model, substitute_fn=constrain))(drawn)
+
+
+def loss(model: Partial, free: Values, drawn: Values, jacobian: bool) -> Array:
+    """The negative complete-data log posterior at unconstrained parameters."""
+    trace = _run_free(model, free, drawn)
+    total = log_joint(trace)
+    for name in free if jacobian else ():
+        site = trace[name]
+        total += jnp.sum(to_support(site).log_abs_det_jacobian(free[name], site["value"]))
+    return -total
+
+
+loss_and_gradient = jax.jit(jax.value_and_grad(loss, 1), static_argnums=3)
+
+
+@jax.jit
+def constrained(model: Partial, free: Values, drawn: Values) -> Values:
+    trace = _run_free(model, free, drawn)
+    return {name: trace[name]["value"] for name in free}
+
+
+@jax.jit
+def redraw(
+    model: Partial,
+    parameters: Values,
+    drawn: Values,
+    gaps: Gaps,
+    key: PRNGKeyArray,
+    randomness: Array,
+    perturbation: Array,
+) -> tuple[Values, DrawInfo]:
+    """One program for draws, conditional means and responses to a given perturbation."""
+    run = runner(substitute(model, data=parameters))
+    return joint_draw(run, None, drawn, gaps, key, randomness=randomness, perturbation=perturbation)
+
+
+class Layout:
+    """Named arrays as one host vector."""
+
+    def __init__(self, values: Values) -> None:
+        self._like = {name: np.asarray(values[name]) for name in sorted(values)}
+        edges = np.cumsum([0, *(value.size for value in self._like.values())])
+        self.slots = {
+            n: np.arange(a, b) for n, a, b in zip(self._like, edges, edges[1:], strict=False)
+        }
+        self.epsilon = max(float(np.finfo(value.dtype).eps) for value in self._like.values())
+
+    def flatten(self, values: Values) -> Vector:
+        return np.concatenate([np.asarray(values[name], float).ravel() for name in self._like])
+
+    def unflatten(self, vector: Vector) -> Values:
+        return {
+            name: vector[self.slots[name]].reshape(like.shape).astype(like.dtype)  # type: ignore[misc]
+            for name, like in self._like.items()
+        }
+
+
+@dataclasses.dataclass(frozen=True)
+class Curvature:
+    """A positive definite stand-in for the Hessian: dense over `dense`, diagonal elsewhere."""
+
+    diagonal: Vector
+    dense: np.ndarray
+    values: np.ndarray
+    vectors: np.ndarray
+
+    @classmethod
+    def measure(
+        cls, gradient: Callable[[Vector], Vector], at: Vector, layout: Layout
+    ) -> "Curvature":
+        """By differences of gradients, which need no second compiled program."""
+        here, step = gradient(at), layout.epsilon ** (1 / 3)
+
+        def product(slots: np.ndarray, direction: np.ndarray | float) -> Vector:
+            moved = at.copy()
+            moved[slots] += step * direction
+            return np.nan_to_num((gradient(moved) - here) / step)
+
+        diagonal = np.ones_like(at)
+        small = [s for s in layout.slots.values() if len(s) <= _DENSE_SITE_SIZE]
+        for slots in layout.slots.values():
+            if len(slots) > _DENSE_SITE_SIZE:
+                signs = np.random.default_rng(0).choice([-1.0, 1.0], len(slots))
+                diagonal[slots] = np.sqrt(np.mean(product(slots, signs)[slots] ** 2))
+        dense = np.concatenate([np.zeros(0, int), *small])
+        hessian = np.array([product(i, 1.0)[dense] for i in dense]).reshape(len(dense), len(dense))
+        diagonal[dense] = np.abs(np.diagonal(hessian))
+        diagonal = np.where(diagonal > 0, diagonal, 1)
+        sizes = np.sqrt(diagonal[dense])
+        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 / np.outer(sizes, sizes))
+        # Away from the optimum some directions curve the wrong way, or hardly at all.
+        values = np.maximum(np.abs(values), max(1e-5, -values.min(initial=0) / 10))
+        return cls(diagonal, dense, values, vectors)
+
+    def _mix(self, vector: Vector, power: float) -> Vector:
+        mixed = vector.copy()
+        mixed[self.dense] = self.vectors @ (
+            self.values**power * (vector[self.dense] @ self.vectors)
+        )
+        return mixed
+
+    def step(self, white: Vector) -> Vector:
+        """The step whose length in this metric is the Euclidean length of `white`."""
+        return self._mix(white, -0.5) / np.sqrt(self.diagonal)
+
+    def whiten_gradient(self, gradient: Vector) -> Vector:
+        return self._mix(gradient / np.sqrt(self.diagonal), -0.5)
+
+    def whiten_step(self, step: Vector) -> Vector:
+        return self._mix(step * np.sqrt(self.diagonal), 0.5)
+
+    def covariance(self, slots: np.ndarray) -> np.ndarray:
+        """The inverse of one block: the covariance of these parameters given the others."""
+        units = np.zeros((len(slots), len(self.diagonal)))
+        units[np.arange(len(slots)), slots] = 1
+        roots = np.array(list(map(self.whiten_step, units)))
+        return np.linalg.inv(roots @ roots.T)

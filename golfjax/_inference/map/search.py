@@ -1,0 +1,198 @@
+"""The optimisation loop, with stochastic EM where cells are missing.
+
+The gradient of the observed-data log posterior is the expected complete-data gradient. So each
+step redraws the gaps and improves the complete-data posterior, and the noise of the draws is
+averaged out over windows of growing length.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.tree_util import Partial
+from jaxtyping import PRNGKeyArray
+from scipy.optimize import minimize
+
+from ..._core.gaps import Gaps
+from ..observation import Values
+from .objective import Curvature, Layout, Vector, constrained, loss, loss_and_gradient, redraw
+
+_MOMENTUM = 0.7
+
+
+@dataclasses.dataclass(frozen=True)
+class MapFit:
+    """The result of `fit_map`.
+
+    Attributes:
+        params: the fitted value of every parameter, by site name.
+        converged: whether `shortfall` fell below the tolerance, with every solve converged.
+        shortfall: the estimated log posterior still to be gained.
+        steps: optimiser steps on complete data, or draws of the gaps on incomplete data.
+    """
+
+    params: Values
+    converged: bool
+    shortfall: float
+    steps: int
+    _free: Values = dataclasses.field(repr=False)
+    _drawn: Values = dataclasses.field(repr=False)
+    _curvature: Curvature = dataclasses.field(repr=False)
+
+
+def _window_lengths(max_steps: int) -> Iterator[int]:
+    for length in itertools.chain([3], (round(7 * 1.4**k) for k in itertools.count())):
+        if max_steps <= 0:
+            return
+        yield min(length, max_steps)
+        max_steps -= length
+
+
+class Search:
+    """The state of one fit. `gaps` is None when the data are complete."""
+
+    def __init__(
+        self,
+        model: Partial,
+        free: Values,
+        drawn: Values,
+        gaps: Gaps | None,
+        key: PRNGKeyArray,
+        jacobian: bool,
+    ) -> None:
+        self.model, self.drawn, self.gaps, self.key = model, drawn, gaps, key
+        self.jacobian, self.layout = jacobian, Layout(free)
+        self.position = self.layout.flatten(free)
+        self.velocity = np.zeros_like(self.position)
+        self.solves_converged = True
+
+    def evaluate(self, position: Vector) -> tuple[float, Vector]:
+        free = self.layout.unflatten(position)
+        value, gradient = loss_and_gradient(self.model, free, self.drawn, self.jacobian)
+        return float(value), self.layout.flatten(gradient)
+
+    def parameters(self, position: Vector) -> Values:
+        return constrained(self.model, self.layout.unflatten(position), self.drawn)
+
+    def refill(self, randomness: float) -> None:
+        if self.gaps is None:
+            return
+        self.key, key = jax.random.split(self.key)
+        parameters, zero = self.parameters(self.position), jnp.zeros(self.gaps.missing.shape)
+        zero = zero.astype(jnp.result_type(*self.drawn.values()))
+        self.drawn, info = redraw(
+            self.model, parameters, self.drawn, self.gaps, key, randomness, zero
+        )
+        self.solves_converged &= bool(info.converged)
+
+    def maximise(self, curvature: Curvature, iterations: int, damping: float) -> Vector:
+        """An M-step, held back by `damping` or else hurried by momentum. Returns the gradient.
+
+        SciPy drives it because its L-BFGS needs nothing compiled but the gradient.
+        """
+        gradients: list[Vector] = []
+        values: list[float] = []
+
+        def objective(white: Vector) -> tuple[float, Vector]:
+            value, gradient = self.evaluate(self.position + curvature.step(white))
+            gradients.append(gradient)
+            values.append(value)
+            slope = curvature.whiten_gradient(gradient) + damping * white
+            value += damping * white @ white / 2 - values[0]
+            if not (np.isfinite(value) and np.isfinite(slope).all()):
+                return float(white @ white), 2 * white
+            return value / (1 + damping), slope / (1 + damping)
+
+        # With bounds on every variable, the first trial is the full Newton step.
+        options = {"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 1e-3}
+        start, bounds = np.zeros_like(self.position), [(-1e4, 1e4)] * len(self.position)
+        white = minimize(
+            objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        ).x
+        # EM crawls where most of the information is missing. Momentum speeds it while steps agree.
+        agrees = damping == 0 and white @ curvature.whiten_step(self.velocity) > 0
+        self.velocity = curvature.step(white) + _MOMENTUM * agrees * self.velocity
+        self.position = self.position + self.velocity
+        return gradients[0]
+
+    def optax_step(self, optimizer: optax.GradientTransformation) -> Callable[[], Vector]:
+        """A function that takes one step of `optimizer` and returns the gradient before it."""
+        optimizer = optax.with_extra_args_support(optimizer)
+        state = fresh = optimizer.init(
+            jax.tree.map(jnp.asarray, self.layout.unflatten(self.position))
+        )
+        # A line search remembers its objective, so it starts afresh after each draw of the gaps.
+        restarts = self.gaps is not None and optax.tree.get(state, "value") is not None
+
+        @jax.jit
+        def update(model: Partial, free: Values, drawn: Values, state: Any) -> Any:
+            def objective(free: Values) -> Any:
+                return loss(model, free, drawn, self.jacobian)
+
+            value, gradient = jax.value_and_grad(objective)(free)
+            extras = {"value": value, "grad": gradient, "value_fn": objective}
+            change, state = optimizer.update(gradient, state, free, **extras)
+            return optax.apply_updates(free, change), state, gradient
+
+        def step() -> Vector:
+            nonlocal state
+            free, gradients = self.layout.unflatten(self.position), []
+            state = fresh if restarts else state
+            for _ in range(15 if restarts else 1):
+                free, state, gradient = update(self.model, free, self.drawn, state)
+                gradients.append(gradient)
+            self.position = self.layout.flatten(free)
+            return self.layout.flatten(gradients[0])
+
+        return step
+
+    def run(
+        self,
+        optimizer: optax.GradientTransformation | None,
+        tolerance: float,
+        max_steps: int,
+        on_step: Callable[[], object] = lambda: None,
+    ) -> MapFit:
+        complete = self.gaps is None
+        optimizer = optimizer or (optax.lbfgs() if complete else None)
+        custom_step = optimizer and self.optax_step(optimizer)
+        observed_share = 1 - float(self.gaps.missing.mean()) if self.gaps else 1.0
+        # Conditional means are too smooth, and EM recovers from that side much faster.
+        self.refill(randomness=0.0)
+        best, shortfall, steps = self.position, np.inf, 0
+        if not np.isfinite(self.evaluate(best)[0]):
+            raise ValueError("The log posterior is not finite at the start. Pass `init_values`.")
+        for window, length in enumerate(_window_lengths(max_steps)):
+            curvature = Curvature.measure(lambda x: self.evaluate(x)[1], self.position, self.layout)
+            positions, gradients, self.solves_converged = [], [], True
+            for _ in range(length):
+                if custom_step:
+                    gradients.append(custom_step())
+                else:
+                    # Damped steps average to the optimum; full M-steps are slightly biased.
+                    damping = max(0, length / 30 - 1)
+                    gradients.append(self.maximise(curvature, 4 if window else 15, damping))
+                self.velocity *= window > 0
+                positions.append(self.position)
+                self.refill(randomness=1.0)
+                on_step()
+            steps, previous = steps + length, best
+            if complete:
+                best = self.position
+                shortfall = np.sum(curvature.whiten_gradient(self.evaluate(best)[1]) ** 2) / 2
+            else:
+                best = np.mean(positions, 0)
+                moved = observed_share * np.sum(curvature.whiten_step(best - previous) ** 2)
+                slope = np.sum(curvature.whiten_gradient(np.mean(gradients, 0)) ** 2)
+                shortfall = max(moved, slope) / 2
+            if not shortfall >= tolerance and window > 1:
+                break
+        converged = bool(shortfall < tolerance) and self.solves_converged
+        free = self.layout.unflatten(best)
+        report = converged, float(shortfall), steps
+        return MapFit(self.parameters(best), *report, free, self.drawn, curvature)

@@ -1,0 +1,1 @@
+"""Ready-made NumPyro models. They differ only in how parameters become loadings and kernels."""

@@ -1,0 +1,228 @@
+"""What the ready-made models share: one likelihood, one conditional draw and one sampler."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from numpyro.distributions import Distribution
+from numpyro.distributions.transforms import biject_to
+from numpyro.handlers import seed, substitute
+from numpyro.infer import HMC, NUTS, Gibbs
+from numpyro.infer.mcmc import MCMCKernel
+
+from ..._core.kernels import Gaussian, Matern12, Matern32, Matern52
+from ..._core.points import Points
+from ..._core.pytree import is_concrete, pytree, static
+from ..arviz import sample_stats
+from ..blocks.base import runner
+from ..blocks.draws import FactorDraw, JointDraw
+from ..blocks.metropolis import Metropolis
+from ..distribution import GOLF
+from ..observation import Values, observe
+from .trend import LinearMean
+
+Blocks = list[tuple[MCMCKernel, Sequence[str] | None]]
+Rank = float | Sequence[float] | None
+
+KERNELS: dict[str, Any] = {
+    "matern12": Matern12,
+    "matern32": Matern32,
+    "matern52": Matern52,
+    "gaussian": Gaussian,
+}
+
+
+def choose(option: str, value: str, choices: Sequence[str] | Mapping[str, Any]) -> str:
+    if value not in choices:
+        raise ValueError(f"Unknown {option} {value!r}. Choose from {', '.join(choices)}.")
+    return value
+
+
+def resolve_ranks(rank: Rank, sites: Sequence[int]) -> tuple[int, ...]:
+    """An integer is a count of factors and a float is a fraction; one value serves all axes."""
+    given = list(np.ravel(np.array(1.0 if rank is None else rank, object)))
+    given = given * len(sites) if len(given) == 1 else given
+    if len(given) != len(sites):
+        raise ValueError(
+            f"The rank has {len(given)} values for site axes of lengths {tuple(sites)}."
+        )
+    ranks = []
+    for value, size in zip(given, sites, strict=True):
+        is_count = isinstance(value, int | np.integer)
+        if not 0 < value <= (size if is_count else 1):
+            raise ValueError(
+                f"The rank {value} does not suit an axis of length {size}. Give a fraction in "
+                f"(0, 1] or a count from 1 to {size}."
+            )
+        ranks.append(int(value) if is_count else max(1, round(value * size)))
+    return tuple(ranks)
+
+
+@pytree
+class Model:
+    """A NumPyro model of one array of shape (steps, *sites), with NaN in its gaps.
+
+    Calling it declares the observed site "y" and the completed field "y_filled".
+    """
+
+    _inputs: Points
+    _mean: LinearMean
+    _priors: dict[str, Distribution]
+    _held: Values
+    _shape: tuple[int, ...] = static()
+    _ranks: tuple[int, ...] = static()
+
+    def _process(self) -> GOLF:
+        raise NotImplementedError
+
+    def _initial_parameters(self, y: Array) -> Values:
+        raise NotImplementedError
+
+    def _metropolis_blocks(self, steps: int) -> Blocks:
+        return [(Metropolis(self, steps=steps), None)]
+
+    def _sample(self, name: str, default: Distribution) -> Array:
+        """A parameter under the user's prior, if there is one, or else under the default."""
+        if name in self._held:
+            return self._held[name]
+        prior = self._priors.get(name, default)
+        if prior is not default:
+            prior = prior.expand(default.shape()[: len(default.shape()) - prior.event_dim])
+        return jnp.asarray(numpyro.sample(name, prior.to_event()))
+
+    def _with_priors(self, priors: Mapping[str, Distribution] | None) -> Self:
+        if not priors:
+            return self
+        for name in priors:
+            choose("parameter", name, list(self._initial_parameters(jnp.zeros(self._shape))))
+        return dataclasses.replace(self, _priors=dict(priors))
+
+    def __call__(self, y: ArrayLike | None = None) -> None:
+        observe("y", self._process(), y)
+
+    def process(self, params: Mapping[str, ArrayLike]) -> GOLF:
+        """The process at these values of the sites, to simulate from or to condition."""
+        absent = self.initial_values(jnp.zeros(self._shape)).keys() - params.keys() - {"y_filled"}
+        if absent:
+            raise ValueError(f"`params` lacks {sorted(absent)}. Give a value for every site.")
+        values = {name: jnp.asarray(value) for name, value in params.items()}
+        with numpyro.handlers.block():
+            return substitute(seed(self._process, 0), data=values)()
+
+    @jax.jit
+    def initial_values(self, y: ArrayLike) -> Values:
+        """A value for every latent site, from the moments of the data."""
+        y = jnp.asarray(y)
+        values = {k: v for k, v in self._initial_parameters(y).items() if k not in self._held}
+        for name in self._priors.keys() & values.keys():
+            # A user's prior may rule out the usual start.
+            support, value = self._priors[name].support, values[name]
+            values[name] = jnp.where(support(value).all(), value, biject_to(support)(0 * value))
+        values |= {name: jnp.zeros(shape) for name, shape in self._mean.site_shapes.items()}
+        values["y_filled"] = jnp.where(jnp.isnan(y), jnp.nanmean(y), y)
+        return {name: value.astype(self._inputs.values.dtype) for name, value in values.items()}
+
+    def check(self, y: ArrayLike) -> None:
+        """Raise if these data cannot determine the model's mean."""
+        if np.shape(y) != self._shape:
+            raise ValueError(f"The data have shape {np.shape(y)}; the model has {self._shape}.")
+        if is_concrete((y, self._mean)):
+            if np.isinf(y).any() or np.isnan(y).all():
+                raise ValueError("The data hold infinities or no observations. Mark gaps with NaN.")
+            self._mean.check(~np.isnan(y))
+
+    def bind(self, y: ArrayLike) -> Partial:
+        return Partial(type(self).__call__, self, jnp.asarray(y))
+
+    def _draw_blocks(self, imputation: str) -> Blocks:
+        coefficients = list(self._mean.site_shapes)
+        if choose("imputation", imputation, ("joint", "factors")) == "joint":
+            return [(JointDraw(self), ["y_filled", *coefficients])]
+        blocks: Blocks = [(FactorDraw(self), ["y_filled"])]
+        return blocks + [(JointDraw(self), coefficients)] * bool(coefficients)
+
+    def sampler(self, *, update: str | None = None, imputation: str = "joint") -> MCMCKernel:
+        """A kernel for `numpyro.infer.MCMC` that starts from `initial_values`.
+
+        Args:
+            update: "metropolis" or "hmc" (NUTS), for ranges, nuggets and noise. The default
+                is Metropolis for Gu and Li's models and HMC for the pooled one.
+            imputation: "joint", or "factors" for the step of Gu and Li's Algorithm 1.
+        """
+        blocks = self._draw_blocks(imputation)
+        if choose("update", update or self._default_update, ("metropolis", "hmc")) == "hmc":
+            few = (
+                sum(v.size for v in self._initial_parameters(jnp.zeros(self._shape)).values()) < 100
+            )
+            return Sweep(self, [*blocks, (NUTS(self, dense_mass=few, max_tree_depth=7), None)])
+        # A joint draw costs many likelihoods, so it is worth several proposals.
+        return Sweep(self, blocks + self._metropolis_blocks(4 if imputation == "joint" else 1))
+
+    def _axes(self, kind: str) -> list[str]:
+        return [f"{kind}_{i}" for i in range(len(self._ranks))]
+
+    @property
+    def _dims(self) -> dict[str, list[str]]:
+        """The names of each site's axes, for ArviZ."""
+        return {
+            "y_filled": ["step", *self._axes("site")],
+            "per_step_coefficients": ["step", "per_step_term"],
+            "shared_coefficients": ["shared_term"],
+        }
+
+    @property
+    def _default_update(self) -> str:
+        return "metropolis"
+
+
+class Sweep(Gibbs):
+    """NumPyro's `Gibbs`, started where the model suggests, and able to vectorise its chains."""
+
+    def __init__(self, model: Model, blocks: Blocks) -> None:
+        super().__init__(blocks)
+        self._ready_made = model
+        self._is_hmc = isinstance(blocks[-1][0], HMC)
+
+    @property
+    def default_fields(self) -> tuple[str, ...]:
+        return ("z", *sample_stats(self))
+
+    def _start(self, y: ArrayLike) -> Values:
+        model = self._ready_made
+        values = model.initial_values(y)
+        if not self._is_hmc:
+            return values
+        # HMC takes its sites unconstrained; for the drawn sites that changes nothing.
+        trace = runner(model, (y,))(values)
+        return {n: jnp.asarray(biject_to(trace[n]["fn"].support).inv(v)) for n, v in values.items()}
+
+    def init(
+        self,
+        rng_key: PRNGKeyArray,
+        num_warmup: int,
+        init_params: Values | None,
+        model_args: tuple,
+        model_kwargs: dict | None,
+    ) -> Any:
+        y = model_args[0] if model_args else (model_kwargs or {})["y"]
+        self._ready_made.check(y)
+
+        def start(key: PRNGKeyArray, given: Values) -> Any:
+            return Gibbs.init(self, key, num_warmup, self._start(y) | given, (y,), {})
+
+        many = jnp.ndim(jax.random.key_data(rng_key)) > 1
+        return jax.jit(jax.vmap(start) if many else start)(rng_key, init_params or {})
+
+    def sample(self, state: Any, model_args: tuple, model_kwargs: dict | None) -> Any:
+        def sweep(state: Any) -> Any:
+            return Gibbs.sample(self, state, model_args, model_kwargs)
+
+        return (
+            jax.vmap(sweep) if state.z["y_filled"].ndim > len(self._ready_made._shape) else sweep
+        )(state)

@@ -1,0 +1,185 @@
+"""Gu and Li's models: eigenvector loadings under the jointly robust prior."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpyro
+from jaxtyping import Array, ArrayLike, Float
+from numpyro.distributions import Distribution, Gamma, ImproperUniform, InverseGamma, constraints
+
+from ..._core.kernels import Kernel, Product
+from ..._core.loadings import eigen_loadings
+from ..._core.points import Points, as_points
+from ..._core.pytree import pytree, static
+from ..blocks.metropolis import FactorMetropolis, Metropolis
+from ..blocks.noise import NoiseVariance
+from ..distribution import GOLF
+from ..observation import Values
+from .base import KERNELS, Blocks, Model, Rank, choose, resolve_ranks
+from .trend import Trend, linear_mean
+
+
+def _cell_sizes(points: Points) -> Float[Array, " dimensions"]:
+    """The extent of each coordinate over the number of points along it."""
+    extent = jnp.ptp(points.values, 0)
+    return jnp.where(extent > 0, extent, 1) / len(points) ** (1 / len(extent))
+
+
+def _kernel(family: str, ranges: Float[Array, "... dimensions"], variance: ArrayLike) -> Kernel:
+    if ranges.shape[-1] == 1:
+        return KERNELS[family](ranges[..., 0], variance)
+    return Product(tuple(map(KERNELS[family], jnp.moveaxis(ranges, -1, 0))), variance)
+
+
+def jointly_robust(
+    ranges: Float[Array, "... dimensions"],
+    nugget: Float[Array, "..."],
+    cell: Float[Array, " dimensions"],
+) -> Float[Array, "..."]:
+    """The log prior density of ranges and nugget, up to a constant.
+
+    Their total t = sum(cell / range) + nugget is Gamma(1/2, 1) and is shared out uniformly.
+    """
+    total = jnp.sum(cell / ranges, -1) + nugget
+    return -(len(cell) + 0.5) * jnp.log(total) - total - 2 * jnp.sum(jnp.log(ranges), -1)
+
+
+@pytree
+class PaperModel(Model):
+    _sites: tuple[Points, ...]
+    _kernel: str = static()
+    _loading_kernel: str = static()
+    _shared: bool = static()
+
+    @property
+    def _factor_shape(self) -> tuple[int, ...]:
+        return () if self._shared else self._ranks
+
+    @property
+    def _range_shape(self) -> tuple[int, ...]:
+        dimensions = self._inputs.values.shape[1]
+        return self._factor_shape + (dimensions,) * (dimensions > 1)
+
+    @property
+    def _site_cells(self) -> Float[Array, " columns"]:
+        return jnp.concatenate([_cell_sizes(sites) for sites in self._sites])
+
+    @property
+    def _dims(self) -> dict[str, list[str]]:
+        factors = [] if self._shared else self._axes("factor")
+        ranges = [*factors, "input_dimension"][: len(self._range_shape)]
+        return super()._dims | {
+            "range": ranges,
+            "nugget": factors,
+            "loading_range": ["site_dimension"],
+        }
+
+    def _positive(self, name: str, shape: tuple[int, ...]) -> Array:
+        return self._sample(name, ImproperUniform(constraints.positive, shape, ()))
+
+    def _ranges_and_nugget(self) -> tuple[Array, Array]:
+        cell, shape = _cell_sizes(self._inputs), self._factor_shape
+        if self._priors.keys() & {"range", "nugget"}:
+            # Without its partner, each keeps the prior's one-parameter form.
+            lone_range = InverseGamma(0.5, cell.squeeze()).expand(self._range_shape)
+            ranges = self._sample("range", lone_range).reshape(*shape, -1)
+            return ranges, self._sample("nugget", Gamma(0.5, 1).expand(shape))
+        ranges = self._positive("range", self._range_shape).reshape(*shape, -1)
+        nugget = self._positive("nugget", shape)
+        numpyro.factor("jointly_robust_prior", jointly_robust(ranges, nugget, cell))
+        return ranges, nugget
+
+    def _process(self) -> GOLF:
+        loading_ranges = self._sample("loading_range", InverseGamma(0.5, self._site_cells))
+        ranges, nugget = self._ranges_and_nugget()
+        noise_variance = self._positive("noise_variance", ())
+        if "noise_variance" not in self._priors:
+            numpyro.factor("scale_invariant_prior", -jnp.log(noise_variance))
+        loadings, eigenvalues, column = [], [], 0
+        for sites, rank in zip(self._sites, self._ranks, strict=True):
+            own = loading_ranges[column : (column := column + sites.values.shape[1])]
+            vectors, values = eigen_loadings(
+                _kernel(self._loading_kernel, own, 1.0), sites, rank=rank
+            )
+            loadings.append(vectors)
+            eigenvalues.append(values)
+        weights = functools.reduce(functools.partial(jnp.tensordot, axes=0), eigenvalues)
+        return GOLF(
+            loadings,
+            _kernel(self._kernel, ranges, noise_variance * weights / nugget),
+            self._inputs,
+            noise_variance=noise_variance,
+            mean=self._mean.sample(),
+            trend_basis=self._mean.per_site,
+        )
+
+    def _initial_parameters(self, y: Array) -> Values:
+        nugget = 0.03
+        return {
+            "loading_range": 5 * self._site_cells,
+            "range": jnp.broadcast_to(5 * _cell_sizes(self._inputs).squeeze(), self._range_shape),
+            "nugget": jnp.full(self._factor_shape, nugget),
+            "noise_variance": nugget * jnp.nanvar(y),
+        }
+
+    def _metropolis_blocks(self, steps: int) -> Blocks:
+        noise: Blocks = [(NoiseVariance(self, relative=True), ["noise_variance"])]
+        if self._shared:
+            return [(Metropolis(self, steps=steps), ["range", "nugget", "loading_range"]), *noise]
+        return [
+            (FactorMetropolis(self, steps=steps), ["range", "nugget"]),
+            (Metropolis(self, steps=1), ["loading_range"]),
+            *noise,
+        ]
+
+
+def _paper_model(
+    inputs: ArrayLike,
+    sites: Sequence[ArrayLike],
+    *,
+    shared: bool,
+    kernel: str = "matern52",
+    loading_kernel: str = "matern52",
+    rank: Rank = None,
+    trend: Trend | None = None,
+    priors: Mapping[str, Distribution] | None = None,
+) -> Model:
+    points, axes = as_points(inputs), tuple(map(as_points, sites))
+    shape = (len(points), *map(len, axes))
+    return PaperModel(
+        _inputs=points,
+        _mean=linear_mean(trend, shape),
+        _priors={},
+        _held={},
+        _shape=shape,
+        _ranks=resolve_ranks(rank, shape[1:]),
+        _sites=axes,
+        _kernel=choose("kernel", kernel, KERNELS),
+        _loading_kernel=choose("loading kernel", loading_kernel, KERNELS),
+        _shared=shared,
+    )._with_priors(priors)
+
+
+def independent(inputs: ArrayLike, sites: Sequence[ArrayLike], **options: Any) -> Model:
+    """Gu and Li's model in which each factor has its own range and nugget.
+
+    Factor l has variance noise_variance * eigenvalue[l] / nugget[l].
+
+    Args:
+        inputs: the factors' inputs, of shape (steps,) or (steps, dimensions).
+        sites: for each site axis, coordinates of shape (n,) or (n, dimensions).
+
+    Keyword Args:
+        kernel, loading_kernel: "matern12", "matern32", "matern52" (the default) or "gaussian".
+        rank: factors to keep on each site axis, as fractions or counts. The default is all.
+        trend: the mean. The default is zero.
+        priors: distributions for any of "range", "nugget", "loading_range", "noise_variance".
+    """
+    return _paper_model(inputs, sites, shared=False, **options)
+
+
+def separable(inputs: ArrayLike, sites: Sequence[ArrayLike], **options: Any) -> Model:
+    """The model of `independent`, with one range and one nugget for all factors."""
+    return _paper_model(inputs, sites, shared=True, **options)

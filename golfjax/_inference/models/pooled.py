@@ -1,0 +1,202 @@
+"""The pooled model: fixed waves as loadings, and factor kernels that vary smoothly among them."""
+
+import functools
+import math
+import operator
+from collections.abc import Mapping, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+from numpyro.distributions import Distribution, MultivariateNormal, Normal
+
+from ..._core.kernels import Constant, Cycle, Kernel
+from ..._core.loadings import Loadings, wave_loadings
+from ..._core.points import as_points
+from ..._core.pytree import pytree, static
+from ..distribution import GOLF
+from ..observation import Values
+from .base import KERNELS, Model, Rank, choose, resolve_ranks
+from .curves import curve_basis, place_knots, prior_root
+from .trend import Trend, linear_mean
+
+SCALE_SITES = ("site_scale", "step_scale")
+
+# For data of unit variance. Less noise gains nothing visible and makes the solves much slower.
+_NOISE_FLOOR = 1e-6
+
+
+def _on_axis(values: Array, axis: int, axes: int) -> Array:
+    return values.reshape([-1 if i == axis else 1 for i in range(axes)])
+
+
+@pytree
+class PooledModel(Model):
+    """Each component is a kernel family's name, "constant", or the period of a cycle in steps."""
+
+    _loadings: Loadings
+    _wavenumbers: tuple[Float[Array, " _rank"], ...]
+    _scaled_steps: Float[Array, " steps"] | None
+    _components: tuple[str | float, ...] = static()
+    _knots: tuple[float, ...] = static()
+    _site_scale_ranks: tuple[int, ...] = static()
+
+    @property
+    def _default_update(self) -> str:
+        return "hmc"
+
+    @property
+    def _names(self) -> list[str]:
+        kinds = [kind if isinstance(kind, str) else "cycle" for kind in self._components]
+        return [f"{kind}_{i}" for i, kind in enumerate(kinds)]
+
+    @property
+    def _dims(self) -> dict[str, list[str]]:
+        curves = {
+            f"{n}_log_{kind}": ["knot"] for n in self._names for kind in ("variance", "range")
+        }
+        scales = {"site_scale": self._axes("wave"), "step_scale": ["step"]}
+        return super()._dims | curves | scales | {"mean_log_variance": ["component"]}
+
+    def _squared_wavenumbers(self, log_ratios: Array) -> Float[Array, "*factors"]:
+        stretch = jnp.exp(jnp.append(log_ratios, -log_ratios.sum()))
+        axes = len(self._ranks)
+        terms = (stretch[i] * _on_axis(k, i, axes) for i, k in enumerate(self._wavenumbers))
+        return functools.reduce(operator.add, terms) + math.exp(self._knots[0])
+
+    def _kernel(self) -> Kernel:
+        axes, knots = len(self._ranks), np.array(self._knots)
+        log_ratios = jnp.zeros(0, self._inputs.values.dtype)
+        if axes > 1:
+            log_ratios = self._sample("log_anisotropy", Normal(0, 1).expand((axes - 1,)))
+        squared = self._squared_wavenumbers(log_ratios)
+        basis = curve_basis(knots, jnp.log(squared))
+        root = jnp.asarray(prior_root(knots), squared.dtype)
+
+        def curve(name: str) -> Float[Array, "*factors"]:
+            prior = MultivariateNormal(jnp.zeros_like(root[0]), scale_tril=root)
+            return jnp.exp(basis @ self._sample(name, prior))
+
+        # The curves are departures from a rough field of unit variance.
+        spectrum = squared ** -((axes + 1) / 2)
+        spectrum /= spectrum.mean() * len(self._components)
+        # The first factor is the mean over sites, which often varies far more than its neighbours.
+        boosts = self._sample("mean_log_variance", Normal(0, 2).expand((len(self._components),)))
+        kernels: list[Kernel] = []
+        for i, (name, kind) in enumerate(zip(self._names, self._components, strict=True)):
+            variance = spectrum * curve(f"{name}_log_variance")
+            variance = variance.at[(0,) * axes].multiply(jnp.exp(boosts[i]))
+            if kind == "constant":
+                kernels.append(Constant(variance))
+            elif not isinstance(kind, str):
+                kernels.append(Cycle(kind, 5 * kind * curve(f"{name}_log_range"), variance))
+            else:
+                # An image is alike along both axes. A stack needs a fast and a slow part.
+                usual = 5.0 ** (i - 1) if "constant" in self._components else squared**-0.5
+                kernels.append(KERNELS[kind](usual * curve(f"{name}_log_range"), variance))
+        return functools.reduce(operator.add, kernels)
+
+    def _scale(self) -> Array | float:
+        log_scale: Array | float = 0.0
+        if self._site_scale_ranks:
+            ranks = self._site_scale_ranks
+            squared = self._squared_wavenumbers(jnp.zeros(len(ranks) - 1))[tuple(map(slice, ranks))]
+            spectrum = (squared + 16 * math.exp(self._knots[0])) ** -((len(ranks) + 1) / 2)
+            spread = 0.5 * jnp.sqrt(spectrum / spectrum.sum() * math.prod(self._shape[1:]))
+            waves = self._sample("site_scale", Normal(0, spread))
+            # The overall level belongs to the kernels.
+            log_scale += self._loadings.leading(ranks).expand(waves.at[(0,) * len(ranks)].set(0))
+        if self._scaled_steps is not None:
+            weights = self._scaled_steps
+            values = self._sample("step_scale", Normal(0, 0.3).expand(weights.shape))
+            values = weights * (values - values @ weights / weights.sum())
+            log_scale += _on_axis(values, 0, len(self._shape))
+        return jnp.exp(log_scale)
+
+    def _process(self) -> GOLF:
+        noise = _NOISE_FLOOR + jnp.exp(self._sample("log_noise_variance", Normal(-6, 3)))
+        return GOLF(
+            self._loadings.matrices,
+            self._kernel(),
+            self._inputs,
+            noise_variance=noise,
+            mean=self._mean.sample(),
+            scale=self._scale(),
+            trend_basis=self._mean.per_site,
+        )
+
+    def _initial_parameters(self, y: Array) -> Values:
+        shapes: dict[str, tuple[int, ...]] = {"mean_log_variance": (len(self._components),)}
+        for name, kind in zip(self._names, self._components, strict=True):
+            for curve in ["variance"] if kind == "constant" else ["variance", "range"]:
+                shapes[f"{name}_log_{curve}"] = (len(self._knots),)
+        if len(self._ranks) > 1:
+            shapes["log_anisotropy"] = (len(self._ranks) - 1,)
+        if self._site_scale_ranks:
+            shapes["site_scale"] = self._site_scale_ranks
+        if self._scaled_steps is not None:
+            shapes["step_scale"] = self._shape[:1]
+        values = {name: jnp.zeros(shape) for name, shape in shapes.items()}
+        return values | {"log_noise_variance": jnp.array(-6.0)}
+
+
+def pooled(
+    inputs: ArrayLike,
+    sites: Sequence[ArrayLike],
+    *,
+    components: Sequence[str | float] | None = None,
+    periodic: Sequence[int] = (),
+    site_scale: int = 0,
+    step_scale: ArrayLike = False,
+    rank: Rank = None,
+    trend: Trend | None = None,
+    priors: Mapping[str, Distribution] | None = None,
+) -> Model:
+    """The default model of `fill`. Its priors suit data with mean 0 and variance 1.
+
+    Args:
+        inputs: the Kalman axis, of shape (steps,), in order, with a usual spacing near 1.
+        sites: for each site axis, coordinates of shape (n,) or (n, dimensions).
+        components: the kernels that each factor sums: "constant", "matern12", "matern32",
+            "matern52", or a number for a cycle of that period. The default is Matérn 1/2 and
+            3/2 for an image, and a constant and two Matérn 1/2 for a stack.
+        periodic: the site axes that wrap around, counted from 0.
+        site_scale: about how many smooth waves make up a log scale for the sites.
+        step_scale: whether each step has its own scale; one flag, or one for each step.
+        rank, trend, priors: as in `independent`. `initial_values` lists the parameters.
+    """
+    points, axes = as_points(inputs), tuple(map(as_points, sites))
+    if not points.ordered:
+        raise ValueError("The pooled model needs inputs of shape (steps,), in order. Sort them.")
+    if not set(periodic) <= set(range(len(axes))):
+        raise ValueError(f"`periodic` is {periodic}, but the site axes are 0 to {len(axes) - 1}.")
+    shape = (len(points), *map(len, axes))
+    ranks = resolve_ranks(rank, shape[1:])
+    waves = [wave_loadings(axis, periodic=i in periodic) for i, axis in enumerate(axes)]
+    squared = [values[:kept] for (_, values), kept in zip(waves, ranks, strict=True)]
+    # The constant wave counts as half the wavenumber of the longest true one.
+    lowest = min((values[1] / 4 for values in squared if len(values) > 1), default=1.0)
+    highest = lowest + sum(values[-1] for values in squared)
+    if components is None:
+        components = ["matern12", "matern32"] if len(axes) == 1 else ["constant", *["matern12"] * 2]
+    for kind in components:
+        if isinstance(kind, str):
+            choose("component", kind, ("constant", "matern12", "matern32", "matern52"))
+    share = min(1, site_scale / math.prod(ranks)) ** (1 / len(ranks))
+    scaled_steps = np.broadcast_to(step_scale, shape[:1])
+    return PooledModel(
+        _inputs=points,
+        _mean=linear_mean(trend, shape),
+        _priors={},
+        _held={},
+        _shape=shape,
+        _ranks=ranks,
+        _loadings=Loadings(
+            tuple(jnp.asarray(v[:, :r]) for (v, _), r in zip(waves, ranks, strict=True))
+        ),
+        _wavenumbers=tuple(map(jnp.asarray, squared)),
+        _scaled_steps=jnp.asarray(scaled_steps, float) if scaled_steps.any() else None,
+        _components=tuple(components),
+        _knots=tuple(place_knots(math.log(lowest), math.log(highest), math.prod(ranks)).tolist()),
+        _site_scale_ranks=tuple(max(1, round(share * r)) for r in ranks) if site_scale else (),
+    )._with_priors(priors)
