@@ -2,10 +2,40 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .factors import LOG_TWO_PI, Factors, PerFactor, Series
 from .pytree import pytree
+
+
+def check_columns(name: str, basis: Float[np.ndarray, "rows terms"]) -> None:
+    if not np.isfinite(basis).all():
+        raise ValueError(f"The {name} holds NaN or infinity. Fill it or drop that term.")
+    pivots = np.zeros(basis.shape[1])
+    pivots[: min(basis.shape)] = np.abs(np.diagonal(np.linalg.qr(basis, "r")))
+    dependent = np.flatnonzero(pivots <= 1e-7 * np.linalg.norm(basis, axis=0))
+    if dependent.size:
+        raise ValueError(
+            f"The {name} is rank-deficient: column {dependent[0]} is zero or a combination of "
+            "the columns before it. Drop that column."
+        )
+
+
+def check_each(
+    term: str, owner: str, basis: np.ndarray, seen: np.ndarray, owners: tuple[int, ...]
+) -> None:
+    """Each row of `seen` must determine its own coefficients on `basis`."""
+    basis = np.linalg.qr(basis)[0]
+    grams = np.tensordot(seen, basis[:, :, None] * basis[:, None, :], 1)
+    undetermined = np.flatnonzero(np.linalg.eigvalsh(grams)[:, 0] < 1e-13)
+    if undetermined.size:
+        index = tuple(map(int, np.unravel_index(undetermined[0], owners)))
+        raise ValueError(
+            f"The {term} coefficients of {owner} {index} are not determined by its "
+            f"{seen[undetermined[0]].sum()} observations ({undetermined.size} {owner}s are like "
+            "this). Use fewer trend terms, or none."
+        )
 
 
 @pytree

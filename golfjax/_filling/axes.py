@@ -26,7 +26,7 @@ X_NAMES = LONGITUDE_NAMES | {"x", "easting", "col", "column"}
 Y_NAMES = LATITUDE_NAMES | {"y", "northing", "row"}
 
 # Coordinates this close to a regular grid, in cells, were rounded or are calendar months.
-_ROUNDING = 0.125
+ROUNDING = 0.25
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,7 +115,7 @@ def _in_cells(ordered: np.ndarray) -> tuple[np.ndarray, float]:
     if len(ordered) == 1:
         return index, 1.0
     unit = offsets[-1] / index[-1]
-    if np.abs(offsets / unit - index).max() <= _ROUNDING:
+    if max(np.abs(offsets / unit - index).max(), np.abs(np.diff(offsets) / unit - 1).max()) < ROUNDING:
         return index, float(unit)
     unit = np.quantile(np.diff(offsets), 0.5, method="lower")
     return np.round(offsets / unit, 9), float(unit)

@@ -169,6 +169,8 @@ def run(arguments: Sequence[str]) -> int:
     """Run a command and return its exit code."""
     options = vars(_parser().parse_args(_join_negative_nodata(arguments)))
     with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PendingDeprecationWarning)
+        warnings.simplefilter("ignore", DeprecationWarning)
         warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
         try:
             _run(options.pop("command"), options)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
+from .axes import ROUNDING
 from .design import Design
 from .estimation import Parameters
 from .files.reading import open_file
@@ -36,7 +37,7 @@ class SavedFit:
         same = list(new) == list(self.grid) and all(
             new[axis.name].shape == self.grid[axis.name].shape
             and np.abs(new[axis.name] - self.grid[axis.name]).max()
-            <= axis.unit * (1e-4 if axis.scattered else 0.125)
+            <= axis.unit * (1e-4 if axis.scattered else ROUNDING)
             for axis in scene.axes[1:]
         )
         if not same:

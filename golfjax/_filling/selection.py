@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .axes import LATITUDE_NAMES, LONGITUDE_NAMES
+from .axes import LATITUDE_NAMES, LONGITUDE_NAMES, ROUNDING
 from .files.reading import open_file
 from .options import as_list
 from .values import measurements
@@ -26,9 +26,7 @@ def as_dataset(data: Any) -> xr.Dataset:
     if isinstance(data, str | os.PathLike):
         data = open_file(data)
     if not isinstance(data, xr.Dataset | xr.DataArray):
-        data = xr.DataArray(
-            data.to_xarray() if hasattr(data, "iloc") and data.ndim == 1 else _plain(data)
-        )
+        data = xr.DataArray(data) if hasattr(data, "iloc") else xr.DataArray(_plain(data), name=_UNNAMED)
     if isinstance(data, xr.DataArray):
         return data.to_dataset(name=_UNNAMED if data.name is None else str(data.name))
     places = [
@@ -100,7 +98,7 @@ def _on_grid(dataset: xr.Dataset, array: xr.DataArray, given: Any, role: str) ->
         given = given.isel({dim: np.argsort(theirs)[np.argsort(np.argsort(ours))]})
         theirs = given[dim].values
         if ours.dtype.kind == theirs.dtype.kind == "f" and len(ours) > 1:
-            same = np.abs(ours - theirs).max() <= 0.125 * np.ptp(ours) / (len(ours) - 1)
+            same = np.abs(ours - theirs).max() <= ROUNDING * np.ptp(ours) / (len(ours) - 1)
         else:
             same = np.array_equal(ours, theirs)
         if not same:

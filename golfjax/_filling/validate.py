@@ -34,6 +34,11 @@ def clouds(
 def hide_like_own_gaps(scene: Scene, share: float, rng: np.random.Generator) -> np.ndarray:
     """Observed cells under whole gaps of the scene, moved to random places."""
     gaps, observed = scene.wanted, scene.observed
+    if scene.is_stack:
+        # A lost image would swamp the scores of the clouds, so it is a last resort.
+        sites = tuple(range(1, gaps.ndim))
+        partial = gaps & (gaps.sum(sites) < 0.9 * scene.keep.sum(sites)).reshape(-1, *[1] * len(sites))
+        gaps = partial if partial.any() else gaps
     touching = generate_binary_structure(gaps.ndim, 1)
     touching[[0, 2]] &= not scene.is_stack
     hidden, goal = np.zeros_like(gaps), share * observed.sum()
@@ -73,7 +78,7 @@ def validate(
         options: any options of `fill`.
 
     Returns:
-        rmse, mae, crps, interval_score, coverage and interval_length for each `method`, and
+        rmse, mae, crps, interval_score, coverage and interval_length for each `predictor`, and
         `calibration`, the coverage at each `nominal` level.
     """
     if not 0 < share <= 0.5:
@@ -118,8 +123,8 @@ def validate(
     }
     nominal = np.append(np.arange(1, 20) / 20, 0.99)
     scores = xr.Dataset(
-        {score: ("method", [row.get(score, np.nan) for row in rows.values()]) for score in ours},
-        {"method": list(rows), "nominal": nominal},
+        {score: ("predictor", [row.get(score, np.nan) for row in rows.values()]) for score in ours},
+        {"predictor": list(rows), "nominal": nominal},
         {"hidden_cells": int(hidden.sum()), "level": level},
     )
     scores["calibration"] = "nominal", [coverage(truth[hidden], quantile, p) for p in nominal]

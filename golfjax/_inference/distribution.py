@@ -18,6 +18,7 @@ from .._core.points import Points, as_points
 from .._core.posterior import Posterior, condition
 from .._core.pytree import cast, is_concrete
 from .._core.sharding import split_sites
+from .._core.trend import check_columns, check_each
 
 Fields = Float[Array, "..."]
 
@@ -98,6 +99,8 @@ class GOLF(Distribution):
             raise ValueError(
                 f"The trend_basis has shape {np.shape(trend_basis)}; give ({shape[0]}, terms)."
             )
+        if trend_basis is not None and is_concrete(trend_basis):
+            check_columns("trend_basis", np.asarray(trend_basis, float))
         scale, centre = (jnp.array(x, ndmin=len(shape)) for x in (covariance.scale, centre))
         self._parts = dataclasses.replace(covariance, scale=scale), centre
         super().__init__(self._batch_of_parts(), shape)
@@ -195,6 +198,10 @@ class GOLF(Distribution):
         field = self._as_field(data)
         if field.shape != self.event_shape:
             raise ValueError(f"The data have shape {field.shape}; expected {self.event_shape}.")
+        covariance, mean = self._unbatched()
+        if covariance.trend_basis is not None and is_concrete((field, covariance.trend_basis)):
+            seen = ~np.isnan(field).reshape(len(field), -1).T
+            check_each("trend", "site", np.asarray(covariance.trend_basis, float), seen, field.shape[1:])
         if tolerance is None:
             tolerance = 1e-6 if field.dtype == jnp.float64 else 1e-2
-        return condition(*self._unbatched(), split_sites(field), tolerance)
+        return condition(covariance, mean, split_sites(field), tolerance)

@@ -16,6 +16,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from .._core.covariance import Field
 from .._core.gaps import find_gaps
 from .blocks.draws import DrawInfo
+from .compilation import program
 from .map.objective import redraw
 from .models.base import Model, Sweep
 from .observation import Values
@@ -47,14 +48,14 @@ def _kernel(model: Model, imputation: str, covariance: Array | None) -> MCMCKern
     return Sweep(model, [*model._draw_blocks(imputation), (hmc, None)])
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(program, static_argnums=(0, 1))
 def _first_state(
     warmup: int, imputation: str, model: Model, covariance: Any, y: Field, start: Values, key: Any
 ) -> Any:
     return _kernel(model, imputation, covariance).init(key, warmup, start, (y,), {})
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(program, static_argnums=(0, 1))
 def _sweep(
     warmup: int, imputation: str, model: Model, covariance: Any, y: Field, state: Any
 ) -> Any:

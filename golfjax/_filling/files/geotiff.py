@@ -66,7 +66,7 @@ def write_geotiff(dataset: xr.Dataset, name: str, path: Path) -> None:
                 bands.append(array.values[index])
                 descriptions.append(" ".join([str(key), *labels]))
     grid = dataset[name].assign_coords({k: v for k, v in dataset.variables.items() if v.ndim == 0})
-    raster = grid.rio.set_spatial_dims(columns, rows)
+    raster = grid.rio.set_spatial_dims(columns, rows).rio
     degrees = is_longitude(grid[columns]) and is_latitude(grid[rows])
     profile = {
         "driver": "GTiff",
@@ -81,12 +81,9 @@ def write_geotiff(dataset: xr.Dataset, name: str, path: Path) -> None:
         "bigtiff": "if_safer",
     }
     # GDAL only logs a failed write when it closes a file, so Python does the writing.
-    with warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning):
-        with rasterio.MemoryFile() as memory:
-            with memory.open(**profile) as file:
-                file.write(np.array(bands, grid.dtype))
-                file.descriptions = descriptions
-                file.update_tags(
-                    **{str(k): str(v) for k, v in (grid.attrs | dataset.attrs).items()}
-                )
-            path.write_bytes(memory.getbuffer())
+    with rasterio.MemoryFile() as memory:
+        with memory.open(**profile) as file:
+            file.write(np.array(bands, grid.dtype))
+            file.descriptions = descriptions
+            file.update_tags(**{str(k): str(v) for k, v in (grid.attrs | dataset.attrs).items()})
+        path.write_bytes(memory.getbuffer())

@@ -22,11 +22,19 @@ def _check_classic_netcdf(path: Path, version: bytes) -> None:
         with warnings.catch_warnings(action="ignore"):
             netcdf_file(path, mmap=True).close()
         return
+    # SciPy cannot open version 5, so compare the size with the least that the header implies.
     with xr.open_dataset(path, decode_cf=False) as raw:
-        attributes = [raw.attrs, *(variable.attrs for variable in raw.variables.values())]
-        header = 48 + 20 * (len(raw.dims) + sum(map(len, attributes))) + 44 * len(raw.variables)
+        header = 48 + sum(16 + _padded(dim) for dim in raw.dims)
+        header += sum(48 + _padded(name) + 8 * v.ndim for name, v in raw.variables.items())
+        for attrs in [raw.attrs, *(variable.attrs for variable in raw.variables.values())]:
+            header += sum(20 + _padded(name) + _padded(value) for name, value in attrs.items())
         if path.stat().st_size < header + raw.nbytes:
             raise EOFError("it is shorter than its variables")
+
+
+def _padded(value: Any) -> int:
+    size = len(value.encode()) if isinstance(value, str) else np.asarray(value).nbytes
+    return size + -size % 4
 
 
 def _open_with_xarray(path: Path) -> xr.Dataset:

@@ -25,7 +25,13 @@ from .search import MapFit, Search
 @jax.jit
 def _start(model: Partial, given: Values) -> tuple[Values, Values]:
     """Unconstrained starting values, and the data of each site that has gaps."""
-    trace = runner(substitute(substitute(model, data=given), substitute_fn=init_to_median))({})
+
+    def first_value(site: dict[str, Any]) -> Any:
+        if isinstance(site.get("fn"), Completion):
+            return jnp.nan_to_num(site["fn"].data)
+        return given[site["name"]] if site["name"] in given else init_to_median(site)
+
+    trace = runner(substitute(model, substitute_fn=first_value))({})
     free, data = {}, {}
     for name, site in trace.items():
         if isinstance(site.get("fn"), Completion):
@@ -52,8 +58,10 @@ def search_for(
         missing = np.isnan(field)
         values[name] = jnp.asarray(np.where(missing, 0, field))
         if missing.any() or drawn:
-            # Large fields fix their parameters so well that half a unit means nothing.
-            gaps, tolerance = find_gaps(missing), max(0.1, 1e-3 * np.sum(~missing))
+            # In a large fit, half a unit is lost in the spread of the posterior itself.
+            parameters = sum(value.size for value in free.values())
+            tolerance = max(0.1, 2e-3 * np.sum(~missing), (parameters - 10) / 4)
+            gaps = find_gaps(missing)
     return Search(model, free, values, gaps, key, jacobian), tolerance
 
 
@@ -76,7 +84,8 @@ def fit_map(
             L-BFGS, inside stochastic EM if there are gaps.
         init_values: starting values by site name. The default is the prior's median.
         tolerance: stop when about this much log posterior is left to gain. The default is
-            0.001 on complete data, and with gaps 0.001 for each observed cell but at least 0.1.
+            0.001 on complete data. With gaps it is the largest of 0.1, 0.002 for each observed
+            cell, and 0.25 for each parameter beyond the tenth.
         max_steps: stop here regardless, with a `ConvergenceWarning`.
         jacobian: find the mode in unconstrained coordinates. By default only the ready-made
             models do, because their priors are unbounded at zero.

@@ -16,11 +16,12 @@ from numpyro.handlers import substitute
 from ..._core.gaps import Gaps
 from ..blocks.base import runner
 from ..blocks.draws import DrawInfo, joint_draw
+from ..compilation import program
 from ..observation import Trace, Values, log_joint
 
 Vector = Float[np.ndarray, " parameters"]
 
-# Larger sites get one curvature for all their entries: each column costs a gradient.
+# Larger sites get a diagonal curvature, because each dense column costs a gradient.
 _DENSE_SITE_SIZE = 16
 
 
@@ -47,7 +48,7 @@ def loss(model: Partial, free: Values, drawn: Values, jacobian: bool) -> Array:
     return -total
 
 
-loss_and_gradient = jax.jit(jax.value_and_grad(loss, 1), static_argnums=3)
+loss_and_gradient = program(jax.value_and_grad(loss, 1), static_argnums=3)
 
 
 @jax.jit
@@ -56,7 +57,7 @@ def constrained(model: Partial, free: Values, drawn: Values) -> Values:
     return {name: trace[name]["value"] for name in free}
 
 
-@jax.jit
+@program
 def redraw(
     model: Partial,
     parameters: Values,
@@ -106,27 +107,31 @@ class Curvature:
         cls, gradient: Callable[[Vector], Vector], at: Vector, layout: Layout
     ) -> "Curvature":
         """By differences of gradients, which need no second compiled program."""
-        here, step = gradient(at), layout.epsilon ** (1 / 3)
+        here, step = gradient(at), layout.epsilon**0.4
 
         def product(slots: np.ndarray, direction: np.ndarray | float) -> Vector:
             moved = at.copy()
             moved[slots] += step * direction
             return np.nan_to_num((gradient(moved) - here) / step)
 
-        diagonal = np.ones_like(at)
         small = [s for s in layout.slots.values() if len(s) <= _DENSE_SITE_SIZE]
-        for slots in layout.slots.values():
-            if len(slots) > _DENSE_SITE_SIZE:
-                signs = np.random.default_rng(0).choice([-1.0, 1.0], len(slots))
-                diagonal[slots] = np.sqrt(np.mean(product(slots, signs)[slots] ** 2))
         dense = np.concatenate([np.zeros(0, int), *small])
+        others = np.setdiff1d(np.arange(len(at)), dense)
+        diagonal = np.ones_like(at)
+        if others.size:
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], (6, len(others)))
+            rows = np.sqrt(np.mean([product(others, s)[others] ** 2 for s in signs], 0))
+            diagonal[others] = np.maximum(rows, np.median(rows) / 10)
         hessian = np.array([product(i, 1.0)[dense] for i in dense]).reshape(len(dense), len(dense))
-        diagonal[dense] = np.abs(np.diagonal(hessian))
+        # Away from the optimum some directions curve the wrong way.
+        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+        hessian = vectors * np.abs(values) @ vectors.T
+        diagonal[dense] = np.diagonal(hessian)
         diagonal = np.where(diagonal > 0, diagonal, 1)
-        sizes = np.sqrt(diagonal[dense])
-        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 / np.outer(sizes, sizes))
-        # Away from the optimum some directions curve the wrong way, or hardly at all.
-        values = np.maximum(np.abs(values), max(1e-5, -values.min(initial=0) / 10))
+        # Flat valleys bend. This ridge keeps a unit step on their straight part.
+        own = diagonal[dense]
+        ridge = np.minimum(own, np.sqrt(own) + np.abs(here[dense]))
+        values, vectors = np.linalg.eigh((hessian + np.diag(ridge)) / np.sqrt(np.outer(own, own)))
         return cls(diagonal, dense, values, vectors)
 
     def _mix(self, vector: Vector, power: float) -> Vector:

@@ -19,6 +19,7 @@ from jaxtyping import PRNGKeyArray
 from scipy.optimize import minimize
 
 from ..._core.gaps import Gaps
+from ..compilation import program
 from ..observation import Values
 from .objective import Curvature, Layout, Vector, constrained, loss, loss_and_gradient, redraw
 
@@ -105,18 +106,19 @@ class Search:
             slope = curvature.whiten_gradient(gradient) + damping * white
             value += damping * white @ white / 2 - values[0]
             if not (np.isfinite(value) and np.isfinite(slope).all()):
-                return float(white @ white), 2 * white
+                return 2 * float(white @ white), 4 * white
             return value / (1 + damping), slope / (1 + damping)
 
         # With bounds on every variable, the first trial is the full Newton step.
         options = {"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 1e-3}
         start, bounds = np.zeros_like(self.position), [(-1e4, 1e4)] * len(self.position)
-        white = minimize(
-            objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-        ).x
-        # EM crawls where most of the information is missing. Momentum speeds it while steps agree.
-        agrees = damping == 0 and white @ curvature.whiten_step(self.velocity) > 0
-        self.velocity = curvature.step(white) + _MOMENTUM * agrees * self.velocity
+        best = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        # EM crawls where most of the information is missing. Momentum speeds it for as long as
+        # the steps agree and the posterior ahead is as the curvature says.
+        push = _MOMENTUM * curvature.whiten_step(self.velocity)
+        helps = damping == 0 and best.x @ push > 0
+        helps = helps and objective(best.x + push)[0] < best.fun + push @ push
+        self.velocity = curvature.step(best.x + helps * push)
         self.position = self.position + self.velocity
         return gradients[0]
 
@@ -129,7 +131,7 @@ class Search:
         # A line search remembers its objective, so it starts afresh after each draw of the gaps.
         restarts = self.gaps is not None and optax.tree.get(state, "value") is not None
 
-        @jax.jit
+        @program
         def update(model: Partial, free: Values, drawn: Values, state: Any) -> Any:
             def objective(free: Values) -> Any:
                 return loss(model, free, drawn, self.jacobian)
@@ -176,7 +178,7 @@ class Search:
                 else:
                     # Damped steps average to the optimum; full M-steps are slightly biased.
                     damping = max(0, length / 30 - 1)
-                    gradients.append(self.maximise(curvature, 4 if window else 15, damping))
+                    gradients.append(self.maximise(curvature, 3 if window else 12, damping))
                 self.velocity *= window > 0
                 positions.append(self.position)
                 self.refill(randomness=1.0)
@@ -184,7 +186,9 @@ class Search:
             steps, previous = steps + length, best
             if complete:
                 best = self.position
-                shortfall = np.sum(curvature.whiten_gradient(self.evaluate(best)[1]) ** 2) / 2
+                value, gradient = self.evaluate(best)
+                gain = abs(self.evaluate(previous)[0] - value)
+                shortfall = max(gain, np.sum(curvature.whiten_gradient(gradient) ** 2) / 2)
             else:
                 best = np.mean(positions, 0)
                 moved = observed_share * np.sum(curvature.whiten_step(best - previous) ** 2)

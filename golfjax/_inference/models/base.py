@@ -96,11 +96,15 @@ class Model:
             prior = prior.expand(default.shape()[: len(default.shape()) - prior.event_dim])
         return jnp.asarray(numpyro.sample(name, prior.to_event()))
 
+    @property
+    def _prior_names(self) -> list[str]:
+        return list(self._initial_parameters(jnp.zeros(self._shape)))
+
     def _with_priors(self, priors: Mapping[str, Distribution] | None) -> Self:
         if not priors:
             return self
         for name in priors:
-            choose("parameter", name, list(self._initial_parameters(jnp.zeros(self._shape))))
+            choose("parameter", name, self._prior_names)
         return dataclasses.replace(self, _priors=dict(priors))
 
     def __call__(self, y: ArrayLike | None = None) -> None:

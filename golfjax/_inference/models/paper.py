@@ -1,13 +1,13 @@
 """Gu and Li's models: eigenvector loadings under the jointly robust prior."""
 
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpyro
 from jaxtyping import Array, ArrayLike, Float
-from numpyro.distributions import Distribution, Gamma, ImproperUniform, InverseGamma, constraints
+from numpyro.distributions import Distribution, Gamma, ImproperUniform, InverseGamma, TransformedDistribution, constraints
+from numpyro.distributions.transforms import AffineTransform, PowerTransform
 
 from ..._core.kernels import Kernel, Product
 from ..._core.loadings import eigen_loadings
@@ -31,6 +31,10 @@ def _kernel(family: str, ranges: Float[Array, "... dimensions"], variance: Array
     if ranges.shape[-1] == 1:
         return KERNELS[family](ranges[..., 0], variance)
     return Product(tuple(map(KERNELS[family], jnp.moveaxis(ranges, -1, 0))), variance)
+
+
+def _flat(shape: tuple[int, ...]) -> Distribution:
+    return ImproperUniform(constraints.positive, shape, ())
 
 
 def jointly_robust(
@@ -72,43 +76,58 @@ class PaperModel(Model):
         ranges = [*factors, "input_dimension"][: len(self._range_shape)]
         return super()._dims | {
             "range": ranges,
-            "nugget": factors,
+            "nugget": factors, "signal_to_noise": factors,
             "loading_range": ["site_dimension"],
         }
 
-    def _positive(self, name: str, shape: tuple[int, ...]) -> Array:
-        return self._sample(name, ImproperUniform(constraints.positive, shape, ()))
+    def _loadings(self, ranges: Array) -> tuple[list[Array], Float[Array, "*factors"]]:
+        """The eigenvectors of each site axis, and the eigenvalue of each factor."""
+        loadings, eigenvalues, column = [], jnp.ones((), ranges.dtype), 0
+        for sites, rank in zip(self._sites, self._ranks, strict=True):
+            own = ranges[column : (column := column + sites.values.shape[1])]
+            kernel = _kernel(self._loading_kernel, own, 1.0)
+            vectors, values = eigen_loadings(kernel, sites, rank=rank)
+            loadings.append(vectors)
+            eigenvalues = jnp.tensordot(eigenvalues, values, 0)
+        return loadings, eigenvalues
 
-    def _ranges_and_nugget(self) -> tuple[Array, Array]:
+    def _nugget(self, eigenvalues: Array, default: Distribution) -> tuple[Array, Array]:
+        """The nugget, and the log Jacobian that a prior stated on it by a factor needs."""
+        if self._shared:
+            return self._sample("nugget", default), jnp.zeros(())
+        # The data fix eigenvalue / nugget. Sampling that ratio lets the loading range move;
+        # with hundreds of nuggets held still, it could not.
+        prior = self._priors.get("nugget", default).expand(self._ranks)
+        if isinstance(default, ImproperUniform):
+            ratio = self._sample("signal_to_noise", default)
+        else:
+            invert = [PowerTransform(-1.0), AffineTransform(0.0, eigenvalues, constraints.positive)]
+            ratio = self._sample("signal_to_noise", TransformedDistribution(prior, invert))
+        nugget = jnp.asarray(numpyro.deterministic("nugget", eigenvalues / ratio))
+        return nugget, jnp.log(nugget / ratio)
+
+    def _ranges_and_nugget(self, eigenvalues: Array) -> tuple[Array, Array]:
         cell, shape = _cell_sizes(self._inputs), self._factor_shape
         if self._priors.keys() & {"range", "nugget"}:
             # Without its partner, each keeps the prior's one-parameter form.
             lone_range = InverseGamma(0.5, cell.squeeze()).expand(self._range_shape)
             ranges = self._sample("range", lone_range).reshape(*shape, -1)
-            return ranges, self._sample("nugget", Gamma(0.5, 1).expand(shape))
-        ranges = self._positive("range", self._range_shape).reshape(*shape, -1)
-        nugget = self._positive("nugget", shape)
-        numpyro.factor("jointly_robust_prior", jointly_robust(ranges, nugget, cell))
+            return ranges, self._nugget(eigenvalues, Gamma(0.5, 1))[0]
+        ranges = self._sample("range", _flat(self._range_shape)).reshape(*shape, -1)
+        nugget, jacobian = self._nugget(eigenvalues, _flat(shape))
+        numpyro.factor("jointly_robust_prior", jointly_robust(ranges, nugget, cell) + jacobian)
         return ranges, nugget
 
     def _process(self) -> GOLF:
         loading_ranges = self._sample("loading_range", InverseGamma(0.5, self._site_cells))
-        ranges, nugget = self._ranges_and_nugget()
-        noise_variance = self._positive("noise_variance", ())
+        loadings, eigenvalues = self._loadings(loading_ranges)
+        ranges, nugget = self._ranges_and_nugget(eigenvalues)
+        noise_variance = self._sample("noise_variance", _flat(()))
         if "noise_variance" not in self._priors:
             numpyro.factor("scale_invariant_prior", -jnp.log(noise_variance))
-        loadings, eigenvalues, column = [], [], 0
-        for sites, rank in zip(self._sites, self._ranks, strict=True):
-            own = loading_ranges[column : (column := column + sites.values.shape[1])]
-            vectors, values = eigen_loadings(
-                _kernel(self._loading_kernel, own, 1.0), sites, rank=rank
-            )
-            loadings.append(vectors)
-            eigenvalues.append(values)
-        weights = functools.reduce(functools.partial(jnp.tensordot, axes=0), eigenvalues)
         return GOLF(
             loadings,
-            _kernel(self._kernel, ranges, noise_variance * weights / nugget),
+            _kernel(self._kernel, ranges, noise_variance * eigenvalues / nugget),
             self._inputs,
             noise_variance=noise_variance,
             mean=self._mean.sample(),
@@ -116,21 +135,27 @@ class PaperModel(Model):
         )
 
     def _initial_parameters(self, y: Array) -> Values:
-        nugget = 0.03
-        return {
+        nugget = jnp.array(0.03)
+        values = {
             "loading_range": 5 * self._site_cells,
             "range": jnp.broadcast_to(5 * _cell_sizes(self._inputs).squeeze(), self._range_shape),
-            "nugget": jnp.full(self._factor_shape, nugget),
             "noise_variance": nugget * jnp.nanvar(y),
         }
+        if self._shared:
+            return values | {"nugget": nugget}
+        return values | {"signal_to_noise": self._loadings(values["loading_range"])[1] / nugget}
+
+    @property
+    def _prior_names(self) -> list[str]:
+        return ["range", "nugget", "loading_range", "noise_variance"]
 
     def _metropolis_blocks(self, steps: int) -> Blocks:
         noise: Blocks = [(NoiseVariance(self, relative=True), ["noise_variance"])]
         if self._shared:
             return [(Metropolis(self, steps=steps), ["range", "nugget", "loading_range"]), *noise]
         return [
-            (FactorMetropolis(self, steps=steps), ["range", "nugget"]),
-            (Metropolis(self, steps=1), ["loading_range"]),
+            (FactorMetropolis(self, steps=steps), ["range", "signal_to_noise"]),
+            (Metropolis(self, steps=(steps + 1) // 2), ["loading_range"]),
             *noise,
         ]
 
@@ -165,7 +190,8 @@ def _paper_model(
 def independent(inputs: ArrayLike, sites: Sequence[ArrayLike], **options: Any) -> Model:
     """Gu and Li's model in which each factor has its own range and nugget.
 
-    Factor l has variance noise_variance * eigenvalue[l] / nugget[l].
+    Factor l has variance noise_variance * signal_to_noise[l]. The prior is stated on the nugget,
+    eigenvalue[l] / signal_to_noise[l], which is recorded as a deterministic site.
 
     Args:
         inputs: the factors' inputs, of shape (steps,) or (steps, dimensions).

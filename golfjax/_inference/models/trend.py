@@ -11,6 +11,7 @@ from scipy.linalg import qr
 from scipy.sparse.linalg import LinearOperator, lsmr
 
 from ..._core.pytree import pytree, static
+from ..._core.trend import check_columns, check_each
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -76,43 +77,16 @@ class LinearMean:
         per_site, per_step, shared = np.zeros((len(seen), 0)), np.zeros((seen.shape[1], 0)), None
         if self.per_site is not None:
             per_site = np.linalg.qr(np.asarray(self.per_site, float))[0]
-            _check_each("per_site", "site", per_site, seen.T, observed.shape[1:])
+            check_each("per_site", "site", per_site, seen.T, observed.shape[1:])
         if self.per_step is not None:
             per_step = np.linalg.qr(np.asarray(self.per_step, float).reshape(seen.shape[1], -1))[0]
-            _check_each("per_step", "step", per_step, seen, observed.shape[:1])
+            check_each("per_step", "step", per_step, seen, observed.shape[:1])
         if self.shared is not None:
             shared = np.broadcast_to(self.shared, observed.shape + self.shared.shape[-1:])
             shared = shared.reshape(*seen.shape, -1)
-            _check_columns("shared basis, at the observed cells,", shared[seen])
+            check_columns("shared basis, at the observed cells,", shared[seen])
         if sum(term is not None for term in (self.per_site, self.per_step, self.shared)) > 1:
             _check_together(per_site, per_step, shared, seen)
-
-
-def _check_columns(name: str, basis: np.ndarray) -> None:
-    if not np.isfinite(basis).all():
-        raise ValueError(f"The {name} holds NaN or infinity. Fill it or drop that term.")
-    pivots = np.zeros(basis.shape[1])
-    pivots[: min(basis.shape)] = np.abs(np.diagonal(np.linalg.qr(basis, "r")))
-    dependent = np.flatnonzero(pivots <= 1e-7 * np.linalg.norm(basis, axis=0))
-    if dependent.size:
-        raise ValueError(
-            f"The {name} is rank-deficient: column {dependent[0]} is zero or a combination of "
-            "the columns before it. Drop that column."
-        )
-
-
-def _check_each(
-    term: str, owner: str, basis: np.ndarray, seen: np.ndarray, owners: tuple[int, ...]
-) -> None:
-    grams = np.tensordot(seen, basis[:, :, None] * basis[:, None, :], 1)
-    undetermined = np.flatnonzero(np.linalg.eigvalsh(grams)[:, 0] < 1e-13)
-    if undetermined.size:
-        index = tuple(map(int, np.unravel_index(undetermined[0], owners)))
-        raise ValueError(
-            f"The {term} coefficients of {owner} {index} are not determined by its "
-            f"{seen[undetermined[0]].sum()} observations ({undetermined.size} {owner}s are like "
-            "this). Use fewer trend terms, or none."
-        )
 
 
 def _check_together(
@@ -162,7 +136,7 @@ def linear_mean(trend: Trend | None, shape: tuple[int, ...]) -> LinearMean:
         fits = all(n in sizes for n, sizes in zip(basis.shape, allowed, strict=False))
         if basis.ndim != len(lead) + 1 or not fits:
             raise ValueError(f"The {name} basis has shape {basis.shape}; give {(*lead, 'terms')}.")
-        _check_columns(f"{name} basis", basis.reshape(-1, basis.shape[-1]))
+        check_columns(f"{name} basis", basis.reshape(-1, basis.shape[-1]))
     anchors: tuple[int, ...] = ()
     if bases["per_site"] is not None and bases["per_step"] is not None:
         pivots = qr(bases["per_site"].T, mode="r", pivoting=True)[1]

@@ -1,0 +1,46 @@
+"""Small scenes that many tests share, so that they also share compiled programs."""
+
+import functools
+import warnings
+
+import numpy as np
+import xarray as xr
+
+import golfjax
+from golfjax._filling import cli
+
+QUICK = {"method": "map", "draws": 8, "quiet": True}
+QUICK_FLAGS = ["--method", "map", "--draws", "8"]
+
+
+def _image():
+    rng = np.random.default_rng(0)
+    lat, lon = 40 + 0.1 * np.arange(12), 10 + 0.1 * np.arange(15)
+    values = 280 + 3 * np.sin(3 * lat[:, None]) * np.cos(2 * lon) + 0.1 * rng.normal(size=(12, 15))
+    # Multiples of 1/64 survive float32, text and packing unchanged.
+    return xr.DataArray(np.round(values * 64) / 64, {"lat": lat, "lon": lon}, name="sst", attrs={"units": "K"})
+
+
+TRUTH = _image()
+GAPS = np.random.default_rng(1).uniform(size=TRUTH.shape) < 0.1
+GAPS[4:8, 5:9] = True
+IMAGE = TRUTH.where(~GAPS)
+
+
+def quick_fill(data, **options):
+    with warnings.catch_warnings(action="ignore", category=golfjax.ConvergenceWarning):
+        return golfjax.fill(data, **QUICK | options)
+
+
+@functools.cache
+def clean_result():
+    return quick_fill(IMAGE)
+
+
+def command(*arguments):
+    return cli.run(list(map(str, arguments)))
+
+
+def fill_file(source, output, *flags):
+    assert command("fill", source, "-o", output, *QUICK_FLAGS, *flags) == 0
+    return output
