@@ -58,7 +58,9 @@ def log_density(residual, matrix, design=None):
     """Of the cells that are not NaN, with flat-prior coefficients on `design` integrated out."""
     seen = ~np.isnan(residual.ravel())
     residual, matrix = residual.ravel()[seen], matrix[np.ix_(seen, seen)]
-    value = stats.multivariate_normal(cov=stats.Covariance.from_cholesky(np.linalg.cholesky(matrix))).logpdf(residual)
+    value = stats.multivariate_normal(
+        cov=stats.Covariance.from_cholesky(np.linalg.cholesky(matrix))
+    ).logpdf(residual)
     if design is None:
         return value
     weighted = np.linalg.solve(matrix, design[seen])
@@ -93,7 +95,9 @@ def assert_gaussian(draws, mean, matrix):
     """Independent draws match these moments to five Monte Carlo standard errors."""
     draws = np.reshape(draws, (len(draws), -1))
     variances, count = np.diag(matrix), len(draws)
-    np.testing.assert_array_less(np.abs(draws.mean(0) - mean), 5 * np.sqrt(variances / count) + 1e-9)
+    np.testing.assert_array_less(
+        np.abs(draws.mean(0) - mean), 5 * np.sqrt(variances / count) + 1e-9
+    )
     errors = np.sqrt((np.outer(variances, variances) + matrix**2) / count)
     found = (draws - mean).T @ (draws - mean) / count
     np.testing.assert_array_less(np.abs(found - matrix), 5 * errors + 1e-9)

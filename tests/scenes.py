@@ -18,7 +18,9 @@ def _image():
     lat, lon = 40 + 0.1 * np.arange(12), 10 + 0.1 * np.arange(15)
     values = 280 + 3 * np.sin(3 * lat[:, None]) * np.cos(2 * lon) + 0.1 * rng.normal(size=(12, 15))
     # Multiples of 1/64 survive float32, text and packing unchanged.
-    return xr.DataArray(np.round(values * 64) / 64, {"lat": lat, "lon": lon}, name="sst", attrs={"units": "K"})
+    return xr.DataArray(
+        np.round(values * 64) / 64, {"lat": lat, "lon": lon}, name="sst", attrs={"units": "K"}
+    )
 
 
 TRUTH = _image()

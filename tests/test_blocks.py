@@ -28,15 +28,23 @@ def unknowns():
 
 def model(y):
     mean, ranges, noise = unknowns()
-    gj.observe("y", gj.GOLF(LOADINGS, gj.Matern12(ranges, 0.3), STEPS, noise_variance=noise, mean=mean), y)
+    gj.observe(
+        "y", gj.GOLF(LOADINGS, gj.Matern12(ranges, 0.3), STEPS, noise_variance=noise, mean=mean), y
+    )
 
 
 def dense_model(y):
     mean, ranges, noise = unknowns()
     factors = 0.3 * jnp.exp(-np.abs(STEPS[:, None] - STEPS)[..., None] / ranges)
-    matrix = jnp.einsum("abl,il,jl->aibj", factors, LOADINGS, LOADINGS).reshape(32, 32) + noise * np.eye(32)
+    matrix = jnp.einsum("abl,il,jl->aibj", factors, LOADINGS, LOADINGS).reshape(
+        32, 32
+    ) + noise * np.eye(32)
     seen = np.flatnonzero(~np.isnan(y))
-    numpyro.sample("y", dist.MultivariateNormal(mean.ravel()[seen], matrix[np.ix_(seen, seen)]), obs=y.ravel()[seen])
+    numpyro.sample(
+        "y",
+        dist.MultivariateNormal(mean.ravel()[seen], matrix[np.ix_(seen, seen)]),
+        obs=y.ravel()[seen],
+    )
 
 
 def run(kernel, draws=4000, **options):
@@ -71,9 +79,14 @@ def test_gibbs_matches_nuts_on_the_dense_observed_likelihood():
 
 
 def ready_made():
-    priors = {name: dist.LogNormal(-1, 0.7) for name in ("range", "nugget", "loading_range", "noise_variance")}
+    priors = {
+        name: dist.LogNormal(-1, 0.7)
+        for name in ("range", "nugget", "loading_range", "noise_variance")
+    }
     options = {"kernel": "matern12", "loading_kernel": "matern12", "rank": 2, "priors": priors}
-    return gj.models.independent(STEPS, [SITES], trend=gj.models.Trend(per_site=np.ones((8, 1))), **options)
+    return gj.models.independent(
+        STEPS, [SITES], trend=gj.models.Trend(per_site=np.ones((8, 1))), **options
+    )
 
 
 def test_metropolis_hmc_and_both_imputations_agree():
@@ -81,7 +94,9 @@ def test_metropolis_hmc_and_both_imputations_agree():
     metropolis = run(ready_made().sampler(imputation="factors"), 10_000)
     names = ["range", "nugget", "loading_range", "noise_variance"]
     dense.assert_same_posterior(*(np.log(columns(mcmc, names)) for mcmc in (hmc, metropolis)))
-    dense.assert_same_posterior(*(mcmc.get_samples()["y_filled"][:, np.isnan(DATA)] for mcmc in (hmc, metropolis)))
+    dense.assert_same_posterior(
+        *(mcmc.get_samples()["y_filled"][:, np.isnan(DATA)] for mcmc in (hmc, metropolis))
+    )
     data = gj.to_arviz(hmc)
     assert data["posterior"]["y_filled"].dims == ("chain", "draw", "step", "site_0")
     assert data["posterior"]["nugget"].dims == ("chain", "draw", "factor_0")
@@ -92,7 +107,14 @@ def test_metropolis_hmc_and_both_imputations_agree():
 def test_chains_are_the_same_however_they_run():
     def draws(method):
         model = gj.models.separable(STEPS, [SITES], kernel="matern12")
-        mcmc = MCMC(model.sampler(), num_warmup=3, num_samples=3, num_chains=2, chain_method=method, progress_bar=False)
+        mcmc = MCMC(
+            model.sampler(),
+            num_warmup=3,
+            num_samples=3,
+            num_chains=2,
+            chain_method=method,
+            progress_bar=False,
+        )
         mcmc.run(KEY, DATA)
         return mcmc.get_samples(group_by_chain=True)["y_filled"]
 
@@ -121,7 +143,11 @@ def test_a_block_refuses_sites_it_cannot_sample(block, sites, message):
 def test_factor_metropolis_refuses_linked_factors():
     def linked(y):
         ranges = numpyro.sample("ranges", dist.LogNormal().expand([3]).to_event())
-        numpyro.sample("y", gj.GOLF(LOADINGS, gj.Matern12(ranges.cumsum()), STEPS, noise_variance=0.1), obs=y)
+        numpyro.sample(
+            "y", gj.GOLF(LOADINGS, gj.Matern12(ranges.cumsum()), STEPS, noise_variance=0.1), obs=y
+        )
 
     with pytest.raises(ValueError, match="link different factors"):
-        Gibbs([(gj.FactorMetropolis(linked), ["ranges"])]).init(KEY, 1, None, (np.nan_to_num(DATA),), {})
+        Gibbs([(gj.FactorMetropolis(linked), ["ranges"])]).init(
+            KEY, 1, None, (np.nan_to_num(DATA),), {}
+        )

@@ -34,13 +34,18 @@ def test_the_same_seed_gives_the_same_file(source, tmp_path, capsys):
     xr.testing.assert_equal(xr.load_dataset(first), clean_result())
     assert (tmp_path / "a.png").stat().st_size > 10_000
     printed = capsys.readouterr()
-    assert all(part in printed.out for part in ("Model: pooled", "effective sample size", "residual", " s."))
+    assert all(
+        part in printed.out
+        for part in ("Model: pooled", "effective sample size", "residual", " s.")
+    )
     assert "golfjax: warning: The chain has not converged" in printed.err
 
 
 def test_packing_and_valid_range_are_not_inherited(tmp_path):
     packed = {"dtype": "int16", "scale_factor": 1 / 64, "add_offset": 280.0, "_FillValue": -1000}
-    IMAGE.assign_attrs(valid_range=np.int16([-640, 640])).to_netcdf(tmp_path / "in.nc", encoding={"sst": packed})
+    IMAGE.assign_attrs(valid_range=np.int16([-640, 640])).to_netcdf(
+        tmp_path / "in.nc", encoding={"sst": packed}
+    )
     raw = xr.load_dataset(fill_file(tmp_path / "in.nc", tmp_path / "out.nc"), decode_cf=False).sst
     np.testing.assert_array_equal(raw, clean_result().sst)
     assert raw.attrs.keys() == {"units", "_FillValue"}
@@ -48,7 +53,12 @@ def test_packing_and_valid_range_are_not_inherited(tmp_path):
 
 def test_calendars_bounds_and_projections_survive(tmp_path):
     times = xr.date_range("2000-02-20", periods=15, calendar="360_day", use_cftime=True)
-    data = TRUTH.rename(lon="time").assign_coords(time=times).assign_attrs(grid_mapping="crs").to_dataset()
+    data = (
+        TRUTH.rename(lon="time")
+        .assign_coords(time=times)
+        .assign_attrs(grid_mapping="crs")
+        .to_dataset()
+    )
     data["crs"] = (), 0, {"grid_mapping_name": "latitude_longitude"}
     data["lat_bounds"] = ("lat", "side"), data.lat.values[:, None] + [-0.05, 0.05]
     data.lat.attrs["bounds"] = "lat_bounds"
@@ -84,12 +94,16 @@ def test_grib_is_read_without_leaving_an_index(tmp_path):
 @pytest.mark.parametrize("shear", [0, 5])
 def test_geotiff_keeps_its_crs_and_transform(shear, tmp_path):
     profile = {"crs": "EPSG:32633", "transform": rasterio.Affine(30, shear, 5e5, shear, -30, 4e6)}
-    with rasterio.open(tmp_path / "in.tif", "w", width=15, height=12, count=1, dtype="int16", nodata=-1, **profile) as file:
+    with rasterio.open(
+        tmp_path / "in.tif", "w", width=15, height=12, count=1, dtype="int16", nodata=-1, **profile
+    ) as file:
         file.write((IMAGE * 64).fillna(-1).values[:: 1 if shear else -1].astype("int16"), 1)
     with rasterio.open(fill_file(tmp_path / "in.tif", tmp_path / "out.tif")) as file:
         assert (file.crs, file.transform) == (profile["crs"], profile["transform"])
         assert file.descriptions == ("data", "data_sd", "data_lower", "data_upper", "data_filled")
-        np.testing.assert_allclose(file.read(1)[:: 1 if shear else -1] / 64, clean_result().sst, rtol=1e-6)
+        np.testing.assert_allclose(
+            file.read(1)[:: 1 if shear else -1] / 64, clean_result().sst, rtol=1e-6
+        )
 
 
 def test_netcdf_to_geotiff_puts_each_value_at_its_place(tmp_path):
@@ -114,11 +128,15 @@ def test_netcdf_to_geotiff_puts_each_value_at_its_place(tmp_path):
 )
 def test_bad_data_get_one_line_and_no_output(data, flags, message, tmp_path, capsys):
     data.to_netcdf(tmp_path / "in.nc")
-    assert pd.Series([error_line(capsys, "fill", tmp_path / "in.nc", "-o", tmp_path / "out.nc", *flags)]).str.contains(message)[0]
+    assert pd.Series(
+        [error_line(capsys, "fill", tmp_path / "in.nc", "-o", tmp_path / "out.nc", *flags)]
+    ).str.contains(message)[0]
     assert os.listdir(tmp_path) == ["in.nc"]
 
 
-@pytest.mark.parametrize("form", ["NETCDF3_CLASSIC", "NETCDF3_64BIT", "NETCDF3_64BIT_DATA", "NETCDF4"])
+@pytest.mark.parametrize(
+    "form", ["NETCDF3_CLASSIC", "NETCDF3_64BIT", "NETCDF3_64BIT_DATA", "NETCDF4"]
+)
 @pytest.mark.parametrize("kept", [20, -16])
 def test_a_truncated_file_is_refused(form, kept, tmp_path, capsys):
     IMAGE.to_netcdf(tmp_path / "whole.nc", engine="netcdf4", format=form)
@@ -143,7 +161,9 @@ def test_outputs_are_checked_before_the_fit(source, tmp_path, capsys, monkeypatc
 
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left")])
-def test_a_failed_write_leaves_the_old_file_and_nothing_else(failure, source, tmp_path, capsys, monkeypatch):
+def test_a_failed_write_leaves_the_old_file_and_nothing_else(
+    failure, source, tmp_path, capsys, monkeypatch
+):
     def write_half(self, path, **options):
         path.write_text("half")
         raise failure
@@ -163,5 +183,9 @@ def test_overwrite_and_negative_nodata(tmp_path):
 
 
 def test_the_process_exits_with_one_line(tmp_path):
-    done = subprocess.run([sys.executable, "-m", "golfjax", "validate", tmp_path / "no.nc"], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-m", "golfjax", "validate", tmp_path / "no.nc"],
+        capture_output=True,
+        text=True,
+    )
     assert (done.returncode, done.stderr.count("\n")) == (1, 1)

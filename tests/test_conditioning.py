@@ -1,3 +1,5 @@
+from functools import partial
+
 import dense
 import jax
 import jax.numpy as jnp
@@ -28,20 +30,29 @@ DATA = np.where(np.arange(24).reshape(6, 4) % 5 < 2, np.nan, RNG.normal(size=(6,
 def dense_signal(name, data):
     """The posterior of the signal on all ten inputs, given data on the first six."""
     kernel, inputs, options = CASES[name]
-    signal, seen = dense.signal_covariance([LOADINGS], kernel, inputs), np.flatnonzero(~np.isnan(data))
+    signal, seen = (
+        dense.signal_covariance([LOADINGS], kernel, inputs),
+        np.flatnonzero(~np.isnan(data)),
+    )
     design = np.kron(np.vander(LINE, 2), np.eye(4))
     designs = (design[seen], design) if "trend_basis" in options else ()
     matrix = signal[np.ix_(seen, seen)] + 0.2 * np.eye(len(seen))
-    mean, spread = dense.condition(signal, signal[:, seen], matrix, data.ravel()[seen] - 1, *designs)
+    mean, spread = dense.condition(
+        signal, signal[:, seen], matrix, data.ravel()[seen] - 1, *designs
+    )
     return mean + 1, spread
 
 
 def posterior(name, data):
     kernel, inputs, options = CASES[name]
-    return gj.GOLF(LOADINGS, kernel, inputs[:6], noise_variance=0.2, mean=1.0, **options).condition(data)
+    return gj.GOLF(LOADINGS, kernel, inputs[:6], noise_variance=0.2, mean=1.0, **options).condition(
+        data
+    )
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "parallel")) for n in CASES]
+)
 def test_predictions_at_new_points_match_dense(name):
     extra = {"trend_basis": np.vander(LINE[6:], 2)} if name == "trend" else {}
     new = posterior(name, DATA).at(CASES[name][1][6:], **extra)
@@ -49,7 +60,9 @@ def test_predictions_at_new_points_match_dense(name):
     mean, spread = mean[24:], spread[24:, 24:] + 0.2 * np.eye(16)
     np.testing.assert_allclose(new.mean().ravel(), mean, atol=1e-5)
     dense.assert_gaussian(new.sample(KEY, (3000,)), mean, spread)
-    np.testing.assert_allclose(new.std(KEY, draws=3000).ravel(), np.diag(spread) ** 0.5, rtol=5 / 6000**0.5)
+    np.testing.assert_allclose(
+        new.std(KEY, draws=3000).ravel(), np.diag(spread) ** 0.5, rtol=5 / 6000**0.5
+    )
 
 
 @pytest.mark.parametrize("name", ["kalman", "trend"])
@@ -67,7 +80,9 @@ def test_gaps_and_signal_match_dense(name):
 def test_standard_deviation_is_exact_without_gaps():
     data = np.nan_to_num(DATA)
     found = posterior("kalman", data).at(LINE).std(KEY, draws=1, noise=False)
-    np.testing.assert_allclose(found.ravel(), np.diag(dense_signal("kalman", data)[1]) ** 0.5, rtol=1e-8)
+    np.testing.assert_allclose(
+        found.ravel(), np.diag(dense_signal("kalman", data)[1]) ** 0.5, rtol=1e-8
+    )
 
 
 def test_factors_match_dense():
@@ -85,12 +100,18 @@ def test_conditioning_survives_jit_grad_and_vmap():
         return process.condition(data).mean().sum()
 
     def expected(length):
-        return dense.condition_gaps(dense.covariance([LOADINGS], gj.Matern12(length), LINE[:6], 0.2), DATA)[0].sum()
+        return dense.condition_gaps(
+            dense.covariance([LOADINGS], gj.Matern12(length), LINE[:6], 0.2), DATA
+        )[0].sum()
 
     slopes, weights = jax.jit(jax.vmap(jax.grad(filled_sum, (0, 1)), (0, None)))(RANGES, DATA)
-    np.testing.assert_allclose(slopes, [(expected(r + 1e-5) - expected(r - 1e-5)) / 2e-5 for r in RANGES], rtol=1e-4)
+    np.testing.assert_allclose(
+        slopes, [(expected(r + 1e-5) - expected(r - 1e-5)) / 2e-5 for r in RANGES], rtol=1e-4
+    )
     # The mean is linear in the data, so its gradient reproduces it.
-    np.testing.assert_allclose(np.nansum(weights[0] * DATA), expected(0.5) + np.nansum(DATA), rtol=1e-5)
+    np.testing.assert_allclose(
+        np.nansum(weights[0] * DATA), expected(0.5) + np.nansum(DATA), rtol=1e-5
+    )
 
 
 def smooth_field_with_a_large_hole(dtype=np.float64, noise=1e-5):
@@ -99,7 +120,11 @@ def smooth_field_with_a_large_hole(dtype=np.float64, noise=1e-5):
     kernel = gj.Matern52(12.0, values.astype(dtype))
     process = gj.GOLF(loadings.astype(dtype), kernel, points, noise_variance=noise)
     hole = np.hypot(*np.meshgrid(points - 20, points - 8)) < 14
-    return process, np.where(hole, np.nan, process.sample(KEY)), dense.covariance([loadings], kernel, points, noise)
+    return (
+        process,
+        np.where(hole, np.nan, process.sample(KEY)),
+        dense.covariance([loadings], kernel, points, noise),
+    )
 
 
 def test_the_samplers_tolerance_is_enough_deep_inside_a_hole():
@@ -110,7 +135,9 @@ def test_the_samplers_tolerance_is_enough_deep_inside_a_hole():
     mean, spread = dense.condition_gaps(matrix, data)
     start = np.nan_to_num(data)
     start[gap] = np.random.default_rng(0).multivariate_normal(mean, spread, check_valid="ignore")
-    (change, _), report = joint_step(covariance, precision, find_gaps(gap), start, force, tolerance=TOLERANCE)
+    (change, _), report = joint_step(
+        covariance, precision, find_gaps(gap), start, force, tolerance=TOLERANCE
+    )
     error = (start + change)[gap] - mean - spread @ force[gap]
     assert report.converged
     assert np.abs(error / np.diag(spread) ** 0.5).max() < 0.05
@@ -124,11 +151,12 @@ def test_float32_conditioning():
     assert np.abs((found[np.isnan(data)] - mean) / np.diag(spread) ** 0.5).max() < 0.2
 
 
-def test_an_unconverged_solve_is_never_silent():
+def test_an_unconverged_solve_is_never_silent(monkeypatch):
+    monkeypatch.setattr("golfjax._core.posterior.joint_step", partial(joint_step, max_iterations=1))
     process = gj.GOLF(LOADINGS, gj.Matern12(1.0), LINE[:6], noise_variance=0.2)
     with pytest.raises(RuntimeError, match="above the tolerance"):
-        process.condition(DATA, tolerance=1e-19)
-    traced = jax.jit(lambda y: process.condition(y, tolerance=1e-19))(DATA)
+        process.condition(DATA)
+    traced = jax.jit(lambda y: process.condition(y))(DATA)
     assert not traced.report.converged
     assert np.isnan(traced.mean()[np.isnan(DATA)]).all()
 

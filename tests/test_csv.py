@@ -32,7 +32,10 @@ def read(tmp_path, content, **options):
 
 SPELLINGS = {
     "plain": LONG,
-    **{name: LONG.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
+    **{
+        name: LONG.encode(name)
+        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+    },
     "windows": LONG.replace("\n", "\r\n"),
     "old mac": LONG.replace("\n", "\r"),
     "tabs": LONG.replace(",", "\t"),
@@ -48,7 +51,10 @@ SPELLINGS = {
     "index column": "".join(f"{i or ''},{line}\n" for i, line in enumerate(LONG.splitlines())),
     "minus sign": LONG.replace("-3.5", "\N{MINUS SIGN}3.5"),
     "absent row": LONG.replace("2024-01-13,11.5,\n", ""),
-    **{f"gap {na}": LONG.replace(",\n", f",{na}\n") for na in ("NA", "n/a", "#N/A", "NaN", "null", "-")},
+    **{
+        f"gap {na}": LONG.replace(",\n", f",{na}\n")
+        for na in ("NA", "n/a", "#N/A", "NaN", "null", "-")
+    },
     "day first": dates("13/01/2024", "01/02/2024"),
     "month first": dates("1/13/2024", "2/1/2024"),
     "dotted": dates("13.01.2024", "01.02.2024"),
@@ -105,12 +111,19 @@ def test_random_matrices_read_back_exactly(seed, tmp_path):
     values[rng.integers(len(values))] = np.nan
     delimiter, mark = [",.", ";,", "\t.", "\t,", "|."][seed % 5]
     gap = str(rng.choice(["", "NA", "#N/A"]))
-    text = "\n".join(delimiter.join(gap if np.isnan(v) else repr(v).replace(".", mark) for v in row) for row in values.tolist())
-    np.testing.assert_array_equal(read(tmp_path, text.encode(str(rng.choice(["utf-8", "utf-16"])))), values)
+    text = "\n".join(
+        delimiter.join(gap if np.isnan(v) else repr(v).replace(".", mark) for v in row)
+        for row in values.tolist()
+    )
+    np.testing.assert_array_equal(
+        read(tmp_path, text.encode(str(rng.choice(["utf-8", "utf-16"])))), values
+    )
 
 
 def test_a_matrix_with_coordinates(tmp_path):
-    xr.testing.assert_equal(read(tmp_path, "time\\lat,10.5,11.5\n2024-01-13,1.25,\n2024-02-01,-3.5,1200.75\n"), EXPECTED)
+    xr.testing.assert_equal(
+        read(tmp_path, "time\\lat,10.5,11.5\n2024-01-13,1.25,\n2024-02-01,-3.5,1200.75\n"), EXPECTED
+    )
 
 
 def test_a_blank_line_in_a_single_column_is_a_gap(tmp_path):
@@ -118,7 +131,11 @@ def test_a_blank_line_in_a_single_column_is_a_gap(tmp_path):
 
 
 def test_a_station_table(tmp_path):
-    rows = [f"{name},{lat},{lon},{day},{day + lat}" for name, lat, lon in [("007", 1, 5), ("b", 2, 4)] for day in (1, 2)]
+    rows = [
+        f"{name},{lat},{lon},{day},{day + lat}"
+        for name, lat, lon in [("007", 1, 5), ("b", 2, 4)]
+        for day in (1, 2)
+    ]
     array = read(tmp_path, "\n".join(["station,lat,lon,day,rain", *rows]))
     assert (array.dims, array.lon.dims) == (("station", "day"), ("station",))
     assert array.sel(station="007", day=2) == 3
@@ -132,7 +149,9 @@ def test_scattered_points_that_imply_a_huge_grid_are_refused(tmp_path):
 
 def test_written_text_stays_text_and_reads_back(tmp_path):
     names = ["+1", "-x", "007", "=1+1", "@sum"]
-    array = xr.DataArray(-np.arange(10.0).reshape(5, 2) / 3, {"station": names, "day": [1, 2]}, name="=v")
+    array = xr.DataArray(
+        -np.arange(10.0).reshape(5, 2) / 3, {"station": names, "day": [1, 2]}, name="=v"
+    )
     write_csv(array.to_dataset(), "=v", tmp_path / "out.csv")
     header, *rows = csv.reader((tmp_path / "out.csv").read_text().splitlines())
     assert header[-1] == "'=v"

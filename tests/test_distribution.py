@@ -25,10 +25,15 @@ def process(kernel=KERNEL, loadings=LOADINGS, noise_variance=0.1, **options):
     return gj.GOLF(loadings, kernel, INPUTS, noise_variance=noise_variance, **options)
 
 
-@pytest.mark.parametrize("kernel", [KERNEL, gj.Gaussian(0.5, np.array([1.0, 2.0])), gj.Gaussian(KERNEL.range)])
+@pytest.mark.parametrize(
+    "kernel", [KERNEL, gj.Gaussian(0.5, np.array([1.0, 2.0])), gj.Gaussian(KERNEL.range)]
+)
 def test_samples_mean_and_variance_match_dense(kernel):
     scale = np.array([1.0, 2.0, 0.5])
-    golf, matrix = process(kernel, mean=3.0, scale=scale), dense.covariance([LOADINGS], kernel, INPUTS, 0.1, scale)
+    golf, matrix = (
+        process(kernel, mean=3.0, scale=scale),
+        dense.covariance([LOADINGS], kernel, INPUTS, 0.1, scale),
+    )
     draws = golf.sample(KEY, (100, 50))
     assert draws.shape == (100, 50, 5, 3)
     dense.assert_gaussian(draws.reshape(5000, -1), golf.mean.ravel(), matrix)
@@ -37,13 +42,21 @@ def test_samples_mean_and_variance_match_dense(kernel):
 
 @pytest.mark.parametrize(("noise", "parallel"), [(0.1, False), (0.1, True), (0.0, False)])
 def test_non_centred_form_is_a_root_of_the_covariance(noise, parallel):
-    root = process(noise_variance=noise, parallel=parallel).colour(np.eye(15).reshape(15, 5, 3)).reshape(15, 15)
-    np.testing.assert_allclose(root.T @ root, dense.covariance([LOADINGS], KERNEL, INPUTS, noise), atol=1e-12)
+    root = (
+        process(noise_variance=noise, parallel=parallel)
+        .colour(np.eye(15).reshape(15, 5, 3))
+        .reshape(15, 15)
+    )
+    np.testing.assert_allclose(
+        root.T @ root, dense.covariance([LOADINGS], KERNEL, INPUTS, noise), atol=1e-12
+    )
 
 
 def test_batches_broadcast():
     noises, ranges, means = np.array([0.1, 0.5]), np.array([0.3, 1.0, 2.0]), np.array([0.0, 1.0])
-    golf = process(gj.Matern32(ranges[:, None, None]), noise_variance=noises, mean=means[:, None, None])
+    golf = process(
+        gj.Matern32(ranges[:, None, None]), noise_variance=noises, mean=means[:, None, None]
+    )
     assert (golf.batch_shape, golf.event_shape) == ((3, 2), (5, 3))
     y = np.asarray(golf.sample(KEY, (4,)))
     found = golf.log_prob(y)
@@ -55,7 +68,9 @@ def test_batches_broadcast():
 
 def test_it_is_a_pytree_under_jit_grad_and_vmap():
     y = np.asarray(process().sample(KEY))
-    np.testing.assert_allclose(jax.jit(lambda p: p.log_prob(y))(process()), dense.log_density(y, MATRIX))
+    np.testing.assert_allclose(
+        jax.jit(lambda p: p.log_prob(y))(process()), dense.log_density(y, MATRIX)
+    )
     assert isinstance(jax.jit(jax.grad(lambda p: p.log_prob(y)))(process()), gj.GOLF)
     stacked = jax.vmap(lambda m: process(mean=m))(jnp.arange(2.0))
     expected = [dense.log_density(y - m, MATRIX) for m in (0, 1)]
@@ -101,7 +116,10 @@ def test_predictive_nuts_and_svi_under_jit_and_vmap():
     ("call", "message"),
     [
         (lambda: process().log_prob(np.full((5, 3), np.nan)), "JointDraw"),
-        (lambda: jax.jit(lambda m: process(mean=m).log_prob(np.full((5, 3), np.nan)))(0.0), "JointDraw"),
+        (
+            lambda: jax.jit(lambda m: process(mean=m).log_prob(np.full((5, 3), np.nan)))(0.0),
+            "JointDraw",
+        ),
         (lambda: process().log_prob(np.zeros((3, 5))), "axis of the inputs first"),
         (lambda: process(loadings=2 * LOADINGS), "orthonormal"),
         (lambda: process(loadings=LOADINGS.T), "rank <= sites"),
@@ -122,4 +140,6 @@ def test_bad_input_names_its_cause(call, message):
 
 def test_importing_changes_no_jax_setting():
     script = "import jax; a = dict(jax.config.values); import golfjax; b = jax.config.values"
-    subprocess.run([sys.executable, "-c", f"{script}; assert all(b[k] == v for k, v in a.items())"], check=True)
+    subprocess.run(
+        [sys.executable, "-c", f"{script}; assert all(b[k] == v for k, v in a.items())"], check=True
+    )

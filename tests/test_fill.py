@@ -21,10 +21,15 @@ def test_result_holds_the_documented_variables():
     xr.testing.assert_identical(result.sst.where(~GAPS), IMAGE)
     np.testing.assert_array_equal(result.sst_filled, GAPS)
     np.testing.assert_array_equal(result.sst_sd > 0, GAPS)
-    np.testing.assert_allclose(result.sst_upper - result.sst, norm.ppf(0.975) * result.sst_sd, atol=1e-9)
+    np.testing.assert_allclose(
+        result.sst_upper - result.sst, norm.ppf(0.975) * result.sst_sd, atol=1e-9
+    )
     assert np.sqrt(np.mean((result.sst - TRUTH).values[GAPS] ** 2)) < 0.2 * TRUTH.std()
     assert result.golfjax_version == golfjax.__version__
-    assert json.loads(result.golfjax_options).items() >= {"seed": 0, "method": "map", "var": "sst"}.items()
+    assert (
+        json.loads(result.golfjax_options).items()
+        >= {"seed": 0, "method": "map", "var": "sst"}.items()
+    )
 
 
 def test_the_seed_fixes_the_result_whatever_the_precision_setting():
@@ -46,12 +51,19 @@ def test_any_order_of_dimensions_and_coordinates_gives_the_same_values():
     result = quick_fill(messy)
     assert result.sst.dims == messy.dims
     xr.testing.assert_equal(result.lon, messy.lon)
-    xr.testing.assert_equal(result.squeeze(drop=True).sortby(["lat", "lon"]).transpose("lat", "lon"), clean_result())
+    xr.testing.assert_equal(
+        result.squeeze(drop=True).sortby(["lat", "lon"]).transpose("lat", "lon"), clean_result()
+    )
 
 
 @pytest.mark.parametrize(
     "data",
-    [IMAGE.values, np.ma.masked_array(TRUTH.values, GAPS), dask.array.from_array(IMAGE.values, 5), IMAGE.chunk(lat=5).rename("data")],
+    [
+        IMAGE.values,
+        np.ma.masked_array(TRUTH.values, GAPS),
+        dask.array.from_array(IMAGE.values, 5),
+        IMAGE.chunk(lat=5).rename("data"),
+    ],
     ids=["numpy", "masked", "dask", "chunked"],
 )
 def test_plain_arrays(data):
@@ -60,7 +72,9 @@ def test_plain_arrays(data):
 
 def test_curvilinear_grids_are_filled_by_index_and_say_so():
     lon, lat = np.meshgrid(IMAGE.lon, IMAGE.lat)
-    curved = xr.DataArray(IMAGE.values, {"lat": (("j", "i"), lat + lon**2), "lon": (("j", "i"), lon)}, ("j", "i"))
+    curved = xr.DataArray(
+        IMAGE.values, {"lat": (("j", "i"), lat + lon**2), "lon": (("j", "i"), lon)}, ("j", "i")
+    )
     result = quick_fill(curved)
     np.testing.assert_array_equal(result["data"], clean_result().sst)
     assert "filled by index" in result.golfjax_summary
@@ -70,14 +84,18 @@ def test_each_slice_is_filled_on_its_own():
     levels = xr.concat([IMAGE, 2 * IMAGE, np.nan * IMAGE], xr.Variable("level", [1, 2, 3]))
     with pytest.warns(UserWarning, match="level=3: There are no observations"):
         result = quick_fill(levels.transpose("lat", "level", "lon"), each="level").sst
-    np.testing.assert_allclose(result.sel(level=[1, 2]), np.stack([clean_result().sst * k for k in (1, 2)], 1))
+    np.testing.assert_allclose(
+        result.sel(level=[1, 2]), np.stack([clean_result().sst * k for k in (1, 2)], 1)
+    )
     assert result.sel(level=3).isnull().all()
 
 
 def test_masked_cells_stay_missing_in_every_variable():
     mask = xr.ones_like(TRUTH, int)
     mask[5:7, 3:7] = 0
-    result = quick_fill(xr.Dataset({"sst": IMAGE, "sea": mask}), mask="sea", transform="log", ensemble=2)
+    result = quick_fill(
+        xr.Dataset({"sst": IMAGE, "sea": mask}), mask="sea", transform="log", ensemble=2
+    )
     for name in ("sst", "sst_sd", "sst_lower", "sst_upper", "sst_ensemble"):
         assert (result[name].isnull() == (mask == 0)).all()
     np.testing.assert_array_equal(result.sst_filled, GAPS & (mask == 1))
@@ -115,7 +133,9 @@ def test_a_saved_fit_serves_another_scene_without_refitting(tmp_path, monkeypatc
         quick_fill(other.assign_coords(lat=other.lat + 1), fit=tmp_path / "fit.nc")
     with pytest.raises(ValueError, match="already fixes --model"):
         quick_fill(other, fit=tmp_path / "fit.nc", model="separable")
-    xr.load_dataset(tmp_path / "fit.nc").assign_attrs(golfjax_fit_format=99).to_netcdf(tmp_path / "new.nc")
+    xr.load_dataset(tmp_path / "fit.nc").assign_attrs(golfjax_fit_format=99).to_netcdf(
+        tmp_path / "new.nc"
+    )
     with pytest.raises(ValueError, match="Upgrade golfjax"):
         quick_fill(other, fit=tmp_path / "new.nc")
 
@@ -124,7 +144,9 @@ def test_a_saved_fit_serves_another_scene_without_refitting(tmp_path, monkeypatc
 def test_fits_of_format_1_still_give_their_results(name):
     scene = xr.load_dataset(FIXTURES / f"format1_{name}_scene.nc")
     covariate = "height" if "height" in scene else None
-    result = quick_fill(scene, var="gappy", covariate=covariate, fit=FIXTURES / f"format1_{name}.nc", draws=200)
+    result = quick_fill(
+        scene, var="gappy", covariate=covariate, fit=FIXTURES / f"format1_{name}.nc", draws=200
+    )
     assert (np.abs(result.gappy - scene.expected) <= 0.1 * scene.expected_sd).all()
     assert result.gappy_sd.sum() == pytest.approx(scene.expected_sd.sum(), rel=0.05)
 
@@ -197,7 +219,9 @@ def test_a_huge_job_is_refused_before_it_is_loaded():
     def explode(block):
         raise AssertionError("the data were loaded")
 
-    lazy = dask.array.zeros((5000, 20_000, 20_000), chunks=5000).map_blocks(explode, meta=np.zeros((0, 0, 0)))
+    lazy = dask.array.zeros((5000, 20_000, 20_000), chunks=5000).map_blocks(
+        explode, meta=np.zeros((0, 0, 0))
+    )
     with pytest.raises(MemoryError, match=r"needs about [\d,.]+ GB.*--each"):
         golfjax.fill(lazy)
 

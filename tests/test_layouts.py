@@ -15,7 +15,13 @@ from golfjax._filling.scene import arrange, describe_axes
 
 def scene_of(data, periodic=None, along=None, **options):
     request = read_request(data, **options)
-    return arrange(request.array, request.keep, request.covariates, describe_axes(request.array, periodic), along)
+    return arrange(
+        request.array,
+        request.keep,
+        request.covariates,
+        describe_axes(request.array, periodic),
+        along,
+    )
 
 
 def axis_of(name, values):
@@ -51,7 +57,15 @@ def test_uneven_times_keep_their_spacing():
     np.testing.assert_array_equal(axis.positions[axis.places], [3, 0, 1, 2, 10])
 
 
-@pytest.mark.parametrize("lon", [np.arange(0, 360, 30), np.arange(-180, 180, 30), np.arange(0, 361, 30), np.arange(-180, 181, 30)])
+@pytest.mark.parametrize(
+    "lon",
+    [
+        np.arange(0, 360, 30),
+        np.arange(-180, 180, 30),
+        np.arange(0, 361, 30),
+        np.arange(-180, 181, 30),
+    ],
+)
 def test_global_longitudes_are_periodic_in_any_convention(lon):
     values = np.arange(3.0)[:, None] + lon % 360
     scene = scene_of(xr.DataArray(values, {"lat": [0, 1, 2], "lon": lon}))
@@ -61,7 +75,9 @@ def test_global_longitudes_are_periodic_in_any_convention(lon):
 
 
 def test_a_repeated_meridian_shares_its_observations():
-    array = xr.DataArray([[np.nan, 1, 2, 3, 9], [5, 6, 7, 8, np.nan]], {"lat": [0, 1], "lon": [0, 90, 180, 270, 360]})
+    array = xr.DataArray(
+        [[np.nan, 1, 2, 3, 9], [5, 6, 7, 8, np.nan]], {"lat": [0, 1], "lon": [0, 90, 180, 270, 360]}
+    )
     np.testing.assert_array_equal(scene_of(array).values[:, 0], [9, 5])
 
 
@@ -74,8 +90,16 @@ def test_periodic_can_be_set_either_way():
 @pytest.mark.parametrize("seed", range(25))
 def test_any_layout_is_restored_exactly(seed):
     rng = np.random.default_rng(seed)
-    sizes = dict(zip(rng.permutation(["time", "y", "x", "z"]).tolist(), rng.integers(1, 6, rng.integers(1, 5)), strict=False))
-    coords = {dim: rng.permutation(np.cumsum(rng.uniform(1, 3, size))) for dim, size in sizes.items()}
+    sizes = dict(
+        zip(
+            rng.permutation(["time", "y", "x", "z"]).tolist(),
+            rng.integers(1, 6, rng.integers(1, 5)),
+            strict=False,
+        )
+    )
+    coords = {
+        dim: rng.permutation(np.cumsum(rng.uniform(1, 3, size))) for dim, size in sizes.items()
+    }
     array = xr.DataArray(rng.normal(size=tuple(sizes.values())), coords, list(sizes))
     keep = rng.uniform(size=array.shape) < 0.7
     keep.flat[0] = True
@@ -90,7 +114,9 @@ def test_stations_become_scattered_sites():
     coords = {"lat": ("station", [50.0, 48, 49]), "lon": ("station", [179.0, -179, 180])}
     scene = scene_of(xr.DataArray(np.eye(3, 5), coords, ("station", "time")))
     positions = scene.axes[1].positions[scene.axes[1].places]
-    np.testing.assert_allclose(positions, np.c_[[2, 0, 1], np.array([0, 2, 1]) * np.cos(np.radians(49))] / 2)
+    np.testing.assert_allclose(
+        positions, np.c_[[2, 0, 1], np.array([0, 2, 1]) * np.cos(np.radians(49))] / 2
+    )
 
 
 def test_an_unlabelled_stack_runs_along_its_images():
@@ -99,26 +125,44 @@ def test_an_unlabelled_stack_runs_along_its_images():
 
 
 def test_a_daily_cycle_is_found_and_red_noise_has_none():
-    rng, options = np.random.default_rng(0), Options(*[None] * 8, "mcmc", "joint", None, None, 1, 0, 0.95, 0)
+    rng, options = (
+        np.random.default_rng(0),
+        Options(*[None] * 8, "mcmc", "joint", None, None, 1, 0, 0.95, 0),
+    )
     walk = rng.normal(size=(120, 4, 5)).cumsum(0)
 
     def periods(values):
         scene = scene_of(xr.DataArray(values, dims=("time", "y", "x")))
-        return [c for c in choose_design(scene, scene.values, options).components if not isinstance(c, str)]
+        return [
+            c
+            for c in choose_design(scene, scene.values, options).components
+            if not isinstance(c, str)
+        ]
 
     assert periods(walk) == []
-    assert periods(walk + 9 * np.sin(np.arange(120) * np.pi / 12)[:, None, None]) == [pytest.approx(24, rel=0.02)]
+    assert periods(walk + 9 * np.sin(np.arange(120) * np.pi / 12)[:, None, None]) == [
+        pytest.approx(24, rel=0.02)
+    ]
 
 
 PACKED = {"dtype": "int16", "scale_factor": 1 / 64, "add_offset": 280.0}
 STORED = {
     "fill value": (IMAGE, {"_FillValue": -9999.0}),
-    "missing value": (TRUTH.where(~GAPS, -1).assign_attrs(missing_value=-1.0), {"_FillValue": None}),
+    "missing value": (
+        TRUTH.where(~GAPS, -1).assign_attrs(missing_value=-1.0),
+        {"_FillValue": None},
+    ),
     "packed": (IMAGE, PACKED | {"_FillValue": -32768}),
     "valid range": (TRUTH.where(~GAPS, 1e4).assign_attrs(valid_range=[200.0, 400.0]), {}),
     "valid minimum": (TRUTH.where(~GAPS, 0).assign_attrs(valid_min=float(TRUTH.min())), {}),
-    "packed valid range": (TRUTH.where(~GAPS, 380).assign_attrs(valid_range=np.int16([-640, 640])), PACKED | {"_FillValue": -32768}),
-    "unpacked valid range": (TRUTH.where(~GAPS, 380).assign_attrs(valid_range=[270.0, 290.0]), PACKED | {"_FillValue": -32768}),
+    "packed valid range": (
+        TRUTH.where(~GAPS, 380).assign_attrs(valid_range=np.int16([-640, 640])),
+        PACKED | {"_FillValue": -32768},
+    ),
+    "unpacked valid range": (
+        TRUTH.where(~GAPS, 380).assign_attrs(valid_range=[270.0, 290.0]),
+        PACKED | {"_FillValue": -32768},
+    ),
 }
 
 
@@ -128,7 +172,9 @@ def test_declared_gaps_and_packing(case, form, tmp_path):
     array, encoding = STORED[case]
     array.to_netcdf(tmp_path / "a.nc", engine="netcdf4", format=form, encoding={"sst": encoding})
     np.testing.assert_array_equal(read_request(tmp_path / "a.nc").array, IMAGE)
-    np.testing.assert_array_equal(read_request(xr.load_dataset(tmp_path / "a.nc", decode_cf=False)).array, IMAGE)
+    np.testing.assert_array_equal(
+        read_request(xr.load_dataset(tmp_path / "a.nc", decode_cf=False)).array, IMAGE
+    )
 
 
 def test_integers_with_nodata():
@@ -150,5 +196,9 @@ def test_an_undeclared_sentinel_is_reported_with_an_option_that_works(sentinel):
 def test_real_extremes_are_not_taken_for_sentinels(seed):
     rng = np.random.default_rng(seed)
     rain = rng.lognormal(0, 2, 500) * (rng.uniform(size=500) < 0.3)
-    for values in (rain, np.clip(rng.normal(200, 40, 500).round(), 0, 255), rng.integers(0, 2, 500)):
+    for values in (
+        rain,
+        np.clip(rng.normal(200, 40, 500).round(), 0, 255),
+        rng.integers(0, 2, 500),
+    ):
         np.testing.assert_array_equal(read_request(values).array, values)

@@ -93,7 +93,9 @@ def test_separable_model_is_the_kronecker_gaussian(sizes):
         matrix = np.kron(matrix, dense.kernel_matrix(gj.Matern52(length), axis, axis))
     y = np.random.default_rng(0).normal(size=(6, *sizes))
     found = gj.models.separable(inputs, sites).process(params).log_prob(y)
-    np.testing.assert_allclose(found, dense.log_density(y, matrix + 0.2 * np.eye(y.size)), rtol=1e-10)
+    np.testing.assert_allclose(
+        found, dense.log_density(y, matrix + 0.2 * np.eye(y.size)), rtol=1e-10
+    )
 
 
 @pytest.mark.parametrize(
@@ -119,7 +121,9 @@ def test_gradients_match_finite_differences(family, parallel, trend):
         options = {"mean": p["mean"], "scale": p["scale"], "parallel": parallel}
         options["trend_basis"] = np.vander(inputs, 2) if trend else None
         kernel = family(p["range"], p["variance"] * values)
-        return gj.GOLF(loadings, kernel, inputs, noise_variance=p["noise"], **options).log_prob(p["y"])
+        return gj.GOLF(loadings, kernel, inputs, noise_variance=p["noise"], **options).log_prob(
+            p["y"]
+        )
 
     steps = 1e-6 * np.eye(len(flat))
     expected = [(log_prob(flat + h) - log_prob(flat - h)) / 2e-6 for h in steps]
@@ -154,7 +158,9 @@ def test_float32_error_at_long_ranges_and_small_nuggets(family, parallel):
 
     def process(dtype, noise):
         kernel = family(ranges.astype(dtype))
-        return gj.GOLF(loadings.astype(dtype), kernel, inputs, noise_variance=noise, parallel=parallel)
+        return gj.GOLF(
+            loadings.astype(dtype), kernel, inputs, noise_variance=noise, parallel=parallel
+        )
 
     for noise in (1e-2, 1e-6):
         y = process(np.float64, noise).sample(jax.random.key(0))

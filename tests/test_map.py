@@ -15,20 +15,37 @@ NAMES = ("range", "loading_range", "variance", "noise")
 
 
 def model(y):
-    length, width, variance, noise = (numpyro.sample(name, dist.LogNormal(-1, 1.5)) for name in NAMES)
+    length, width, variance, noise = (
+        numpyro.sample(name, dist.LogNormal(-1, 1.5)) for name in NAMES
+    )
     level = numpyro.sample("level", dist.Normal(0, 5))
     loadings, values = gj.eigen_loadings(gj.Matern12(width), SITES)
-    gj.observe("y", gj.GOLF(loadings, gj.Matern32(length, variance * values), STEPS, noise_variance=noise, mean=level), y)
+    gj.observe(
+        "y",
+        gj.GOLF(
+            loadings,
+            gj.Matern32(length, variance * values),
+            STEPS,
+            noise_variance=noise,
+            mean=level,
+        ),
+        y,
+    )
 
 
 def dense_matrix(length, width, variance, noise):
-    along, across = dense.kernel_matrix(gj.Matern32(length), STEPS, STEPS), dense.kernel_matrix(gj.Matern12(width), SITES, SITES)
+    along, across = (
+        dense.kernel_matrix(gj.Matern32(length), STEPS, STEPS),
+        dense.kernel_matrix(gj.Matern12(width), SITES, SITES),
+    )
     return variance * np.kron(along, across) + noise * np.eye(112)
 
 
 def dense_log_posterior(point, y):
     positive, level = np.exp(point[:4]), point[4]
-    prior = stats.lognorm(1.5, scale=np.exp(-1)).logpdf(positive).sum() + stats.norm(0, 5).logpdf(level)
+    prior = stats.lognorm(1.5, scale=np.exp(-1)).logpdf(positive).sum() + stats.norm(0, 5).logpdf(
+        level
+    )
     return prior + dense.log_density(y - level, dense_matrix(*positive))
 
 
@@ -41,7 +58,9 @@ def problem(seed, missing):
 
 
 def shortfall(fit, y, best):
-    return best - dense_log_posterior(np.array([*(np.log(fit.params[n]) for n in NAMES), fit.params["level"]]), y)
+    return best - dense_log_posterior(
+        np.array([*(np.log(fit.params[n]) for n in NAMES), fit.params["level"]]), y
+    )
 
 
 @pytest.mark.parametrize("optimizer", [None, optax.adam(0.1)], ids=["lbfgs", "adam"])

@@ -22,17 +22,23 @@ def largest_z_score(build, imputation):
     options = {"kernel": "matern12", "loading_kernel": "matern12", "rank": 2, "priors": priors}
     model = build(np.linspace(0, 1, 5), [np.linspace(0, 1, 3)], **options)
     kernel = model.sampler(imputation=imputation)
-    state = kernel.init(jax.random.key(0), 500, None, (np.where(GAPS, np.nan, 0.1 * np.eye(5, 3)),), {})
+    state = kernel.init(
+        jax.random.key(0), 500, None, (np.where(GAPS, np.nan, 0.1 * np.eye(5, 3)),), {}
+    )
 
     def step(state, key):
         field = model.process(state.z).sample(key)
         y = jnp.where(GAPS, jnp.nan, field)
         cells = state.block_states[0]._replace(z={"y_filled": field})
-        state = kernel.sample(state._replace(block_states=(cells, *state.block_states[1:])), (y,), {})
+        state = kernel.sample(
+            state._replace(block_states=(cells, *state.block_states[1:])), (y,), {}
+        )
         values = kernel.postprocess_fn((y,), {})(state.z)
         return state, jnp.hstack([(jnp.log(values[k]) - m) / LOG_SD for k, m in LOG_MEANS.items()])
 
-    draws = np.asarray(jax.lax.scan(step, state, jax.random.split(jax.random.key(1), 12_000))[1])[1000:]
+    draws = np.asarray(jax.lax.scan(step, state, jax.random.split(jax.random.key(1), 12_000))[1])[
+        1000:
+    ]
     moments = np.hstack([draws, draws**2 - 1])
     return np.abs(moments.mean(0) / dense.standard_error(moments)).max()
 
@@ -61,5 +67,8 @@ def test_the_jointly_robust_prior_has_a_gamma_total():
         density = np.exp(jointly_robust(ranges[:, None], nuggets, np.array([cell])))
         return total * np.mean(density * ranges**2 / cell)
 
-    mass, mean = (integrate.quad(lambda u, k=k: 2 * u ** (1 + 2 * k) * along_total(u**2), 0, 7)[0] for k in (0, 1))
+    mass, mean = (
+        integrate.quad(lambda u, k=k: 2 * u ** (1 + 2 * k) * along_total(u**2), 0, 7)[0]
+        for k in (0, 1)
+    )
     assert mean / mass == pytest.approx(0.5, rel=1e-6)

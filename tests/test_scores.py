@@ -16,11 +16,15 @@ def scene_of(values, dims):
 
 def test_scores_match_their_closed_forms():
     truth, sd = np.random.default_rng(0).normal(size=500), 0.7
-    scores = distribution_scores(truth, predictive_quantiles(np.zeros(500), np.full(500, sd), None), 0.9)
+    scores = distribution_scores(
+        truth, predictive_quantiles(np.zeros(500), np.full(500, sd), None), 0.9
+    )
     z, half = truth / sd, sd * stats.norm.ppf(0.95)
     crps = sd * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
     assert scores["crps"] == pytest.approx(crps.mean(), rel=1e-3)
-    assert scores["interval_score"] == pytest.approx(2 * half + 20 * np.maximum(np.abs(truth) - half, 0).mean())
+    assert scores["interval_score"] == pytest.approx(
+        2 * half + 20 * np.maximum(np.abs(truth) - half, 0).mean()
+    )
     assert scores["coverage"] == np.mean(np.abs(truth) <= half)
 
 

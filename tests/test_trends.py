@@ -41,7 +41,9 @@ def dense_posterior(trend, rank, y):
     pick = np.vstack([np.eye(30)[gap], np.zeros((len(report), 30))])
     target = np.vstack([design[gap], np.pad(report, [(0, 0), (0, design.shape[1] - len(report))])])
     blocks = pick @ matrix @ pick.T, pick @ matrix[:, ~gap], matrix[np.ix_(~gap, ~gap)]
-    return dense.condition(*blocks, y.ravel()[~gap], *((design[~gap], target) if design.size else ()))
+    return dense.condition(
+        *blocks, y.ravel()[~gap], *((design[~gap], target) if design.size else ())
+    )
 
 
 @pytest.mark.parametrize("rank", [5, 3])
@@ -71,7 +73,9 @@ def test_per_site_coefficients_match_the_dense_posterior(y, rank):
     process = gj.GOLF(loadings, kernel, STEPS, noise_variance=0.2, trend_basis=PER_SITE)
     seen = ~np.isnan(y.ravel())
     design = np.kron(PER_SITE, np.eye(5))[seen]
-    weighted = np.linalg.solve(dense.covariance([loadings], kernel, STEPS, 0.2)[np.ix_(seen, seen)], design)
+    weighted = np.linalg.solve(
+        dense.covariance([loadings], kernel, STEPS, 0.2)[np.ix_(seen, seen)], design
+    )
     spread = np.linalg.inv(design.T @ weighted)
     draws = process.condition(y).sample_trend(jax.random.key(0), (3000,))
     dense.assert_gaussian(draws, spread @ weighted.T @ y.ravel()[seen], spread)
@@ -87,7 +91,11 @@ def without(*index):
 @pytest.mark.parametrize(
     ("trend", "y", "message"),
     [
-        (Trend(per_site=np.c_[PER_SITE, 2 * STEPS]), COMPLETE, "per_site basis is rank-deficient: column 2"),
+        (
+            Trend(per_site=np.c_[PER_SITE, 2 * STEPS]),
+            COMPLETE,
+            "per_site basis is rank-deficient: column 2",
+        ),
         (Trend(per_step=np.ones((5, 2))), COMPLETE, "per_step basis is rank-deficient: column 1"),
         (Trend(per_step=np.ones((6, 1))), COMPLETE, "per_step basis has shape"),
         (TRENDS["column"], without(np.s_[1:, 3]), r"coefficients of site \(3,\)"),
@@ -103,7 +111,9 @@ def without(*index):
 )
 def test_undetermined_coefficients_are_named(trend, y, message):
     with pytest.raises(ValueError, match=message):
-        gj.models.separable(STEPS, [SITES], trend=trend).sampler().init(jax.random.key(0), 1, None, (y,), {})
+        gj.models.separable(STEPS, [SITES], trend=trend).sampler().init(
+            jax.random.key(0), 1, None, (y,), {}
+        )
 
 
 def test_a_determined_mixed_trend_passes_the_check():

@@ -7,13 +7,15 @@ from jaxtyping import Array, Bool, Float
 
 from .pytree import pytree
 
+_FINEST_LENGTH = 0.7
 _LEVEL_RATIO = 2.5
 
 
 def level_lengths(shape: tuple[int, ...]) -> list[float]:
     """The length scale of each preconditioner level in cells, finest first."""
     widest = max(shape[axis] for axis in _spatial_axes(shape))
-    return [_LEVEL_RATIO**j for j in range(7) if j == 0 or _LEVEL_RATIO**j < widest / 5]
+    lengths = [_FINEST_LENGTH * _LEVEL_RATIO**j for j in range(8)]
+    return lengths[:1] + [length for length in lengths[1:] if length < widest / 5]
 
 
 def _spatial_axes(shape: tuple[int, ...]) -> range:
@@ -53,7 +55,8 @@ def find_gaps(missing: Bool[Array, "steps *sites"]) -> Gaps:
     depth = _depth(missing)
 
     def taper(length: Array) -> Array:
-        ramp = jnp.minimum(depth / (3.5 * length), 1)
+        # The ramp starts a blur's width inside, so that the taper leaves the edge with no step.
+        ramp = jnp.clip((depth / length - 0.5) / 2.25, 0, 1)
         smooth = ramp**2 * (3 - 2 * ramp)
         for axis in _spatial_axes(missing.shape):
             smooth = _box_blur(smooth, jnp.round(length / 2).astype(int), axis)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,11 @@ from .preconditioner import build_preconditioner
 from .pytree import cast
 
 Coefficients = Float[Array, " coefficients"]
-Unknowns = tuple[Field, Coefficients]
+Unknowns = tuple[Field, Any]  # the coefficients, or None
+
+
+# Up to this many coefficients are preconditioned by their exact block, at one product each.
+_FEW_COEFFICIENTS = 6
 
 
 class Regression(NamedTuple):
@@ -53,6 +57,15 @@ def _least_squares_covariance(
     return unmix(spread + covariance.noise_variance * ridge * weights).astype(vector.dtype)
 
 
+def _coefficient_preconditioner(
+    covariance: Covariance, regression: Regression, block: Callable[[Coefficients], Coefficients]
+) -> Callable[[Coefficients], Coefficients]:
+    if len(regression.force) > _FEW_COEFFICIENTS:
+        return partial(_least_squares_covariance, covariance, regression)
+    matrix = lax.map(block, jnp.eye(len(regression.force), dtype=regression.force.dtype))
+    return partial(jnp.matmul, jnp.linalg.inv(matrix).astype(jnp.float32), precision="highest")
+
+
 @partial(jax.jit, static_argnames=("tolerance", "max_iterations"))
 def joint_step(
     covariance: Covariance,
@@ -74,7 +87,7 @@ def joint_step(
     def to_unknowns(field: Field) -> Unknowns:
         cells = jnp.where(gaps.missing, field, 0)
         if regression is None:
-            return cells, jnp.zeros(0, field.dtype)
+            return cells, None
         return cells, -_design_transpose(regression, field)
 
     def multiply(precision: Precision, unknowns: Unknowns) -> Unknowns:
@@ -87,28 +100,29 @@ def joint_step(
 
     def solve(exact_multiply: Callable, target: Unknowns) -> tuple[Unknowns, SolveReport]:
         multilevel = build_preconditioner(covariance, gaps)
+        for_coefficients = regression and _coefficient_preconditioner(
+            covariance, regression, lambda c: exact_multiply((jnp.zeros_like(residual), c))[1]
+        )
 
         def precondition(unknowns: Unknowns) -> Unknowns:
-            cells, coefficients = unknowns
-            if regression is not None:
-                coefficients = _least_squares_covariance(covariance, regression, coefficients)
-            return multilevel.apply(cells), coefficients
+            return multilevel.apply(unknowns[0]), for_coefficients and for_coefficients(unknowns[1])
 
         return conjugate_gradients(
             exact_multiply,
             partial(multiply, cast(precision, jnp.float32)),
             precondition,
             target,
-            unknowns=jnp.sum(gaps.missing) + target[1].size,
+            unknowns=jnp.sum(gaps.missing) + (0 if regression is None else len(regression.force)),
             tolerance=tolerance,
             max_iterations=max_iterations,
         )
 
     cells, coefficients = to_unknowns(perturbation - precision.multiply(residual))
     target = cells, coefficients if regression is None else coefficients + regression.force
-    return lax.custom_linear_solve(
+    change, report = lax.custom_linear_solve(
         partial(multiply, precision), target, solve, symmetric=True, has_aux=True
     )
+    return change, lax.stop_gradient(report)
 
 
 @jax.jit

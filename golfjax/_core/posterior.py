@@ -114,11 +114,15 @@ class Posterior:
 
         return self._draws(key, sample_shape, draw)
 
-    def sample_trend(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+    def sample_trend(
+        self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()
+    ) -> Float[Array, "..."]:
         """Exact draws of the coefficients on `trend_basis`, each of shape (terms, *sites)."""
         if self._covariance.trend_basis is None:
             raise ValueError("The process has no trend. Build it with `trend_basis=`.")
-        return self._draws(key, sample_shape, lambda r, keys: self._covariance.trend_coefficients(r, keys[0]))
+        return self._draws(
+            key, sample_shape, lambda r, keys: self._covariance.trend_coefficients(r, keys[0])
+        )
 
     def _draws(self, key: PRNGKeyArray, shape: tuple[int, ...], finish: Callable) -> Array:
         keys = jax.random.split(key, (math.prod(shape), 4))

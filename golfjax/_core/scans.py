@@ -65,7 +65,7 @@ def linear_scan(
 
     # `step` is elementwise, so it can show its affine map for all steps in one call.
     zero = jnp.zeros_like(values)
-    units = small.build(size, lambda i, j: zero + (i == j))
+    units = small.build(size, lambda i, j: zero + float(i == j))
     columns = tuple(step(unit, parameters, zero)[0] for unit in units)
     offset = step((zero,) * size, parameters, values)[0]
 

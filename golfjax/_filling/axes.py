@@ -115,7 +115,10 @@ def _in_cells(ordered: np.ndarray) -> tuple[np.ndarray, float]:
     if len(ordered) == 1:
         return index, 1.0
     unit = offsets[-1] / index[-1]
-    if max(np.abs(offsets / unit - index).max(), np.abs(np.diff(offsets) / unit - 1).max()) < ROUNDING:
+    if (
+        max(np.abs(offsets / unit - index).max(), np.abs(np.diff(offsets) / unit - 1).max())
+        < ROUNDING
+    ):
         return index, float(unit)
     unit = np.quantile(np.diff(offsets), 0.5, method="lower")
     return np.round(offsets / unit, 9), float(unit)

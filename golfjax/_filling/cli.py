@@ -2,15 +2,11 @@
 
 import argparse
 import os
-import signal
 import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
-
-import jax
-import platformdirs
 
 from .files.geotiff import raster_dims
 from .files.reading import GEOTIFF_SUFFIXES, open_file
@@ -18,6 +14,7 @@ from .files.tables import LAYOUTS
 from .files.writing import check_outputs, write_result
 from .fill import VERSION, fill
 from .options import CHOICES
+from .process import prepare_process
 from .selection import as_dataset, choose_variable
 from .validate import validate
 
@@ -110,14 +107,6 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _cache_compiled_programs() -> None:
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        jax.config.update("jax_compilation_cache_dir", platformdirs.user_cache_dir("golfjax"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-    # An unwritable cache costs only time.
-    warnings.filterwarnings("ignore", message=".*compilation cache")
-
-
 def _run_demo(options: dict[str, Any]) -> None:
     from .demo import demo  # matplotlib is slow to import
 
@@ -184,6 +173,5 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> NoReturn:
-    _cache_compiled_programs()
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as for Ctrl-C
+    prepare_process()
     sys.exit(run(sys.argv[1:]))

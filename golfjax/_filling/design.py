@@ -14,6 +14,7 @@ from .scene import Lattice, Scene, roughness
 
 _CELLS_PER_SCALE_WAVE = 100
 _CELLS_PER_SCALED_STEP = 30
+_STEPS_PER_SCALED_SITE = 40
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Design:
     periodic: list[int]
     site_scale: int
     step_scale: bool
+    plane: bool
 
     def describe(self, scene: Scene) -> str:
         parts = [f"{self.model} along {scene.axes[0].name or 'one step'}"]
@@ -49,6 +51,7 @@ class Design:
         parts += ["a scale per site"] * bool(self.site_scale) + [
             "a scale per step"
         ] * self.step_scale
+        parts += ["a sloping mean"] * self.plane
         parts += [f"{self.trend} trend per site"] * (self.trend != "none")
         parts += [f"covariate {name}" for name in self.covariates]
         return "; ".join(parts + ["log transform"] * (self.transform == "log"))
@@ -92,12 +95,21 @@ def _components(scene: Scene, values: Lattice, kernel: str | None) -> list[str |
     return ["constant", *moving, *cycles]
 
 
+def _suits_a_plane(scene: Scene) -> bool:
+    """Cosines are flat at an image's edges, so only a sloping mean can carry a gradient there."""
+    if scene.is_stack or scene.covariates or any(axis.periodic for axis in scene.axes):
+        return False
+    cells = np.argwhere(scene.observed)
+    return len(cells) >= 1000 and int(np.linalg.matrix_rank(cells - cells[0])) == 2
+
+
 def choose_design(scene: Scene, values: Lattice, options: Options) -> Design:
     """`values` are the scene's, after any transform."""
     model = options.model or "pooled"
     observed, steps = int(scene.observed.sum()), len(values)
     scaled = model == "pooled" and scene.is_stack and steps >= 4
-    waves = observed // _CELLS_PER_SCALE_WAVE
+    # In a short record, a site's scale is confused with its response to a few unusual days.
+    long_records = np.median(scene.observed.sum(0)[scene.keep.any(0)]) >= _STEPS_PER_SCALED_SITE
     return Design(
         model=model,
         transform=options.transform or "none",
@@ -112,8 +124,9 @@ def choose_design(scene: Scene, values: Lattice, options: Options) -> Design:
         periodic=[
             i for i, axis in enumerate(scene.axes[1:]) if axis.periodic and model == "pooled"
         ],
-        site_scale=waves if scaled and waves >= 20 else 0,
+        site_scale=observed // _CELLS_PER_SCALE_WAVE if scaled and long_records else 0,
         step_scale=scaled and observed >= 100 * steps,
+        plane=model == "pooled" and options.trend is None and _suits_a_plane(scene),
     )
 
 
@@ -121,8 +134,11 @@ def _trend(design: Design, scene: Scene) -> models.Trend:
     positions = scene.axes[0].positions
     terms = ("none", "constant", "linear").index(design.trend)
     line = 2 * positions / max(positions[-1], 1) - 1
-    shared = []
-    for name, field in scene.covariates.items():
+    shared, regressors = [], dict(scene.covariates)
+    if design.plane:
+        grids = np.meshgrid(*(axis.positions for axis in scene.axes), indexing="ij")
+        regressors |= {axis.name: grid for axis, grid in zip(scene.axes, grids, strict=True)}
+    for name, field in regressors.items():
         seen = field[scene.observed]
         if np.ptp(seen) == 0:
             raise ValueError(

@@ -26,7 +26,11 @@ def as_dataset(data: Any) -> xr.Dataset:
     if isinstance(data, str | os.PathLike):
         data = open_file(data)
     if not isinstance(data, xr.Dataset | xr.DataArray):
-        data = xr.DataArray(data) if hasattr(data, "iloc") else xr.DataArray(_plain(data), name=_UNNAMED)
+        data = (
+            xr.DataArray(data)
+            if hasattr(data, "iloc")
+            else xr.DataArray(_plain(data), name=_UNNAMED)
+        )
     if isinstance(data, xr.DataArray):
         return data.to_dataset(name=_UNNAMED if data.name is None else str(data.name))
     places = [

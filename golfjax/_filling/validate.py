@@ -37,7 +37,9 @@ def hide_like_own_gaps(scene: Scene, share: float, rng: np.random.Generator) -> 
     if scene.is_stack:
         # A lost image would swamp the scores of the clouds, so it is a last resort.
         sites = tuple(range(1, gaps.ndim))
-        partial = gaps & (gaps.sum(sites) < 0.9 * scene.keep.sum(sites)).reshape(-1, *[1] * len(sites))
+        partial = gaps & (gaps.sum(sites) < 0.9 * scene.keep.sum(sites)).reshape(
+            -1, *[1] * len(sites)
+        )
         gaps = partial if partial.any() else gaps
     touching = generate_binary_structure(gaps.ndim, 1)
     touching[[0, 2]] &= not scene.is_stack

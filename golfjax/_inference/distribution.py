@@ -201,7 +201,9 @@ class GOLF(Distribution):
         covariance, mean = self._unbatched()
         if covariance.trend_basis is not None and is_concrete((field, covariance.trend_basis)):
             seen = ~np.isnan(field).reshape(len(field), -1).T
-            check_each("trend", "site", np.asarray(covariance.trend_basis, float), seen, field.shape[1:])
+            check_each(
+                "trend", "site", np.asarray(covariance.trend_basis, float), seen, field.shape[1:]
+            )
         if tolerance is None:
             tolerance = 1e-6 if field.dtype == jnp.float64 else 1e-2
         return condition(covariance, mean, split_sites(field), tolerance)

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax.tree_util import Partial
 from jaxtyping import ArrayLike, PRNGKeyArray
-from numpyro.handlers import substitute
+from numpyro.handlers import seed, substitute
 from numpyro.infer import init_to_median
 
 from ..._core.gaps import find_gaps
@@ -31,7 +31,7 @@ def _start(model: Partial, given: Values) -> tuple[Values, Values]:
             return jnp.nan_to_num(site["fn"].data)
         return given[site["name"]] if site["name"] in given else init_to_median(site)
 
-    trace = runner(substitute(model, substitute_fn=first_value))({})
+    trace = runner(substitute(seed(model, 0), substitute_fn=first_value))({})
     free, data = {}, {}
     for name, site in trace.items():
         if isinstance(site.get("fn"), Completion):

@@ -112,7 +112,9 @@ class Search:
         # With bounds on every variable, the first trial is the full Newton step.
         options = {"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 1e-3}
         start, bounds = np.zeros_like(self.position), [(-1e4, 1e4)] * len(self.position)
-        best = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        best = minimize(
+            objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        )
         # EM crawls where most of the information is missing. Momentum speeds it for as long as
         # the steps agree and the posterior ahead is as the curvature says.
         push = _MOMENTUM * curvature.whiten_step(self.velocity)

@@ -100,6 +100,13 @@ class Model:
     def _prior_names(self) -> list[str]:
         return list(self._initial_parameters(jnp.zeros(self._shape)))
 
+    def _allowed(self, name: str, start: Array) -> Array:
+        """The usual starting value, unless the user's prior rules it out."""
+        if name not in self._priors:
+            return start
+        support = self._priors[name].support
+        return jnp.where(support(start).all(), start, biject_to(support)(0 * start))
+
     def _with_priors(self, priors: Mapping[str, Distribution] | None) -> Self:
         if not priors:
             return self
@@ -123,11 +130,8 @@ class Model:
     def initial_values(self, y: ArrayLike) -> Values:
         """A value for every latent site, from the moments of the data."""
         y = jnp.asarray(y)
-        values = {k: v for k, v in self._initial_parameters(y).items() if k not in self._held}
-        for name in self._priors.keys() & values.keys():
-            # A user's prior may rule out the usual start.
-            support, value = self._priors[name].support, values[name]
-            values[name] = jnp.where(support(value).all(), value, biject_to(support)(0 * value))
+        usual = self._initial_parameters(y)
+        values = {k: self._allowed(k, v) for k, v in usual.items() if k not in self._held}
         values |= {name: jnp.zeros(shape) for name, shape in self._mean.site_shapes.items()}
         values["y_filled"] = jnp.where(jnp.isnan(y), jnp.nanmean(y), y)
         return {name: value.astype(self._inputs.values.dtype) for name, value in values.items()}

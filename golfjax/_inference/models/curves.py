@@ -24,7 +24,7 @@ def _shape_matrix(knots: np.ndarray) -> np.ndarray:
 def prior_root(knots: np.ndarray) -> np.ndarray:
     """The Cholesky factor of a prior that is vague on level and slope and penalises bends."""
     spreads = np.array([3.0, 1.0, *[0.7] * len(knots)])[: len(knots)]
-    return np.linalg.inv(_shape_matrix(knots)) * spreads
+    return np.tril(np.linalg.inv(_shape_matrix(knots))) * spreads
 
 
 def curve_basis(knots: np.ndarray, at: Float[Array, "*factors"]) -> Float[Array, "*factors knots"]:

@@ -6,7 +6,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpyro
 from jaxtyping import Array, ArrayLike, Float
-from numpyro.distributions import Distribution, Gamma, ImproperUniform, InverseGamma, TransformedDistribution, constraints
+from numpyro.distributions import (
+    Distribution,
+    Gamma,
+    ImproperUniform,
+    InverseGamma,
+    TransformedDistribution,
+    constraints,
+)
 from numpyro.distributions.transforms import AffineTransform, PowerTransform
 
 from ..._core.kernels import Kernel, Product
@@ -35,6 +42,12 @@ def _kernel(family: str, ranges: Float[Array, "... dimensions"], variance: Array
 
 def _flat(shape: tuple[int, ...]) -> Distribution:
     return ImproperUniform(constraints.positive, shape, ())
+
+
+class _Positive(TransformedDistribution):
+    """Gibbs needs a support that does not depend on other sites."""
+
+    support = constraints.positive
 
 
 def jointly_robust(
@@ -76,7 +89,8 @@ class PaperModel(Model):
         ranges = [*factors, "input_dimension"][: len(self._range_shape)]
         return super()._dims | {
             "range": ranges,
-            "nugget": factors, "signal_to_noise": factors,
+            "nugget": factors,
+            "signal_to_noise": factors,
             "loading_range": ["site_dimension"],
         }
 
@@ -102,7 +116,7 @@ class PaperModel(Model):
             ratio = self._sample("signal_to_noise", default)
         else:
             invert = [PowerTransform(-1.0), AffineTransform(0.0, eigenvalues, constraints.positive)]
-            ratio = self._sample("signal_to_noise", TransformedDistribution(prior, invert))
+            ratio = self._sample("signal_to_noise", _Positive(prior, invert))
         nugget = jnp.asarray(numpyro.deterministic("nugget", eigenvalues / ratio))
         return nugget, jnp.log(nugget / ratio)
 
@@ -135,15 +149,16 @@ class PaperModel(Model):
         )
 
     def _initial_parameters(self, y: Array) -> Values:
-        nugget = jnp.array(0.03)
+        nugget = self._allowed("nugget", jnp.array(0.03))
         values = {
             "loading_range": 5 * self._site_cells,
             "range": jnp.broadcast_to(5 * _cell_sizes(self._inputs).squeeze(), self._range_shape),
-            "noise_variance": nugget * jnp.nanvar(y),
+            "noise_variance": nugget.mean() * jnp.nanvar(y),
         }
         if self._shared:
             return values | {"nugget": nugget}
-        return values | {"signal_to_noise": self._loadings(values["loading_range"])[1] / nugget}
+        eigenvalues = self._loadings(self._allowed("loading_range", values["loading_range"]))[1]
+        return values | {"signal_to_noise": eigenvalues / nugget}
 
     @property
     def _prior_names(self) -> list[str]:

@@ -1,0 +1,94 @@
+"""Held-out accuracy on six data sets: the default, Gu and Li's model, pyDINEOF and SciPy."""
+
+import contextlib
+import io
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+import golfjax
+from golfjax._filling.interpolation import interpolations
+from golfjax._filling.request import read_request
+from golfjax._filling.scene import arrange, describe_axes
+from golfjax._filling.scores import point_scores, score_fill
+
+from .common import parser, print_table
+from .datasets import VARIABLES, load, paper_options
+
+METHODS = ("default", "paper", "pydineof", "scipy")
+_COLUMNS = ("rmse", "mae", "crps", "coverage", "interval_length")
+
+
+def _dineof(data: xr.Dataset, variable: str) -> np.ndarray:
+    import pydineof
+
+    # It takes logarithms, so it gets kelvin; it wants numeric days and the names lat and lon.
+    field = data[variable].astype(float)
+    offset = 0 if field.min() > 100 else 273.15
+    days = (field.time - field.time[0]).values / np.timedelta64(1, "D")
+    names = dict(zip(field.dims[1:], ("lat", "lon"), strict=True))
+    field = (field + offset).assign_coords(time=days).rename(names)
+    krylov = min(len(days) - 1, 36)
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        filled = pydineof.run_2D(field, data.get("mask"), nev=krylov - 6, ncv=krylov, seed=0)
+    return filled.reindex_like(field).transpose(*field.dims).values - offset
+
+
+def _baselines(method: str, data: xr.Dataset, selectors: dict) -> dict[str, np.ndarray]:
+    if method == "pydineof":
+        return {"pyDINEOF": _dineof(data, selectors["var"])} if "time" in data.dims else {}
+    request = read_request(data, **selectors)
+    scene = arrange(request.array, request.keep, {}, describe_axes(request.array, None), None)
+    return {f"SciPy {name}": scene.restore(field) for name, field in interpolations(scene).items()}
+
+
+def scores(
+    name: str, method: str, folder: Path, quick: bool = False, **options: object
+) -> Iterator[dict]:
+    data, truth = load(name, folder, quick)
+    selectors = {"var": VARIABLES[name], "mask": "mask" if "mask" in data else None}
+    started, found = time.perf_counter(), {}
+    if method in ("default", "paper"):
+        options |= paper_options(name) if method == "paper" else {}
+        options |= {"draws": 20, "warmup": 20} if quick else {}
+        found[method] = score_fill(
+            golfjax.fill(data, quiet=True, **selectors, **options), VARIABLES[name], truth
+        )[0]
+    else:
+        for label, field in _baselines(method, data, selectors).items():
+            scored = ~np.isnan(truth + field)
+            unfilled = 1 - scored.sum() / np.isfinite(truth).sum()
+            found[label + (f" ({unfilled:.1%} unfilled)" if unfilled else "")] = point_scores(
+                truth[scored], field[scored]
+            )
+    seconds = round(time.perf_counter() - started)
+    for label, row in found.items():
+        yield (
+            {"data": name, "method": label}
+            | {c: row.get(c, "") for c in _COLUMNS}
+            | {"seconds": seconds}
+        )
+
+
+def main() -> None:
+    options = parser(__doc__)
+    options.add_argument("--sets", nargs="+", choices=VARIABLES, default=list(VARIABLES))
+    options.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+    given = options.parse_args()
+
+    def rows() -> Iterator[dict]:
+        for name in given.sets:
+            try:
+                for method in given.methods:
+                    yield from scores(name, method, given.data, given.quick)
+            except FileNotFoundError as error:
+                print(f"Skipped: {error}")
+
+    print_table(rows())
+
+
+if __name__ == "__main__":
+    main()

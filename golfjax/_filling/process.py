@@ -1,0 +1,42 @@
+"""Process-wide settings. Only the command applies them, because it owns its process."""
+
+import ctypes
+import os
+import platform
+import signal
+import warnings
+
+import jax
+import platformdirs
+
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+
+
+def _cache_compiled_programs() -> None:
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        jax.config.update("jax_compilation_cache_dir", platformdirs.user_cache_dir("golfjax"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    # An unwritable cache costs only time.
+    warnings.filterwarnings("ignore", message=".*compilation cache")
+
+
+def _compile_each_scan_as_one_kernel() -> None:
+    """Otherwise XLA's CPU runtime dispatches every operation of every Kalman step."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if "xla_backend_extra_options" not in flags:
+        option = "xla_cpu_small_while_loop_byte_threshold=1000000"
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={option}".strip()
+
+
+def _reuse_freed_memory() -> None:
+    """glibc returns each program's workspace to the system, and faulting it back in is slow."""
+    if platform.libc_ver()[0] == "glibc":
+        for setting in ((_M_ARENA_MAX, 1), (_M_MMAP_MAX, 0), (_M_TRIM_THRESHOLD, 2**31 - 1)):
+            ctypes.CDLL(None).mallopt(*setting)
+
+
+def prepare_process() -> None:
+    _cache_compiled_programs()
+    _compile_each_scan_as_one_kernel()
+    _reuse_freed_memory()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as for Ctrl-C

@@ -1,0 +1,118 @@
+"""What can be checked without a GPU: lowering for CUDA, and simulated devices."""
+
+import json
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import sharded_field
+from jax.sharding import PartitionSpec
+
+import golfjax as gj
+from golfjax._core import scans
+
+Y = np.where(
+    np.arange(80).reshape(16, 5) % 3 == 0, np.nan, np.random.default_rng(0).normal(size=(16, 5))
+)
+
+
+def assert_lowers_for_cuda(function, *arguments):
+    module = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    assert not re.search("callback|infeed|outfeed|lapack", module)
+    return module
+
+
+def test_the_check_would_see_a_host_callback():
+    with pytest.raises((AssertionError, NotImplementedError)):
+        assert_lowers_for_cuda(lambda x: jax.debug.print("{}", x), 1.0)
+
+
+@pytest.mark.parametrize("parallel", [False, True])
+def test_likelihood_and_gradient_lower_for_cuda(parallel):
+    def log_prob(length, y):
+        loadings, values = gj.eigen_loadings(gj.Matern32(length), np.arange(5.0))
+        kernel = gj.Matern52(length, values)
+        return gj.GOLF(
+            loadings, kernel, np.arange(16.0), noise_variance=0.1, parallel=parallel
+        ).log_prob(y)
+
+    assert ("stablehlo.while" in assert_lowers_for_cuda(log_prob, 2.0, Y)) != parallel
+    assert_lowers_for_cuda(jax.grad(log_prob), 2.0, Y)
+
+
+@pytest.mark.parametrize("build", [gj.models.independent, gj.models.pooled])
+def test_a_whole_sweep_lowers_for_cuda(build):
+    kernel = build(np.arange(16.0), [np.arange(5.0)]).sampler()
+
+    def sweep(y):
+        return kernel.sample(kernel.init(jax.random.key(0), 10, None, (y,), {}), (y,), {}).z
+
+    assert "stablehlo.while" in assert_lowers_for_cuda(sweep, Y)
+
+
+def test_the_parallel_filter_is_chosen_by_platform_and_shape(monkeypatch):
+    assert not scans.prefers_parallel(1000, 100)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert scans.prefers_parallel(1000, 100)
+    assert not scans.prefers_parallel(10, 60_000)
+
+
+@pytest.fixture(scope="module")
+def on_one_device():
+    program = jax.jit(sharded_field.summaries).lower(sharded_field.FIELD).compile()
+    return np.asarray(program(sharded_field.FIELD)), program.memory_analysis()
+
+
+def test_a_split_field_gives_the_same_answers_in_less_memory(on_one_device):
+    with jax.set_mesh(sharded_field.mesh()):
+        field = jax.device_put(sharded_field.FIELD, PartitionSpec(None, "sites"))
+        program = jax.jit(sharded_field.summaries).lower(field).compile()
+        np.testing.assert_allclose(program(field), on_one_device[0], rtol=1e-5)
+    split, whole = (
+        m.temp_size_in_bytes + m.argument_size_in_bytes
+        for m in (program.memory_analysis(), on_one_device[1])
+    )
+    print(f"memory per device: {split / whole:.2f} of one device's")
+    assert split < 0.6 * whole
+
+
+@pytest.mark.slow
+def test_two_processes_on_loopback_match_one_device(on_one_device):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    script = Path(sharded_field.__file__)
+    workers = [
+        subprocess.Popen(
+            [sys.executable, script, address, str(i)], stdout=subprocess.PIPE, text=True
+        )
+        for i in range(2)
+    ]
+    try:
+        for worker in workers:
+            answer = worker.communicate(timeout=600)[0].splitlines()[-1]
+            np.testing.assert_allclose(json.loads(answer), on_one_device[0], rtol=1e-5)
+    finally:
+        for worker in workers:
+            worker.kill()
+
+
+@pytest.mark.slow
+def test_chains_split_over_a_mesh_match_one_device():
+    kernel = gj.models.separable(np.arange(16.0), [np.arange(5.0)], kernel="matern12").sampler()
+
+    @jax.jit
+    def sweep(keys):
+        return kernel.sample(kernel.init(keys, 0, None, (Y,), {}), (Y,), {}).z["y_filled"]
+
+    keys = jax.random.split(jax.random.key(0), 4)
+    expected = sweep(keys)
+    with jax.set_mesh(sharded_field.mesh("chains")):
+        found = sweep(jax.device_put(keys, PartitionSpec("chains")))
+    assert found.addressable_shards[0].data.shape == (1, 16, 5)
+    np.testing.assert_allclose(np.asarray(found), expected, atol=1e-2)
