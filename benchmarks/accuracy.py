@@ -12,7 +12,7 @@ import xarray as xr
 import golfjax
 from golfjax._filling.interpolation import interpolations
 from golfjax._filling.request import read_request
-from golfjax._filling.scene import arrange, describe_axes
+from golfjax._filling.scene import arrange
 from golfjax._filling.scores import point_scores, score_fill
 
 from .common import parser, print_table
@@ -41,7 +41,7 @@ def _baselines(method: str, data: xr.Dataset, selectors: dict) -> dict[str, np.n
     if method == "pydineof":
         return {"pyDINEOF": _dineof(data, selectors["var"])} if "time" in data.dims else {}
     request = read_request(data, **selectors)
-    scene = arrange(request.array, request.keep, {}, describe_axes(request.array, None), None)
+    scene = arrange(request.array, request.keep)
     return {f"SciPy {name}": scene.restore(field) for name, field in interpolations(scene).items()}
 
 

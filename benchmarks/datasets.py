@@ -25,19 +25,20 @@ PAPER_SETTINGS = {
 }
 
 _GITHUB = "https://raw.githubusercontent.com"
-_GOLF = f"{_GITHUB}/UncertaintyQuantification/GOLF/3fceb83e1bfb0457173c37b46258c019101fd3e4/real_applications"
+_GOLF = f"{_GITHUB}/UncertaintyQuantification/GOLF/3fceb83e1bfb0457173c37b46258c019101fd3e4"
 _DINEOF = f"{_GITHUB}/aida-alvera/DINEOF/b702649b3fc574ecc112589bd83c9419e9f9f7f4"
 _SOURCES = {
     "heaton": (
-        f"{_GOLF}/Heaton_temperature/Data_Heaton/AllSatelliteTemps.RData",
+        f"{_GOLF}/real_applications/Heaton_temperature/Data_Heaton/AllSatelliteTemps.RData",
         "876bb415454e39d164f7cedd066a73d9ee787267bf7f7b2a8caecf061f8f30c5",
     ),
     "heaton_simulated": (
-        f"{_GOLF}/Heaton_temperature/Data_Heaton/AllSimulatedTemps.RData",
+        f"{_GOLF}/real_applications/Heaton_temperature/Data_Heaton/AllSimulatedTemps.RData",
         "990d79a0b2fff68dc303c624f4eb220839eccb3091e3b4d25bc2783134c8fc92",
     ),
     "noaa": (
-        f"{_GOLF}/NOAA_temperature/NOAA_gridded_temperature/NOAA_gridded_data_1999_2018_GOLF.rds",
+        f"{_GOLF}/real_applications/NOAA_temperature/NOAA_gridded_temperature/"
+        "NOAA_gridded_data_1999_2018_GOLF.rds",
         "551aed046b74d922ac87d33c411b99115b155e8a09443ee35a1f2062d08dc5f9",
     ),
     "alboran": (

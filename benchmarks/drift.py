@@ -1,7 +1,8 @@
 """Does drift between neighbouring steps help? Judged inside the training cells alone.
 
 A shift along a periodic axis rotates each sine and cosine pair of factors, which is orthogonal,
-so the likelihood stays exact. The site axes are padded by a fifth to make them periodic.
+so the likelihood stays exact. The site axes are padded by a fifth to make them periodic. Images
+get a sloping mean in both arms, because a gradient cannot wrap around.
 """
 
 import dataclasses
@@ -21,7 +22,7 @@ import golfjax
 from golfjax._core.loadings import Loadings
 from golfjax._core.pytree import pytree
 from golfjax._filling.request import read_request
-from golfjax._filling.scene import Scene, arrange, describe_axes
+from golfjax._filling.scene import Scene, arrange
 from golfjax._filling.scores import point_scores
 from golfjax._filling.validate import hide_like_own_gaps
 from golfjax._inference.map.fit import search_for
@@ -115,7 +116,7 @@ def rows(names: list[str], folder: Path, quick: bool) -> Iterator[dict]:
         else:
             data = load(name, folder, quick)[0]
             request = read_request(data, VARIABLES[name], "mask" if "mask" in data else None)
-        scene = arrange(request.array, request.keep, {}, describe_axes(request.array, None), None)
+        scene = arrange(request.array, request.keep)
         hidden = hide_like_own_gaps(scene, 0.25, np.random.default_rng(0))
         for drift in (False, True):
             started = time.perf_counter()

@@ -249,9 +249,7 @@ def main() -> None:
     )
     given = options.parse_args()
     jax.config.update("jax_enable_x64", True)
-    print(
-        f"JAX {jax.__version__} on {jax.devices()[0].device_kind}; one unit is {1000 * unit():.1f} ms.\n"
-    )
+    print(f"JAX {jax.__version__} on {jax.default_backend()}; a unit is {1000 * unit():.1f} ms.\n")
     tables = {
         "likelihoods": likelihoods(given.quick),
         "iterations": iterations(given.data, given.quick),

@@ -143,7 +143,7 @@ def test_a_station_table(tmp_path):
 
 def test_scattered_points_that_imply_a_huge_grid_are_refused(tmp_path):
     rows = [",".join(map(str, row)) for row in np.random.default_rng(0).uniform(size=(3000, 4))]
-    with pytest.raises(MemoryError, match="3,000 x 3,000 x 3,000 cells.*station column"):
+    with pytest.raises(MemoryError, match=r"3,000 x 3,000 x 3,000 cells.*station column"):
         read(tmp_path, "\n".join(["x,y,z,value", *rows]))
 
 

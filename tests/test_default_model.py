@@ -10,7 +10,7 @@ import golfjax
 from golfjax._core.loadings import wave_loadings
 from golfjax._core.points import as_points
 from golfjax._filling.interpolation import interpolations
-from golfjax._filling.scene import arrange, describe_axes
+from golfjax._filling.scene import arrange
 from golfjax._filling.scores import score_fill
 from golfjax._filling.validate import clouds
 
@@ -81,7 +81,7 @@ def test_it_converges_with_sound_intervals_and_beats_interpolation(make):
     data = truth.where(~gaps).rename("v")
     result = golfjax.fill(data)
     scores = score_fill(result, "v", truth.where(gaps).values)[0]
-    scene = arrange(data, np.ones(gaps.shape, bool), {}, describe_axes(data, None), None)
+    scene = arrange(data)
     linear = min(
         np.sqrt(np.mean((scene.restore(f) - truth.values)[gaps] ** 2))
         for f in interpolations(scene).values()

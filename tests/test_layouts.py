@@ -10,7 +10,7 @@ from golfjax._filling.axes import describe_axis
 from golfjax._filling.design import choose_design
 from golfjax._filling.options import Options
 from golfjax._filling.request import read_request
-from golfjax._filling.scene import arrange, describe_axes
+from golfjax._filling.scene import arrange
 
 
 def scene_of(data, periodic=None, along=None, **options):
@@ -18,9 +18,8 @@ def scene_of(data, periodic=None, along=None, **options):
     return arrange(
         request.array,
         request.keep,
-        request.covariates,
-        describe_axes(request.array, periodic),
-        along,
+        periodic=periodic,
+        along=along,
     )
 
 
@@ -116,6 +115,14 @@ def test_stations_become_scattered_sites():
     positions = scene.axes[1].positions[scene.axes[1].places]
     np.testing.assert_allclose(
         positions, np.c_[[2, 0, 1], np.array([0, 2, 1]) * np.cos(np.radians(49))] / 2
+    )
+
+
+def test_the_filter_runs_towards_an_edge_with_a_deep_gap():
+    assert scene_of(IMAGE).axes[0].name == "lon"
+    assert (
+        scene_of(IMAGE.where((IMAGE.lat > 40.55) | (abs(IMAGE.lon - 10.7) > 0.55))).axes[0].name
+        == "lat"
     )
 
 

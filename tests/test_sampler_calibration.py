@@ -57,7 +57,7 @@ def test_a_broken_acceptance_ratio_is_caught(monkeypatch):
 
 
 def test_the_jointly_robust_prior_has_a_gamma_total():
-    """In Gu and Li's variables the density is t ** -1.5 * exp(-t), with t = cell / range + nugget."""
+    """Gu and Li's density is t ** -1.5 * exp(-t), with t = cell / range + nugget."""
     cell = 0.3
 
     def along_total(total):

@@ -4,14 +4,14 @@ import xarray as xr
 from scipy import ndimage, stats
 
 from golfjax._filling.interpolation import interpolations
-from golfjax._filling.scene import arrange, describe_axes
+from golfjax._filling.scene import arrange
 from golfjax._filling.scores import distribution_scores, predictive_quantiles
 from golfjax._filling.validate import hide_like_own_gaps
 
 
 def scene_of(values, dims):
     array = xr.DataArray(values, dims=dims)
-    return arrange(array, np.ones(array.shape, bool), {}, describe_axes(array, None), None)
+    return arrange(array)
 
 
 def test_scores_match_their_closed_forms():

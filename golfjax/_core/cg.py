@@ -25,7 +25,7 @@ class SolveReport(NamedTuple):
 
 
 def _dot(a: PyTree, b: PyTree) -> Float[Array, ""]:
-    return sum(jax.tree.leaves(jax.tree.map(lambda x, y: jnp.sum(x * y), a, b)))
+    return jax.tree.reduce(jnp.add, jax.tree.map(lambda x, y: jnp.sum(x * y), a, b))
 
 
 def _add_scaled(a: PyTree, weight: Any, b: PyTree) -> PyTree:

@@ -158,11 +158,11 @@ def conditional_factors(
 
 def assemble(
     covariance: Covariance,
-    factors: Series,
-    trend: Float[Array, "terms *sites"] | None,
+    parts: tuple[Series, Float[Array, "terms *sites"] | None],
     noise_key: PRNGKeyArray | None,
 ) -> Field:
     """The residual field that these factors and trend make, with fresh noise if given a key."""
+    factors, trend = parts
     field = covariance.loadings.expand(factors)
     if covariance.trend_basis is not None and trend is not None:
         field += jnp.tensordot(covariance.trend_basis, trend, 1)

@@ -156,7 +156,7 @@ class Posterior:
             return jnp.where(self._gaps.missing, target.mean + residual, self._data)
         parts = conditional_factors(covariance, residual, trend_key, factor_key, target.inputs)
         there = dataclasses.replace(covariance, scale=target.scale, trend_basis=target.trend_basis)
-        return target.mean + assemble(there, *parts, noise_key if noise else None)
+        return target.mean + assemble(there, parts, noise_key if noise else None)
 
 
 def condition(covariance: Covariance, mean: Array, data: Field, tolerance: float) -> Posterior:
@@ -169,7 +169,7 @@ def condition(covariance: Covariance, mean: Array, data: Field, tolerance: float
     if is_concrete(report) and not report.converged:
         raise RuntimeError(
             f"The solve for the missing cells stopped at a residual of {report.residual:.1e}, "
-            f"above the tolerance of {tolerance:.1e}. Use float64, more noise or a looser tolerance."
+            f"above the tolerance of {tolerance:.1e}. Use float64 or more noise."
         )
     residual = jnp.where(report.converged, residual + change, jnp.nan)
     target = _Target(None, mean, covariance.scale, covariance.trend_basis)

@@ -36,7 +36,7 @@ def scan(
     # Recomputing a step in the backward pass is cheaper than storing its intermediates.
     def body(carry: Any, slices: list[Array | None]) -> tuple[Any, Any]:
         merged = [f if s is None else s for f, s in zip(fixed, slices, strict=True)]
-        return step(carry, structure.unflatten(merged))
+        return step(carry, jax.tree.unflatten(structure, merged))
 
     return lax.scan(
         jax.checkpoint(body, prevent_cse=False),

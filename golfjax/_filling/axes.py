@@ -130,9 +130,9 @@ def _scattered_axis(name: str, coordinates: list[xr.DataArray]) -> Axis:
     )
     if latitude is not None and longitude is not None:
         coordinates = [latitude, longitude]
-    columns = [sum(found) for c in coordinates if (found := _offsets(c))]
+    columns = [found[0] + found[1] for c in coordinates if (found := _offsets(c))]
     if latitude is not None and longitude is not None and np.abs(columns[0]).max() <= 90:
-        columns[1] = _unwrap(np.asarray(columns[1])) * np.cos(np.radians(np.mean(columns[0])))
+        columns[1] = _unwrap(columns[1]) * np.cos(np.radians(np.mean(columns[0])))
     points = np.stack(columns, 1)
     if not np.ptp(points, axis=0).any():
         raise ValueError(

@@ -112,7 +112,7 @@ def _run_demo(options: dict[str, Any]) -> None:
 
     names = (f"golfjax-demo{f'-{i}' if i > 1 else ''}.png" for i in range(1, 10_000))
     free = next(name for name in names if options["overwrite"] or not os.path.exists(name))
-    demo(**{"plot": free} | options)
+    demo(options.pop("plot", free), **options)
 
 
 def _run(command: str, options: dict[str, Any]) -> None:

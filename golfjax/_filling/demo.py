@@ -7,14 +7,14 @@ from matplotlib import cbook
 from .files.writing import Destination
 from .fill import fill
 from .interpolation import interpolations
-from .scene import arrange, describe_axes
+from .scene import arrange
 from .scores import point_scores, score_fill
 from .validate import clouds
 
 
 def demo(plot: Destination, *, overwrite: bool, seed: int) -> None:
     with cbook.get_sample_data("jacksboro_fault_dem.npz") as sample:  # type: ignore[union-attr]
-        elevation = sample["elevation"][:140, :180].astype(float)  # type: ignore[index,call-overload]
+        elevation = sample["elevation"][:140, :180].astype(float)  # type: ignore[index]
     hidden = clouds(elevation.shape, 0.25, np.random.default_rng(seed))
     gappy = xr.DataArray(
         np.where(hidden, np.nan, elevation), dims=("row", "column"), name="elevation"
@@ -29,7 +29,7 @@ def demo(plot: Destination, *, overwrite: bool, seed: int) -> None:
         overwrite=overwrite,
     )
     ours = score_fill(filled, "elevation", np.where(hidden, elevation, np.nan))[0]
-    scene = arrange(gappy, np.ones_like(hidden), {}, describe_axes(gappy, None), None)
+    scene = arrange(gappy)
     linear = point_scores(elevation[hidden], scene.restore(interpolations(scene)["linear"])[hidden])
     print(
         f"golfjax:              RMSE {ours['rmse']:.1f} m, MAE {ours['mae']:.1f} m; "

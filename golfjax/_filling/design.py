@@ -34,7 +34,6 @@ class Design:
     periodic: list[int]
     site_scale: int
     step_scale: bool
-    plane: bool
 
     def describe(self, scene: Scene) -> str:
         parts = [f"{self.model} along {scene.axes[0].name or 'one step'}"]
@@ -42,16 +41,17 @@ class Design:
             kinds = [
                 c if isinstance(c, str) else f"cycle of {c:.4g} steps" for c in self.components
             ]
-            parts.append(" + ".join(kinds))
+            parts += [
+                " + ".join(kinds),
+                *(f"periodic {scene.axes[1 + i].name}" for i in self.periodic),
+            ]
         else:
             parts.append(f"{self.kernel} factors, {self.loading_kernel} loadings")
         parts.append(" x ".join(map(str, self.ranks)) + " factors")
-        parts += [f"periodic {scene.axes[1 + i].name}" for i in self.periodic]
         parts += [f"scattered {axis.name}" for axis in scene.axes if axis.scattered]
         parts += ["a scale per site"] * bool(self.site_scale) + [
             "a scale per step"
         ] * self.step_scale
-        parts += ["a sloping mean"] * self.plane
         parts += [f"{self.trend} trend per site"] * (self.trend != "none")
         parts += [f"covariate {name}" for name in self.covariates]
         return "; ".join(parts + ["log transform"] * (self.transform == "log"))
@@ -95,14 +95,6 @@ def _components(scene: Scene, values: Lattice, kernel: str | None) -> list[str |
     return ["constant", *moving, *cycles]
 
 
-def _suits_a_plane(scene: Scene) -> bool:
-    """Cosines are flat at an image's edges, so only a sloping mean can carry a gradient there."""
-    if scene.is_stack or scene.covariates or any(axis.periodic for axis in scene.axes):
-        return False
-    cells = np.argwhere(scene.observed)
-    return len(cells) >= 1000 and int(np.linalg.matrix_rank(cells - cells[0])) == 2
-
-
 def choose_design(scene: Scene, values: Lattice, options: Options) -> Design:
     """`values` are the scene's, after any transform."""
     model = options.model or "pooled"
@@ -121,12 +113,9 @@ def choose_design(scene: Scene, values: Lattice, options: Options) -> Design:
         trend=options.trend or "none",
         covariates=list(scene.covariates),
         components=_components(scene, values, options.kernel) if model == "pooled" else [],
-        periodic=[
-            i for i, axis in enumerate(scene.axes[1:]) if axis.periodic and model == "pooled"
-        ],
+        periodic=[i for i, axis in enumerate(scene.axes[1:]) if axis.periodic],
         site_scale=observed // _CELLS_PER_SCALE_WAVE if scaled and long_records else 0,
         step_scale=scaled and observed >= 100 * steps,
-        plane=model == "pooled" and options.trend is None and _suits_a_plane(scene),
     )
 
 
@@ -134,11 +123,8 @@ def _trend(design: Design, scene: Scene) -> models.Trend:
     positions = scene.axes[0].positions
     terms = ("none", "constant", "linear").index(design.trend)
     line = 2 * positions / max(positions[-1], 1) - 1
-    shared, regressors = [], dict(scene.covariates)
-    if design.plane:
-        grids = np.meshgrid(*(axis.positions for axis in scene.axes), indexing="ij")
-        regressors |= {axis.name: grid for axis, grid in zip(scene.axes, grids, strict=True)}
-    for name, field in regressors.items():
+    shared = []
+    for name, field in scene.covariates.items():
         seen = field[scene.observed]
         if np.ptp(seen) == 0:
             raise ValueError(

@@ -84,7 +84,8 @@ def estimate(
     warmup, draws = _lengths(design, options, values.size)
     fit_key, *keys = jax.random.split(jax.random.key(options.seed), 1 + options.chains)
 
-    fit, start, covariance = None, {}, None
+    start: Values = {}
+    fit, covariance = None, None
     if saved is None and (options.method == "map" or design.model == "pooled"):
         bar.set_description("Fitting")
         fit = _fit(model, y, fit_key, bar)

@@ -30,8 +30,10 @@ def _telling_image(result: xr.Dataset, name: str) -> tuple[xr.Dataset, str]:
     label = ""
     if others:
         filled = view[f"{name}_filled"].sum(image)
-        mix = np.minimum(filled, view[name].count(image) - filled)
-        view = view.isel(mix.argmax(others))  # type: ignore[attr-defined]
+        mix = filled.clip(max=view[name].count(image) - filled)
+        view = view.isel(
+            dict(zip(mix.dims, np.unravel_index(mix.values.argmax(), mix.shape), strict=True))
+        )
         label = ", ".join(f"{dim} = {str(view[dim].values)[:19]}" for dim in others)
     return view.transpose(*sorted(view[name].dims, key=lambda d: str(d).lower() in X_NAMES)), label
 

@@ -67,7 +67,7 @@ class Report:
             )
         if moments.failed_solves:
             self.warn(
-                f"{moments.failed_solves} solves did not converge (residual {moments.residual:.1e}), "
+                f"{moments.failed_solves} solves did not converge, "
                 "so values deep inside large gaps may be off. Try --kernel matern12 or a --mask."
             )
         if moments.effective_draws < _LEAST_EFFECTIVE_DRAWS or moments.r_hat > _LARGEST_R_HAT:

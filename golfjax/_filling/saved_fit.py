@@ -31,6 +31,10 @@ class SavedFit:
     def along(self) -> str | None:
         return next(iter(self.grid)) or None
 
+    @property
+    def periodic(self) -> list[str]:
+        return [list(self.grid)[1 + i] for i in self.design.periodic]
+
     def parameters_for(self, scene: Scene) -> Parameters:
         """Checks that the scene has the same sites. The Kalman axis may differ."""
         new = _grid(scene)
@@ -72,7 +76,8 @@ def remember(scene: Scene, design: Design, parameters: Parameters) -> SavedFit:
 
 def fits_to_dataset(fits: Sequence[SavedFit | None], version: str) -> xr.Dataset:
     """One entry for each `--each` slice; None where there was nothing to fit."""
-    dataset, index = xr.Dataset(), []
+    dataset = xr.Dataset()
+    index: list[dict | None] = []
     for number, fit in enumerate(fits):
         if fit is None:
             index.append(None)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float
+from scipy.ndimage import distance_transform_cdt
 
 from .axes import X_NAMES, Y_NAMES, Axis, describe_axis
 from .options import as_list
@@ -78,7 +79,15 @@ def _crop(axis: Axis, used: np.ndarray) -> tuple[Axis, slice]:
     return cropped, slice(low, high + 1)
 
 
-def _kalman_axis(axes: Sequence[Axis], values: np.ndarray, along: str | None) -> int | None:
+def _gaps_at_ends(values: np.ndarray, keep: np.ndarray, axis: int) -> float:
+    """The total depth of the gaps on the two edges of an image that an axis runs between."""
+    depth = distance_transform_cdt(np.isnan(values), "taxicab") * keep
+    return float(depth.take([0, -1], axis).sum())
+
+
+def _kalman_axis(
+    axes: Sequence[Axis], values: np.ndarray, keep: np.ndarray, along: str | None, cosines: bool
+) -> int | None:
     lines = [i for i, axis in enumerate(axes) if not axis.scattered]
     if along is not None:
         names = [axes[i].name for i in lines]
@@ -93,10 +102,17 @@ def _kalman_axis(axes: Sequence[Axis], values: np.ndarray, along: str | None) ->
         return max(
             lines, key=lambda i: np.nan_to_num(roughness(values, i), nan=np.inf), default=None
         )
-    return max(lines, key=lambda i: (len(axes[i]), axes[i].name), default=None)
+    lines.sort(key=lambda i: (len(axes[i]), axes[i].name))
+    if cosines and len(lines) == len(axes) == 2 and values.size < 3 * len(axes[lines[0]]) ** 2:
+        # Cosines mirror the field at an edge, while the filter makes no such assumption. So
+        # unless the image is very oblong, the filter runs towards the edges with deep gaps.
+        shorter, longer = (_gaps_at_ends(values, keep, i) for i in lines)
+        if shorter > 2 * longer + sum(values.shape):
+            return lines[0]
+    return lines[-1] if lines else None
 
 
-def describe_axes(array: xr.DataArray, periodic: str | Sequence[str] | None) -> list[Axis]:
+def _describe_axes(array: xr.DataArray, periodic: str | Sequence[str] | None) -> list[Axis]:
     """The dimensions longer than one."""
     axes = [describe_axis(array, dim) for dim, size in array.sizes.items() if size > 1]
     if periodic is None:
@@ -111,20 +127,25 @@ def describe_axes(array: xr.DataArray, periodic: str | Sequence[str] | None) -> 
 
 def arrange(
     array: xr.DataArray,
-    keep: np.ndarray,
-    covariates: dict[str, np.ndarray],
-    axes: Sequence[Axis],
-    along: str | None,
+    keep: np.ndarray | bool = True,
+    covariates: dict[str, np.ndarray] | None = None,
+    *,
+    periodic: str | Sequence[str] | None = None,
+    along: str | None = None,
+    cosines: bool = True,
 ) -> Scene:
+    """`array` holds measurements, with NaN in its gaps. `cosines` is for the pooled model."""
+    axes, covariates = _describe_axes(array, periodic), covariates or {}
+
     def tidy(field: np.ndarray) -> np.ndarray:
         return _sorted(np.where(keep, field, np.nan).astype(float).squeeze(), axes)
 
-    kept = tidy(keep) == 1
+    kept = tidy(np.ones(array.shape)) == 1
     others = [tuple(j for j in range(len(axes)) if j != i) for i in range(len(axes))]
     crops = [_crop(axis, kept.any(rest)) for axis, rest in zip(axes, others, strict=True)]
     window, cropped = tuple(crop[1] for crop in crops), [crop[0] for crop in crops]
     values = tidy(array.values)[window]
-    first = _kalman_axis(cropped, values, along)
+    first = _kalman_axis(cropped, values, kept[window], along, cosines)
     # A fixed order of the site axes makes the result independent of the user's.
     sites = sorted(
         set(range(len(axes))) - {first}, key=lambda i: (len(cropped[i]), cropped[i].name)

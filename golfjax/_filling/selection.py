@@ -17,8 +17,8 @@ _UNNAMED = "data"
 
 def _plain(data: Any) -> Any:
     """A masked array's masked cells are gaps. Lazy arrays stay lazy."""
-    if np.ma.isMaskedArray(data):
-        return data.astype(data.dtype if data.dtype.kind == "f" else float).filled(np.nan)
+    if isinstance(data, np.ma.MaskedArray):
+        return np.ma.filled(data.astype(data.dtype if data.dtype.kind == "f" else float), np.nan)
     return data if hasattr(data, "dask") else np.asarray(data)
 
 

@@ -13,7 +13,7 @@ from .interpolation import interpolations
 from .options import as_list
 from .request import read_request
 from .saved_fit import load_fits
-from .scene import Scene, arrange, describe_axes
+from .scene import Scene, arrange
 from .scores import coverage, point_scores, score_fill
 
 _SELECTORS = ("var", "mask", "covariate", "nodata", "each", "max_memory")
@@ -96,15 +96,10 @@ def validate(
         part = array[index]
         if part.count() < 10:
             continue
-        layout = (
-            request.keep[index],
-            {},
-            describe_axes(part, options.get("periodic")),
-            options.get("along"),
-        )
-        scene = arrange(part, *layout)  # type: ignore[arg-type]
+        layout = {name: options.get(name) for name in ("periodic", "along")}
+        scene = arrange(part, request.keep[index], **layout)
         hidden[index] = scene.restore(hide_like_own_gaps(scene, share, rng)) & part.notnull().values
-        scene = arrange(part.where(~hidden[index]), *layout)  # type: ignore[arg-type]
+        scene = arrange(part.where(~hidden[index]), request.keep[index], **layout)
         for method, field in interpolations(scene).items():
             baselines.setdefault(method, np.full(array.shape, np.nan))[index] = scene.restore(field)
     if not hidden.any():
@@ -135,7 +130,6 @@ def validate(
 
         plot_calibration(scores, plot, overwrite=overwrite)
     if not options.get("quiet"):
-        print(
-            f"Scores on {hidden.sum():,} hidden cells, with {100 * level:g}% intervals:\n{score_table(scores)}"
-        )
+        print(f"Scores on {hidden.sum():,} hidden cells, with {100 * level:g}% intervals:")
+        print(score_table(scores))
     return scores

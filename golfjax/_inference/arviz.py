@@ -82,4 +82,4 @@ def to_arviz(
     groups = {name: group for name, group in groups.items() if group}
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**groups, dims=named, coords=coords)  # type: ignore[arg-type]
-    return arviz.from_dict(groups, dims=named, coords=coords)  # type: ignore[arg-type]
+    return arviz.from_dict(groups, dims=named, coords=coords)

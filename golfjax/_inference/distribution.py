@@ -31,12 +31,12 @@ def _check_broadcasts(name: str, value: Array, shape: tuple[int, ...], meaning: 
         )
 
 
-def _check_signs(kernel: Kernel, noise_variance: Array, scale: Array) -> None:
+def _check_signs(kernel: Kernel, noise_variance: ArrayLike, scale: ArrayLike) -> None:
     named = [("noise_variance", noise_variance), ("scale", scale)]
     named += [(f"kernel's {path[-1].name}", v) for path, v in jax.tree.leaves_with_path(kernel)]
     for name, value in named:
         if is_concrete(value):
-            smallest = np.min(value)
+            smallest = np.asarray(value).min()
             if not (smallest >= 0 if name.endswith("variance") else smallest > 0):
                 raise ValueError(f"The {name} holds {smallest}. It must be positive.")
 
@@ -79,21 +79,16 @@ class GOLF(Distribution):
     ) -> None:
         if not isinstance(kernel, Kernel):
             raise TypeError(f"Expected a kernel such as golfjax.Matern32(range), got {kernel!r}.")
-        if is_concrete((kernel, noise_variance, scale)):
-            _check_signs(kernel, noise_variance, scale)  # type: ignore[arg-type]
+        _check_signs(kernel, noise_variance, scale)
         basis, points = as_loadings(loadings), as_points(inputs)
-        dtype = jnp.result_type(
-            float, *jax.tree.leaves((basis, kernel, noise_variance, mean, scale))
-        )
-        parts = (
-            Covariance(basis, kernel, points, noise_variance, scale, trend_basis, parallel),
-            mean,
-        )  # type: ignore[arg-type]
-        covariance, centre = cast(parts, dtype)
+        numbers: Any = noise_variance, scale, trend_basis
+        dtype = jnp.result_type(float, *jax.tree.leaves((basis, kernel, numbers[:2], mean)))
+        covariance = cast(Covariance(basis, kernel, points, *numbers, parallel=parallel), dtype)  # type: ignore[misc]
+        centre = jnp.asarray(mean, dtype)
         shape = covariance.shape
         for leaf in jax.tree.leaves(covariance.kernel):
             _check_broadcasts("kernel parameter", leaf, basis.ranks, "the ranks")
-        _check_broadcasts("mean", centre, shape, "(steps, *sites) =")  # type: ignore[arg-type]
+        _check_broadcasts("mean", centre, shape, "(steps, *sites) =")
         _check_broadcasts("scale", covariance.scale, shape, "(steps, *sites) =")
         if trend_basis is not None and np.shape(trend_basis)[:-1] != shape[:1]:
             raise ValueError(
@@ -106,7 +101,7 @@ class GOLF(Distribution):
         super().__init__(self._batch_of_parts(), shape)
 
     @property
-    def support(self) -> constraints.Constraint:  # type: ignore[override]
+    def support(self) -> constraints.Constraint:
         return constraints.independent(constraints.real, len(self.event_shape))
 
     def _own_axes(self) -> list[int]:
@@ -117,8 +112,8 @@ class GOLF(Distribution):
             jax.tree.map(lambda _: 2, covariance),
             kernel=jax.tree.map(lambda _: ndim - 1, covariance.kernel),
             inputs=dataclasses.replace(covariance.inputs, values=2, spacing=1),  # type: ignore[arg-type]
-            noise_variance=0,  # type: ignore[arg-type]
-            scale=ndim,  # type: ignore[arg-type]
+            noise_variance=0,
+            scale=ndim,
         )
         return jax.tree.leaves((axes, ndim))
 
@@ -147,7 +142,7 @@ class GOLF(Distribution):
                 own = leaf.shape[len(own_batch) :]
                 leaves[i] = jnp.broadcast_to(leaf, batch + own).reshape(math.prod(batch), *own)
         mapped = jax.vmap(
-            lambda *leaves: function(*structure.unflatten(leaves)),
+            lambda *leaves: function(*jax.tree.unflatten(structure, leaves)),
             [0 if own_batch else None for own_batch in batches],
         )(*leaves)
         return mapped.reshape(batch + mapped.shape[1:])
@@ -164,7 +159,7 @@ class GOLF(Distribution):
             )
         return self._parts
 
-    def log_prob(self, value: ArrayLike) -> Array:  # type: ignore[override]
+    def log_prob(self, value: ArrayLike) -> Array:
         """The exact log density of a complete field."""
         if is_concrete(value) and np.isnan(value).any():
             raise ValueError(
@@ -178,7 +173,7 @@ class GOLF(Distribution):
         """The non-centred form: map standard normal values of the event's shape to a draw."""
         return self._map(lambda c, mean, z: mean + c.colour(z), self._as_field(white))
 
-    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Fields:  # type: ignore[override]
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Fields:
         return self.colour(jax.random.normal(key, self.shape(sample_shape), self._parts[1].dtype))
 
     @property

@@ -32,14 +32,14 @@ class Completion(Distribution):
         super().__init__((), data.shape)
 
     @property
-    def support(self) -> constraints.Constraint:  # type: ignore[override]
+    def support(self) -> constraints.Constraint:
         return constraints.independent(constraints.real, len(self.event_shape))
 
-    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:  # type: ignore[override]
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         white = jax.random.normal(key, self.shape(sample_shape), self.data.dtype)
         return jnp.nan_to_num(self.data) + white
 
-    def log_prob(self, value: Array) -> Array:  # type: ignore[override]
+    def log_prob(self, value: Array) -> Array:
         terms = -((value - jnp.nan_to_num(self.data)) ** 2 + LOG_TWO_PI) / 2
         axes = tuple(range(-len(self.event_shape), 0))
         return jnp.sum(jnp.where(jnp.isnan(self.data), 0, terms), axes)
@@ -88,7 +88,8 @@ def process_site(trace: Trace, site: str | None) -> str:
 
 def observation(trace: Trace, site: str | None) -> Observation:
     entry = trace[process_site(trace, site)]
-    return Observation(*entry["fn"]._unbatched(), entry["fn"]._as_field(entry["value"]))
+    covariance, mean = entry["fn"]._unbatched()
+    return Observation(covariance, mean, entry["fn"]._as_field(entry["value"]))
 
 
 def elementwise(prior: Distribution) -> Distribution:

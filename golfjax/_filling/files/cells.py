@@ -29,8 +29,8 @@ _MISSING |= {
 }
 _NUMBER = {
     mark: re.compile(
-        rf"[+-]?((\d+|[1-9]\d{{0,2}}([{grouping} ']\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)(e[+-]?\d+)?"
-        r"|[+-]?inf(inity)?",
+        rf"[+-]?((\d+|[1-9]\d{{0,2}}([{grouping} ']\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)"
+        r"(e[+-]?\d+)?|[+-]?inf(inity)?",
         re.IGNORECASE | re.ASCII,
     )
     for mark, grouping in (".,", ",.")
@@ -133,7 +133,8 @@ def decimal_mark(rows: Sequence[Row], delimiter: str) -> str:
     only = {mark: fits[mark] - fits[other] for mark, other in (".,", ",.")}
     if only["."] and only[","]:
         raise ValueError(
-            f"The table has both {min(only['.'])} and {min(only[','])}. Use one decimal mark throughout."
+            f"The table has both {min(only['.'])} and {min(only[','])}. "
+            "Use one decimal mark throughout."
         )
     if only["."] or only[","]:
         return "." if only["."] else ","
@@ -191,7 +192,7 @@ def parse_dates(cells: Sequence[str], lines: Sequence[int], date_format: str | N
         sound = re.search(r"\d{4}", text) and not (numbers and int(numbers[1]) > 12)
         if pd.isna(date) or not (date_format or sound):
             raise ValueError(
-                f"Line {lines[list(cells).index(distinct[i])]} holds {str(distinct[i])!r}, which is not a "
-                "full date. Correct it, or pass --date-format."
+                f"Line {lines[list(cells).index(distinct[i])]} holds {str(distinct[i])!r}, "
+                "which is not a full date. Correct it, or pass --date-format."
             )
     return dates.tz_localize(None).to_numpy()[places]

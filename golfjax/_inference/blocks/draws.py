@@ -75,7 +75,7 @@ def joint_draw(
     field_key, prior_key = jax.random.split(key)
     precision = observed.covariance.precision()
     white = jax.random.normal(field_key, observed.value.shape, observed.value.dtype)
-    perturbation = perturbation + precision.colour(randomness * white)
+    force = precision.colour(randomness * white) + perturbation
 
     coefficients = {name: value for name, value in values.items() if name != filled}
     flat, unravel = ravel_pytree(coefficients)
@@ -94,14 +94,14 @@ def joint_draw(
         precision,
         gaps,
         observed.residual,
-        perturbation,
+        force,
         regression,
         tolerance=tolerance,
     )
     new = unravel(flat + change) if coefficients else {}
     if filled in values:
         new[filled] = observed.value + cells
-    return new, DrawInfo(*report, perturbation)
+    return new, DrawInfo(report.residual, report.iterations, report.converged, force)
 
 
 def _check_linear(run: Run, site: str | None, values: Values) -> None:
@@ -180,6 +180,6 @@ class FactorDraw(Block):
         trace = run(state.z)
         observed, keys = observation(trace, self._site), jax.random.split(key, 3)
         parts = conditional_factors(observed.covariance, observed.residual, keys[0], keys[1])
-        draw = observed.mean + assemble(observed.covariance, *parts, keys[2])
+        draw = observed.mean + assemble(observed.covariance, parts, keys[2])
         missing = missing_cells(trace, self._site, state.z)
         return dict.fromkeys(state.z, jnp.where(missing, draw, observed.value)), (), ()

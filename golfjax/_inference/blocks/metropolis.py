@@ -42,7 +42,7 @@ def acceptance(proposed: PerGroup, current: PerGroup) -> PerGroup:
 
 
 def _adapt(proposal: _Proposal, white: Position, probability: PerGroup) -> _Proposal:
-    """Robust adaptive Metropolis: stretch the proposal along a step that was likely, or shrink it."""
+    """Robust adaptive Metropolis: stretch the proposal along a likely step, else shrink it."""
     rate = jnp.minimum(1, white.shape[-1] * proposal.updates**-0.55)
     stretch = jnp.sqrt(1 + rate * (probability - _TARGET_ACCEPTANCE)) - 1
     unit = white / jnp.linalg.vector_norm(white, axis=-1, keepdims=True)

@@ -63,7 +63,7 @@ class NoiseVariance(Block):
             count = residual.size - covariance.terms * math.prod(covariance.loadings.sites)
         else:
             parts = conditional_factors(covariance, residual, keys[0], keys[1])
-            noise = (residual - assemble(covariance, *parts, None)) / covariance.scale
+            noise = (residual - assemble(covariance, parts, None)) / covariance.scale
             squares, count = jnp.sum(noise**2), residual.size
         proposed = squares / jax.random.chisquare(keys[2], count, dtype=squares.dtype)
         site = process_site(trace, self._site)

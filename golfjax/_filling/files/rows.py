@@ -1,0 +1,60 @@
+"""Finding the table among the titles and padding of a CSV file."""
+
+import itertools
+from collections import Counter
+from pathlib import Path
+
+from .cells import Row, is_date, is_missing, is_number, is_text
+
+
+def find_table(rows: list[Row], path: Path) -> list[Row]:
+    """The rows of the table itself: no titles above it, no padding, all equally wide."""
+    widths = Counter(len(row.cells) for row in rows if any(row.cells))
+    if not widths:
+        raise ValueError(f"{path} is empty. Check the path.")
+    width = max(widths, key=lambda w: (widths[w], w))
+
+    def is_data(row: Row) -> bool:
+        return len(row.cells) == width and any(map(is_number, row.cells[width > 1 :]))
+
+    start = next((i for i, row in enumerate(rows) if is_data(row)), len(rows))
+    above = [i for i in range(start) if any(map(is_text, rows[i].cells))]
+    used = max((sum(map(bool, row.cells)) for row in rows[start:]), default=0)
+    headers = [i for i in above if sum(map(bool, rows[i].cells)) >= max(min(2, width), used - 1)]
+    # A header is the first full row of the block of lines that leads into the data.
+    headers = [i for i in headers if len(rows[i].cells) >= used]
+    if headers:
+        named = [
+            i
+            for i in headers
+            if not any(map(is_date, rows[i].cells))
+            and not any(map(is_missing, rows[i].cells[1:used]))
+        ]
+        rows = rows[(named or headers)[-1] :]
+    elif above:
+        rows = list(itertools.dropwhile(lambda row: not any(row.cells), rows[above[-1] + 1 :]))
+    if width == 1:  # in a single column, a blank line between values is a gap
+        filled = [i for i, row in enumerate(rows) if row.cells]
+        rows = [Row(row.line, row.cells or [""]) for row in rows[filled[0] : filled[-1] + 1]]
+    rows = [row for row in rows if len(row.cells) > 1 or any(row.cells) or width == 1]
+    if (
+        rows
+        and len(rows[0].cells) < width
+        and not any(any(r.cells[len(rows[0].cells) :]) for r in rows)
+    ):
+        rows[0].cells.extend([""] * (width - len(rows[0].cells)))
+    for row in rows:
+        if len(row.cells) < width or any(row.cells[width:]):
+            raise ValueError(
+                f"Line {row.line} of {path} has {len(row.cells)} fields, not {width}. The file is "
+                "truncated or ragged: complete or remove that line."
+            )
+    if not rows:
+        raise ValueError(f"{path} holds no table of numbers. Check the path.")
+    return [Row(row.line, row.cells[:width]) for row in rows]
+
+
+def without_padding(rows: list[Row]) -> list[Row]:
+    """Where rows and columns have labels, wholly empty ones mean nothing."""
+    used = [i for i in range(len(rows[0].cells)) if any(row.cells[i] for row in rows)]
+    return [Row(row.line, [row.cells[i] for i in used]) for row in rows if any(row.cells)]
