@@ -77,6 +77,8 @@ def test_spellings_of_one_table(name, tmp_path):
         ("x;v\n1;1,250\n2;3,500\n", "--decimal", {"decimal": ","}),
         (LONG.replace("temp", "temp °C").encode("cp1252"), "--encoding", {"encoding": "cp1252"}),
         (",1,2\n5,1.25,0\n6,0,0\n", "--layout", {"layout": "labelled"}),
+        ("1.25,2,\n3,,\n", "--layout matrix", {"layout": "matrix"}),
+        ("1.25,2\n,\n3,4\n", "--layout matrix", {"layout": "matrix"}),
         ("time,a,b\n1,1.25,2\n2,3,\n", "--layout labelled", {"layout": "labelled"}),
     ],
 )
@@ -90,6 +92,7 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(content, flag, optio
     ("content", "message"),
     [
         ("", "is empty"),
+        ("#DIV/0!,5,2,7\n1,2,3,4\n", "coordinates or data"),
         (LONG[:-12], "Line 5 .* truncated"),
         (LONG + "2024-02-01,11.5,7\n", "Line 6 has duplicate coordinates"),
         (LONG + "Total,,1198.5\n", "Line 6"),
@@ -110,7 +113,7 @@ def test_random_matrices_read_back_exactly(seed, tmp_path):
     values[rng.uniform(size=values.shape) < 0.2] = np.nan
     values[rng.integers(len(values))] = np.nan
     delimiter, mark = [",.", ";,", "\t.", "\t,", "|."][seed % 5]
-    gap = str(rng.choice(["", "NA", "#N/A"]))
+    gap = str(rng.choice(["NaN", "NA", "#N/A"]))
     text = "\n".join(
         delimiter.join(gap if np.isnan(v) else repr(v).replace(".", mark) for v in row)
         for row in values.tolist()

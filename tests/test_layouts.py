@@ -1,5 +1,7 @@
 """Coordinates and stored values, up to the scene that the model sees."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +13,8 @@ from golfjax._filling.design import choose_design
 from golfjax._filling.options import Options
 from golfjax._filling.request import read_request
 from golfjax._filling.scene import arrange
+
+DEFAULTS = Options(*[None] * 8, "mcmc", "joint", None, None, 1, 0, 0.95, 0)
 
 
 def scene_of(data, periodic=None, along=None, **options):
@@ -118,31 +122,26 @@ def test_stations_become_scattered_sites():
     )
 
 
-def test_the_filter_runs_towards_an_edge_with_a_deep_gap():
-    assert scene_of(IMAGE).axes[0].name == "lon"
-    assert (
-        scene_of(IMAGE.where((IMAGE.lat > 40.55) | (abs(IMAGE.lon - 10.7) > 0.55))).axes[0].name
-        == "lat"
-    )
-
-
 def test_an_unlabelled_stack_runs_along_its_images():
     stack = TRUTH.values[..., None] + 5 * np.random.default_rng(0).normal(size=4)
     assert scene_of(stack).axes[0].name == "dim_2"
 
 
+def test_rank_counts_follow_the_users_dimensions():
+    scene = scene_of(xr.DataArray(np.arange(270.0).reshape(9, 5, 6), dims=("x", "time", "y")))
+    assert [axis.name for axis in scene.axes] == ["time", "y", "x"]
+    assert choose_design(scene, scene.values, replace(DEFAULTS, rank=(8, 2))).ranks == [2, 8]
+
+
 def test_a_daily_cycle_is_found_and_red_noise_has_none():
-    rng, options = (
-        np.random.default_rng(0),
-        Options(*[None] * 8, "mcmc", "joint", None, None, 1, 0, 0.95, 0),
-    )
+    rng = np.random.default_rng(0)
     walk = rng.normal(size=(120, 4, 5)).cumsum(0)
 
     def periods(values):
         scene = scene_of(xr.DataArray(values, dims=("time", "y", "x")))
         return [
             c
-            for c in choose_design(scene, scene.values, options).components
+            for c in choose_design(scene, scene.values, DEFAULTS).components
             if not isinstance(c, str)
         ]
 

@@ -5,14 +5,13 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import gaussian_filter, median_filter
 
 from .. import models
-from .._inference.models.base import resolve_ranks
+from .._inference.models.base import Rank, resolve_ranks
 from .options import Options
 from .scene import Lattice, Scene, roughness
 
-_CELLS_PER_SCALE_WAVE = 100
 _CELLS_PER_SCALED_STEP = 30
 _STEPS_PER_SCALED_SITE = 40
 
@@ -32,7 +31,7 @@ class Design:
     covariates: list[str]
     components: list[str | float]
     periodic: list[int]
-    site_scale: int
+    site_scale: bool
     step_scale: bool
 
     def describe(self, scene: Scene) -> str:
@@ -49,9 +48,7 @@ class Design:
             parts.append(f"{self.kernel} factors, {self.loading_kernel} loadings")
         parts.append(" x ".join(map(str, self.ranks)) + " factors")
         parts += [f"scattered {axis.name}" for axis in scene.axes if axis.scattered]
-        parts += ["a scale per site"] * bool(self.site_scale) + [
-            "a scale per step"
-        ] * self.step_scale
+        parts += ["a scale per site"] * self.site_scale + ["a scale per step"] * self.step_scale
         parts += [f"{self.trend} trend per site"] * (self.trend != "none")
         parts += [f"covariate {name}" for name in self.covariates]
         return "; ".join(parts + ["log transform"] * (self.transform == "log"))
@@ -95,6 +92,15 @@ def _components(scene: Scene, values: Lattice, kernel: str | None) -> list[str |
     return ["constant", *moving, *cycles]
 
 
+def _ranks(scene: Scene, rank: Rank) -> list[int]:
+    """The user gives them in the order of their own dimensions."""
+    sites = scene.axes[1:]
+    theirs = sorted(sites, key=lambda axis: (*scene.user_dims, "").index(axis.name))
+    ranks = resolve_ranks(rank, [len(axis) for axis in theirs])
+    by_name = {axis.name: kept for axis, kept in zip(theirs, ranks, strict=True)}
+    return [by_name[axis.name] for axis in sites]
+
+
 def choose_design(scene: Scene, values: Lattice, options: Options) -> Design:
     """`values` are the scene's, after any transform."""
     model = options.model or "pooled"
@@ -109,14 +115,34 @@ def choose_design(scene: Scene, values: Lattice, options: Options) -> Design:
         step=scene.axes[0].unit,
         kernel=options.kernel or "matern52",
         loading_kernel=options.loading_kernel or "matern52",
-        ranks=list(resolve_ranks(options.rank, values.shape[1:])),
+        ranks=_ranks(scene, options.rank),
         trend=options.trend or "none",
         covariates=list(scene.covariates),
         components=_components(scene, values, options.kernel) if model == "pooled" else [],
         periodic=[i for i, axis in enumerate(scene.axes[1:]) if axis.periodic],
-        site_scale=observed // _CELLS_PER_SCALE_WAVE if scaled and long_records else 0,
+        site_scale=scaled and bool(long_records),
         step_scale=scaled and observed >= 100 * steps,
     )
+
+
+def site_scales(scene: Scene, values: Lattice) -> np.ndarray:
+    """A damped and lightly smoothed version of each site's standard deviation.
+
+    The likelihood's own choice follows roughness more than amplitude, and predicts worse.
+    """
+    seen = ~np.isnan(values)
+    counts = seen.sum(0)
+    means = np.nansum(values, 0) / np.maximum(counts, 1)
+    variances = np.nansum((values - means) ** 2, 0) / np.maximum(counts - 1, 1)
+    weights = np.maximum(counts - 1.0, 0) * (variances > 0)
+    if not weights.any():
+        return np.ones(weights.shape)
+    logs = np.log(np.where(weights > 0, variances, 1)) / 2
+    logs = np.clip(logs - np.average(logs, weights=weights), -3, 3)
+    widths = [0 if axis.scattered else 0.45 for axis in scene.axes[1:]]
+    modes = ["wrap" if axis.periodic else "nearest" for axis in scene.axes[1:]]
+    total, weight = (gaussian_filter(x, widths, mode=modes) for x in (weights * logs, weights))
+    return np.exp(0.85 * total / (weight + 1))
 
 
 def _trend(design: Design, scene: Scene) -> models.Trend:
@@ -137,7 +163,7 @@ def _trend(design: Design, scene: Scene) -> models.Trend:
     )
 
 
-def build_model(design: Design, scene: Scene) -> models.Model:
+def build_model(design: Design, scene: Scene, site_scale: np.ndarray) -> models.Model:
     first, *sites = scene.axes
     # A saved fit may meet another time step. Calendar months only seem to differ.
     stretch = first.unit / design.step
@@ -148,7 +174,7 @@ def build_model(design: Design, scene: Scene) -> models.Model:
         options |= {
             "components": design.components,
             "periodic": design.periodic,
-            "site_scale": design.site_scale,
+            "site_scale": site_scale,
             "step_scale": design.step_scale & (counts >= _CELLS_PER_SCALED_STEP),
         }
     else:

@@ -14,11 +14,10 @@ from tqdm import tqdm
 from .._inference.map.fit import search_for
 from .._inference.map.objective import Layout
 from .._inference.map.search import MapFit
-from .._inference.models.pooled import SCALE_SITES
 from .._inference.observation import Values
 from .._inference.predictive import Draw, Imputer, Moments, chain, summarise
 from ..models import Model
-from .design import Design, build_model
+from .design import Design, build_model, site_scales
 from .options import Options
 from .scene import Lattice, Scene
 
@@ -40,10 +39,12 @@ class Estimate:
 
 def _lengths(design: Design, options: Options, cells: int) -> tuple[int, int]:
     """Warm-up sweeps and draws for each chain. Small scenes can afford more."""
-    warmup, draws = (20, 128) if design.model == "pooled" else (100, 150)
-    more = 20 if options.imputation == "factors" else min(4, max(1, 60_000 // cells))
-    draws = options.draws or math.ceil(more * draws / options.chains)
-    warmup = more * warmup if options.warmup is None else options.warmup
+    warmup, fewest, cell_draws = (20, 128, 8e6) if design.model == "pooled" else (100, 150, 5e7)
+    slower = 20 if options.imputation == "factors" else 1
+    draws = options.draws or math.ceil(
+        slower * np.clip(cell_draws / cells, fewest, 500) / options.chains
+    )
+    warmup = max(slower * warmup, draws // 6) if options.warmup is None else options.warmup
     return warmup, max(draws, 4, math.ceil(options.ensemble / options.chains))
 
 
@@ -54,8 +55,8 @@ def _fit(model: Model, y: Array, key: PRNGKeyArray, bar: tqdm) -> MapFit:
 
 
 def _start_of_hmc(model: Model, fit: MapFit) -> tuple[Model, Values, Array]:
-    """The scales are too many to sample by HMC, so they stay at their estimates."""
-    held = {name: fit.params[name] for name in SCALE_SITES if name in fit.params}
+    """The scales of the steps may be thousands, so they stay at their estimates."""
+    held = {name: value for name, value in fit.params.items() if name == "log_step_scale"}
     free = {name: value for name, value in fit._free.items() if name not in held}
     slots = Layout(fit._free).slots
     covariance = fit._curvature.covariance(np.concatenate([slots[name] for name in sorted(free)]))
@@ -79,7 +80,10 @@ def estimate(
     centre, wanted = np.nanmean(values), scene.wanted
     # Rounding far below any data's precision makes the fit the same in any units.
     y = jnp.asarray(np.round((values - centre) / design.spread, 6))
-    model = build_model(design, scene)
+    site_scale = np.ones(())
+    if design.site_scale:
+        site_scale = saved["site_scale"][0] if saved else site_scales(scene, values)
+    model = build_model(design, scene, site_scale)
     model.check(y)
     warmup, draws = _lengths(design, options, values.size)
     fit_key, *keys = jax.random.split(jax.random.key(options.seed), 1 + options.chains)
@@ -108,7 +112,7 @@ def estimate(
                 yield draw
 
     total, counter = draws * options.chains, itertools.count()
-    members, kept = (
+    drawn, kept = (
         set(np.linspace(0, total - 1, n).astype(int))
         for n in (options.ensemble, _KEPT_PARAMETER_DRAWS)
     )
@@ -117,7 +121,7 @@ def estimate(
 
     def keep_some(draw: Draw) -> None:
         number = next(counter)
-        if number in members:
+        if number in drawn:
             ensemble.append(np.asarray(draw.values["y_filled"])[wanted])
         if number in kept:
             parameters.append(
@@ -127,10 +131,18 @@ def estimate(
     bar.reset((warmup + draws) * options.chains)
     bar.set_description("Sampling")
     moments = summarise(map(after_warmup, chains), wanted, imputer, keep_some)
+    members = np.reshape(ensemble, (options.ensemble, len(moments.mean)))
+    if design.site_scale and imputer:
+        factors = imputer.site_calibration(model.initial_values(y) | parameters[-1], fit_key)
+        factors = np.broadcast_to(factors, wanted.shape)[wanted]
+        moments = dataclasses.replace(moments, sd=factors * moments.sd)
+        members = moments.mean + factors * (members - moments.mean)
     mean, sd = centre + design.spread * moments.mean, design.spread * moments.sd
+    stacked = {name: np.stack([draw[name] for draw in parameters]) for name in parameters[0]}
+    stacked |= {"site_scale": np.array([site_scale] * len(parameters))} if design.site_scale else {}
     return Estimate(
         dataclasses.replace(moments, mean=mean, sd=sd),
-        centre + design.spread * np.reshape(ensemble, (options.ensemble, len(mean))),
-        {name: np.stack([draw[name] for draw in parameters]) for name in parameters[0]},
+        centre + design.spread * members,
+        stacked,
         fit,
     )

@@ -58,7 +58,7 @@ class SavedFit:
             )
         # A step's scale says how rough that day was, which says nothing about another scene.
         same_scene = _fingerprint(scene) == self.fingerprint
-        return {k: v for k, v in self.parameters.items() if same_scene or k != "step_scale"}
+        return {k: v for k, v in self.parameters.items() if same_scene or k != "log_step_scale"}
 
 
 def _grid(scene: Scene) -> dict[str, np.ndarray]:

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float
-from scipy.ndimage import distance_transform_cdt
 
 from .axes import X_NAMES, Y_NAMES, Axis, describe_axis
 from .options import as_list
@@ -79,15 +78,7 @@ def _crop(axis: Axis, used: np.ndarray) -> tuple[Axis, slice]:
     return cropped, slice(low, high + 1)
 
 
-def _gaps_at_ends(values: np.ndarray, keep: np.ndarray, axis: int) -> float:
-    """The total depth of the gaps on the two edges of an image that an axis runs between."""
-    depth = distance_transform_cdt(np.isnan(values), "taxicab") * keep
-    return float(depth.take([0, -1], axis).sum())
-
-
-def _kalman_axis(
-    axes: Sequence[Axis], values: np.ndarray, keep: np.ndarray, along: str | None, cosines: bool
-) -> int | None:
+def _kalman_axis(axes: Sequence[Axis], values: np.ndarray, along: str | None) -> int | None:
     lines = [i for i, axis in enumerate(axes) if not axis.scattered]
     if along is not None:
         names = [axes[i].name for i in lines]
@@ -102,14 +93,7 @@ def _kalman_axis(
         return max(
             lines, key=lambda i: np.nan_to_num(roughness(values, i), nan=np.inf), default=None
         )
-    lines.sort(key=lambda i: (len(axes[i]), axes[i].name))
-    if cosines and len(lines) == len(axes) == 2 and values.size < 3 * len(axes[lines[0]]) ** 2:
-        # Cosines mirror the field at an edge, while the filter makes no such assumption. So
-        # unless the image is very oblong, the filter runs towards the edges with deep gaps.
-        shorter, longer = (_gaps_at_ends(values, keep, i) for i in lines)
-        if shorter > 2 * longer + sum(values.shape):
-            return lines[0]
-    return lines[-1] if lines else None
+    return max(lines, key=lambda i: (len(axes[i]), axes[i].name), default=None)
 
 
 def _describe_axes(array: xr.DataArray, periodic: str | Sequence[str] | None) -> list[Axis]:
@@ -132,9 +116,8 @@ def arrange(
     *,
     periodic: str | Sequence[str] | None = None,
     along: str | None = None,
-    cosines: bool = True,
 ) -> Scene:
-    """`array` holds measurements, with NaN in its gaps. `cosines` is for the pooled model."""
+    """`array` holds measurements, with NaN in its gaps."""
     axes, covariates = _describe_axes(array, periodic), covariates or {}
 
     def tidy(field: np.ndarray) -> np.ndarray:
@@ -145,7 +128,7 @@ def arrange(
     crops = [_crop(axis, kept.any(rest)) for axis, rest in zip(axes, others, strict=True)]
     window, cropped = tuple(crop[1] for crop in crops), [crop[0] for crop in crops]
     values = tidy(array.values)[window]
-    first = _kalman_axis(cropped, values, kept[window], along, cosines)
+    first = _kalman_axis(cropped, values, along)
     # A fixed order of the site axes makes the result independent of the user's.
     sites = sorted(
         set(range(len(axes))) - {first}, key=lambda i: (len(cropped[i]), cropped[i].name)

@@ -87,7 +87,6 @@ def fill_slices(
             covariates,
             periodic=layout.periodic,
             along=layout.along,
-            cosines=options.model in (None, "pooled"),
         )
         report.lines += layout_notes(part, keep, scene)
         with tqdm(disable=quiet, leave=False, unit=" steps", mininterval=0.5) as bar:

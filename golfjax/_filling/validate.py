@@ -96,7 +96,7 @@ def validate(
         part = array[index]
         if part.count() < 10:
             continue
-        layout = {name: options.get(name) for name in ("periodic", "along")}
+        layout: dict[str, Any] = {name: options.get(name) for name in ("periodic", "along")}
         scene = arrange(part, request.keep[index], **layout)
         hidden[index] = scene.restore(hide_like_own_gaps(scene, share, rng)) & part.notnull().values
         scene = arrange(part.where(~hidden[index]), request.keep[index], **layout)

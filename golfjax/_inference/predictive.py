@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer import HMC, MCMC
@@ -15,13 +16,15 @@ from numpyro.infer.mcmc import MCMCKernel
 
 from .._core.covariance import Field
 from .._core.gaps import find_gaps
+from .blocks.base import runner
 from .blocks.draws import DrawInfo
 from .compilation import program
 from .map.objective import redraw
 from .models.base import Model, Sweep
-from .observation import Values
+from .observation import Values, observation
 
 _WATCHED_CELLS = 256
+_CALIBRATION_PRIOR_CELLS = 10
 
 
 class Draw(NamedTuple):
@@ -87,6 +90,12 @@ def chain(
         yield Draw(state.z, state.block_states[0].info or None)
 
 
+@program
+def _weighted_residual(model: Partial, values: Values) -> Field:
+    observed = observation(runner(model)(values), None)
+    return observed.covariance.precision().multiply(observed.residual)
+
+
 class Imputer:
     """Joint draws of a model's cells and coefficients at given parameters."""
 
@@ -115,6 +124,28 @@ class Imputer:
         moved = self._solve(centre.values, jax.random.key(0), 0.0, perturbation)
         converged = all(draw.info and draw.info.converged for draw in (centre, moved))
         return np.asarray(moved.values["y_filled"] - centre.values["y_filled"]), converged
+
+    def site_calibration(self, values: Values, key: PRNGKeyArray) -> Float[np.ndarray, "*sites"]:
+        """How large each site's leave-one-out errors are, relative to what the model expects.
+
+        At observed cells, Q times the conditional mean is the leave-one-out error over its
+        variance. A draw's w - Q (draw - mean) is that same quantity for simulated data.
+        """
+        centre = self._solve(values, key, 0.0, self._zero).values
+        actual, simulated = _weighted_residual(self._model, centre), []
+        for draw in self.draws(centre, [{}] * 4, key):
+            assert draw.info is not None
+            simulated.append(
+                draw.info.perturbation - _weighted_residual(self._model, draw.values) + actual
+            )
+        seen = ~np.asarray(self._gaps.missing)
+        ratio = np.sum(np.square(actual) * seen, 0) / np.maximum(
+            np.sum(np.mean(np.square(simulated), 0) * seen, 0), 1e-300
+        )
+        counts = seen.sum(0)
+        return np.sqrt(
+            (counts * ratio + _CALIBRATION_PRIOR_CELLS) / (counts + _CALIBRATION_PRIOR_CELLS)
+        )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -24,33 +24,33 @@ def _could_be_labels(line: Sequence[str], parser: Parser) -> bool:
     return bool((steps > 0).all() or (steps < 0).all())
 
 
-def _layout(rows: list[Row], parser: Parser) -> str:
-    rows = without_padding(rows)
+def _layout(all_rows: list[Row], parser: Parser) -> str:
+    rows = without_padding(all_rows)
     corner, *top = rows[0].cells
     side = [row.cells[0] for row in rows[1:]]
-    if any(map(is_text, top)) or (is_text(corner) and not top):
-        return (
-            "long"
-            if corner or any(name.lower() in COORDINATE_NAMES for name in top)
-            else "labelled"
-        )
-    if is_text(corner) or any(map(is_date, top)):
+    names = [cell for cell in top if is_text(cell)]
+    if not top and is_text(corner):
+        return "long"
+    if names and not any(map(is_number, rows[0].cells)):
+        is_long = corner or any(name.lower() in COORDINATE_NAMES for name in names)
+        return "long" if is_long else "labelled"
+    if any(map(is_date, top)) or (is_text(corner) and _could_be_labels(top, parser)):
         return "labelled"
     counts = [str(i) for i in range(len(top) + 2)]
-    doubtful = (
-        any(is_date(cell) for cell in [corner, *side])
-        or (
-            is_missing(corner)
-            and _could_be_labels(top, parser)
-            and (_could_be_labels(side, parser) or any(map(is_text, side)))
-        )
+    if (
+        any(is_text(cell) or is_date(cell) for cell in rows[0].cells + side)
+        or (is_missing(corner) and _could_be_labels(top, parser) and _could_be_labels(side, parser))
         or (len(top) > 1 and rows[0].cells in (counts[:-1], counts[1:]))
         or (1 < len(top) < 4 and len(side) > 8 and _looks_long(rows))
-    )
-    if doubtful:
+    ):
         raise ValueError(
             "The first row or column could be coordinates or data. Pass --layout labelled if both "
             "are coordinates, --layout matrix if neither is, or add a header of column names."
+        )
+    if top and (len(rows) < len(all_rows) or not any(row.cells[-1] for row in all_rows)):
+        raise ValueError(
+            "The matrix has a blank row or last column, which could be padding or gaps. Delete "
+            "it, or pass --layout matrix to fill it."
         )
     return "matrix"
 

@@ -20,8 +20,6 @@ from .base import KERNELS, Model, Rank, choose, resolve_ranks
 from .curves import curve_basis, place_knots, prior_root
 from .trend import Trend, linear_mean
 
-SCALE_SITES = ("site_scale", "step_scale")
-
 # For data of unit variance. Less noise gains nothing visible and makes the solves much slower.
 _NOISE_FLOOR = 1e-6
 
@@ -36,10 +34,10 @@ class PooledModel(Model):
 
     _loadings: Loadings
     _wavenumbers: tuple[Float[Array, " _rank"], ...]
+    _site_scale: Float[Array, "*#sites"]
     _scaled_steps: Float[Array, " steps"] | None
     _components: tuple[str | float, ...] = static()
     _knots: tuple[float, ...] = static()
-    _site_scale_ranks: tuple[int, ...] = static()
 
     @property
     def _default_update(self) -> str:
@@ -55,8 +53,8 @@ class PooledModel(Model):
         curves = {
             f"{n}_log_{kind}": ["knot"] for n in self._names for kind in ("variance", "range")
         }
-        scales = {"site_scale": self._axes("wave"), "step_scale": ["step"]}
-        return super()._dims | curves | scales | {"mean_log_variance": ["component"]}
+        others = {"log_step_scale": ["step"], "mean_log_variance": ["component"]}
+        return super()._dims | curves | others
 
     def _squared_wavenumbers(self, log_ratios: Array) -> Float[Array, "*factors"]:
         stretch = jnp.exp(jnp.append(log_ratios, -log_ratios.sum()))
@@ -96,22 +94,14 @@ class PooledModel(Model):
                 kernels.append(KERNELS[kind](usual * curve(f"{name}_log_range"), variance))
         return functools.reduce(operator.add, kernels)
 
-    def _scale(self) -> Array | float:
-        log_scale: Array | float = 0.0
-        if self._site_scale_ranks:
-            ranks = self._site_scale_ranks
-            squared = self._squared_wavenumbers(jnp.zeros(len(ranks) - 1))[tuple(map(slice, ranks))]
-            spectrum = (squared + 16 * math.exp(self._knots[0])) ** -((len(ranks) + 1) / 2)
-            spread = 0.5 * jnp.sqrt(spectrum / spectrum.sum() * math.prod(self._shape[1:]))
-            waves = self._sample("site_scale", Normal(0, spread))
-            # The overall level belongs to the kernels.
-            log_scale += self._loadings.leading(ranks).expand(waves.at[(0,) * len(ranks)].set(0))
-        if self._scaled_steps is not None:
-            weights = self._scaled_steps
-            values = self._sample("step_scale", Normal(0, 0.3).expand(weights.shape))
-            values = weights * (values - values @ weights / weights.sum())
-            log_scale += _on_axis(values, 0, len(self._shape))
-        return jnp.exp(log_scale)
+    def _scale(self) -> Array:
+        if self._scaled_steps is None:
+            return self._site_scale
+        weights = self._scaled_steps
+        logs = self._sample("log_step_scale", Normal(0, 0.3).expand(weights.shape))
+        # The overall level belongs to the kernels.
+        logs = weights * (logs - logs @ weights / weights.sum())
+        return self._site_scale * _on_axis(jnp.exp(logs), 0, len(self._shape))
 
     def _process(self) -> GOLF:
         noise = _NOISE_FLOOR + jnp.exp(self._sample("log_noise_variance", Normal(-6, 3)))
@@ -132,10 +122,8 @@ class PooledModel(Model):
                 shapes[f"{name}_log_{curve}"] = (len(self._knots),)
         if len(self._ranks) > 1:
             shapes["log_anisotropy"] = (len(self._ranks) - 1,)
-        if self._site_scale_ranks:
-            shapes["site_scale"] = self._site_scale_ranks
         if self._scaled_steps is not None:
-            shapes["step_scale"] = self._shape[:1]
+            shapes["log_step_scale"] = self._shape[:1]
         values = {name: jnp.zeros(shape) for name, shape in shapes.items()}
         return values | {"log_noise_variance": jnp.array(-6.0)}
 
@@ -146,7 +134,7 @@ def pooled(
     *,
     components: Sequence[str | float] | None = None,
     periodic: Sequence[int] = (),
-    site_scale: int = 0,
+    site_scale: ArrayLike = 1.0,
     step_scale: ArrayLike = False,
     rank: Rank = None,
     trend: Trend | None = None,
@@ -161,7 +149,7 @@ def pooled(
             "matern52", or a number for a cycle of that period. The default is Matérn 1/2 and
             3/2 for an image, and a constant and two Matérn 1/2 for a stack.
         periodic: the site axes that wrap around, counted from 0.
-        site_scale: about how many smooth waves make up a log scale for the sites.
+        site_scale: a known positive multiplier for each site.
         step_scale: whether each step has its own scale; one flag, or one for each step.
         rank, trend, priors: as in `independent`. `initial_values` lists the parameters.
     """
@@ -182,7 +170,6 @@ def pooled(
     for kind in components:
         if isinstance(kind, str):
             choose("component", kind, ("constant", "matern12", "matern32", "matern52"))
-    share = min(1, site_scale / math.prod(ranks)) ** (1 / len(ranks))
     scaled_steps = np.broadcast_to(step_scale, shape[:1])
     return PooledModel(
         _inputs=points,
@@ -198,5 +185,5 @@ def pooled(
         _scaled_steps=jnp.asarray(scaled_steps, float) if scaled_steps.any() else None,
         _components=tuple(components),
         _knots=tuple(place_knots(math.log(lowest), math.log(highest), math.prod(ranks)).tolist()),
-        _site_scale_ranks=tuple(max(1, round(share * r)) for r in ranks) if site_scale else (),
+        _site_scale=jnp.asarray(site_scale, float),
     )._with_priors(priors)
