@@ -97,7 +97,7 @@ def conditional_mean(scene: Scene, values: np.ndarray, drift: bool) -> np.ndarra
     )
     model = DriftingModel(**vars(model)) if drift else model
     search, _ = search_for(
-        model.bind(y),
+        model._bind(y),
         model.initial_values(y),
         jax.random.key(0),
         True,

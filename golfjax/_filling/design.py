@@ -167,6 +167,10 @@ def build_model(design: Design, scene: Scene, site_scale: np.ndarray) -> models.
     first, *sites = scene.axes
     # A saved fit may meet another time step. Calendar months only seem to differ.
     stretch = first.unit / design.step
+    if not 1e-3 < stretch < 1e3:
+        raise ValueError(
+            f"{first.name!r} is in other units than the fit's. Convert it, or drop --fit."
+        )
     inputs = first.positions * (1 if abs(stretch - 1) < 0.05 else stretch)
     options: dict[str, Any] = {"rank": design.ranks, "trend": _trend(design, scene)}
     if design.model == "pooled":

@@ -39,7 +39,7 @@ class Estimate:
 
 def _lengths(design: Design, options: Options, cells: int) -> tuple[int, int]:
     """Warm-up sweeps and draws for each chain. Small scenes can afford more."""
-    warmup, fewest, cell_draws = (20, 128, 8e6) if design.model == "pooled" else (100, 150, 5e7)
+    warmup, fewest, cell_draws = (20, 128, 2e6) if design.model == "pooled" else (100, 150, 5e7)
     slower = 20 if options.imputation == "factors" else 1
     draws = options.draws or math.ceil(
         slower * np.clip(cell_draws / cells, fewest, 500) / options.chains
@@ -50,7 +50,7 @@ def _lengths(design: Design, options: Options, cells: int) -> tuple[int, int]:
 
 def _fit(model: Model, y: Array, key: PRNGKeyArray, bar: tqdm) -> MapFit:
     coefficients = tuple(model._mean.site_shapes)
-    search, tolerance = search_for(model.bind(y), model.initial_values(y), key, True, coefficients)
+    search, tolerance = search_for(model._bind(y), model.initial_values(y), key, True, coefficients)
     return search.run(None, tolerance, _MAX_EM_STEPS, bar.update)
 
 
@@ -94,11 +94,11 @@ def estimate(
         bar.set_description("Fitting")
         fit = _fit(model, y, fit_key, bar)
     if saved is None and options.method == "mcmc":
+        imputer = Imputer(model, y) if options.imputation == "joint" else None
         if fit:
             model, start, covariance = _start_of_hmc(model, fit)
         settings = {"imputation": options.imputation, "start": start, "covariance": covariance}
         chains = [chain(model, y, key, warmup=warmup, **settings) for key in keys]  # type: ignore[arg-type]
-        imputer = Imputer(model, y) if options.imputation == "joint" else None
     else:
         start, imputer, warmup = model.initial_values(y), Imputer(model, y), 0
         fixed = saved or {name: np.asarray(v)[None] for name, v in fit.params.items()}  # type: ignore[union-attr]
@@ -124,9 +124,7 @@ def estimate(
         if number in drawn:
             ensemble.append(np.asarray(draw.values["y_filled"])[wanted])
         if number in kept:
-            parameters.append(
-                model._held | {k: v for k, v in draw.values.items() if k != "y_filled"}
-            )
+            parameters.append({k: v for k, v in draw.values.items() if k != "y_filled"})
 
     bar.reset((warmup + draws) * options.chains)
     bar.set_description("Sampling")

@@ -87,7 +87,7 @@ def chain(
     state = jax.tree.map(lambda x: x.astype(x.dtype) if jax.typeof(x).weak_type else x, state)
     while True:
         state = _sweep(*fixed, state)
-        yield Draw(state.z, state.block_states[0].info or None)
+        yield Draw(model._held | state.z, state.block_states[0].info or None)
 
 
 @program
@@ -100,7 +100,7 @@ class Imputer:
     """Joint draws of a model's cells and coefficients at given parameters."""
 
     def __init__(self, model: Model, y: Field) -> None:
-        self._model, self._gaps = model.bind(y), find_gaps(np.isnan(y))
+        self._model, self._gaps = model._bind(y), find_gaps(np.isnan(y))
         self._names = ["y_filled", *model._mean.site_shapes]
         self._zero = jnp.zeros_like(y)
 
@@ -197,7 +197,8 @@ def summarise(
     effective, r_hat = float(count), 1.0
     if len(mean):
         trace = np.array(traces, float)
-        effective = min(count, float(np.median(np.abs(effective_sample_size(trace)))))
+        with np.errstate(divide="ignore"):  # a very short chain can look perfectly antithetic
+            effective = min(count, float(np.median(np.abs(effective_sample_size(trace)))))
         r_hat = float(np.median(split_gelman_rubin(trace)))
     sd = np.sqrt(squares / (count - 1))
     return Moments(mean, sd, count, effective, r_hat, residual, iterations / count, failed)

@@ -97,7 +97,7 @@ def fit_map(
     bound = Partial(lambda: model(*args))
     if isinstance(model, Model):
         model.check(*args)
-        bound, start = model.bind(*args), model.initial_values(*args) | start
+        bound, start = model._bind(*args), model.initial_values(*args) | start
     search, default_tolerance = search_for(
         bound,
         start,

@@ -145,7 +145,7 @@ class Model:
                 raise ValueError("The data hold infinities or no observations. Mark gaps with NaN.")
             self._mean.check(~np.isnan(y))
 
-    def bind(self, y: ArrayLike) -> Partial:
+    def _bind(self, y: ArrayLike) -> Partial:
         return Partial(type(self).__call__, self, jnp.asarray(y))
 
     def _draw_blocks(self, imputation: str) -> Blocks:
