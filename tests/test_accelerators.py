@@ -28,7 +28,9 @@ def assert_lowers_for_cuda(function, *arguments):
 
 
 def test_the_check_would_see_a_host_callback():
-    with pytest.raises((AssertionError, NotImplementedError, ValueError), match="callback|platform"):
+    with pytest.raises(
+        (AssertionError, NotImplementedError, ValueError), match=r"callback|platform"
+    ):
         assert_lowers_for_cuda(lambda x: jax.debug.print("{}", x), 1.0)
 
 

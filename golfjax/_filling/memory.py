@@ -9,7 +9,7 @@ from typing import Any
 
 import psutil
 
-# Upper bounds on what benchmarks/speed.py measures.
+# Generous allowances, in bytes.
 _PROGRAM = 1.3e9
 _PER_FITTED_CELL = 1100
 _PER_STORED_CELL = 80
