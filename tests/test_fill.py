@@ -148,7 +148,7 @@ def test_fits_of_format_1_still_give_their_results(name):
         scene, var="gappy", covariate=covariate, fit=FIXTURES / f"format1_{name}.nc", draws=200
     )
     assert (np.abs(result.gappy - scene.expected) <= 0.1 * scene.expected_sd).all()
-    assert result.gappy_sd.sum() == pytest.approx(scene.expected_sd.sum(), rel=0.05)
+    assert float(result.gappy_sd.sum() / scene.expected_sd.sum()) == pytest.approx(1, abs=0.05)
 
 
 def test_no_gaps():
