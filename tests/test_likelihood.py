@@ -39,6 +39,11 @@ def test_likelihood_matches_dense(family, layout, regular):
         assert_matches_dense(loadings, family(draw(), draw()), inputs, y)
 
 
+def test_jit_can_tell_kernel_families_apart():
+    structures = [jax.tree.structure(family(1.0)) for family in (*MATERNS, gj.Gaussian)]
+    assert all(structures.count(structure) == 1 for structure in structures)
+
+
 @pytest.mark.parametrize("parallel", [False, True])
 def test_sum_of_kernels(parallel):
     loadings, inputs, y, draw = case(0, [(4, 3)])

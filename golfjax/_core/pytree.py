@@ -1,6 +1,7 @@
 """Frozen dataclasses that are pytrees."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -17,7 +18,22 @@ def static(**options: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree(cls: type[T]) -> type[T]:
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    # Not `register_dataclass`: it counts classes with the same fields as equal structures, so
+    # `jit` now and then runs one kernel family's program for another.
+    made: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    fields = dataclasses.fields(made)
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    leaves = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(node: T) -> tuple[list[tuple[Any, Any]], tuple]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in leaves]
+        return children, tuple(getattr(node, name) for name in fixed)
+
+    def unflatten(settings: tuple, children: Iterable) -> T:
+        return made(**dict(zip(fixed + leaves, (*settings, *children), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(made, flatten, unflatten)
+    return made
 
 
 def cast(tree: T, dtype: DTypeLike) -> T:
