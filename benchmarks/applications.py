@@ -9,7 +9,7 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size
 
 import golfjax
-from golfjax._inference.predictive import chain
+from golfjax._inference.chains import chain
 
 from .accuracy import scores
 from .common import parser, print_table

@@ -66,7 +66,9 @@ def _algorithm_1(
     )
 
 
-def rows(kernel: str, count: int, sweeps: int, slow_sweeps: int) -> Iterator[dict]:
+def rows(
+    kernel: str, patterns: list[str], count: int, sweeps: int, slow_sweeps: int
+) -> Iterator[dict]:
     family, length, width = TRUTHS[kernel]
     loadings, values = golfjax.eigen_loadings(family(width), POINTS)
     model = golfjax.models.separable(POINTS, [POINTS], kernel=kernel, loading_kernel=kernel)
@@ -80,8 +82,8 @@ def rows(kernel: str, count: int, sweeps: int, slow_sweeps: int) -> Iterator[dic
         )
         for name, f in samplers.items()
     }
-    for number, pattern in enumerate(PATTERNS):
-        data_key, key = jax.random.split(jax.random.key(number))
+    for pattern in patterns:
+        data_key, key = jax.random.split(jax.random.key(PATTERNS.index(pattern)))
         truth, gaps = (
             simulate(family(length, values), loadings, count, data_key),
             _gaps(pattern, count),
@@ -108,13 +110,14 @@ def rows(kernel: str, count: int, sweeps: int, slow_sweeps: int) -> Iterator[dic
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--kernels", nargs="+", choices=TRUTHS, default=list(TRUTHS))
+    options.add_argument("--gaps", nargs="+", choices=PATTERNS, default=list(PATTERNS))
     options.add_argument(
         "--algorithm-1", type=int, default=5000, metavar="SWEEPS", help="on the disk; 0 skips it"
     )
     given = options.parse_args()
     jax.config.update("jax_enable_x64", True)
     sizes = (2, 40, 0) if given.quick else (100, 300, given.algorithm_1)
-    print_table(row for kernel in given.kernels for row in rows(kernel, *sizes))
+    print_table(row for kernel in given.kernels for row in rows(kernel, given.gaps, *sizes))
 
 
 if __name__ == "__main__":

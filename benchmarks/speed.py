@@ -22,7 +22,7 @@ from golfjax._core.gaps import find_gaps
 from golfjax._core.preconditioner import build_preconditioner
 from golfjax._core.pytree import cast
 from golfjax._filling.scores import score_fill
-from golfjax._inference.predictive import chain
+from golfjax._inference.chains import chain
 
 from .applications import paper_model
 from .common import parser, print_table

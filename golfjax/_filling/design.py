@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 from scipy.ndimage import gaussian_filter, median_filter
 
 from .. import models
@@ -13,6 +14,7 @@ from .options import Options
 from .scene import Lattice, Scene, roughness
 
 _CELLS_PER_SCALED_STEP = 30
+_SHARE_OF_SCALED_STEP = 0.03
 _STEPS_PER_SCALED_SITE = 40
 
 
@@ -163,7 +165,7 @@ def _trend(design: Design, scene: Scene) -> models.Trend:
     )
 
 
-def build_model(design: Design, scene: Scene, site_scale: np.ndarray) -> models.Model:
+def build_model(design: Design, scene: Scene, site_scale: ArrayLike = 1.0) -> models.Model:
     first, *sites = scene.axes
     # A saved fit may meet another time step. Calendar months only seem to differ.
     stretch = first.unit / design.step
@@ -174,12 +176,14 @@ def build_model(design: Design, scene: Scene, site_scale: np.ndarray) -> models.
     inputs = first.positions * (1 if abs(stretch - 1) < 0.05 else stretch)
     options: dict[str, Any] = {"rank": design.ranks, "trend": _trend(design, scene)}
     if design.model == "pooled":
-        counts = scene.observed.reshape(len(inputs), -1).sum(1)
+        seen = scene.observed.reshape(len(inputs), -1)
+        # With nearly all of a step missing, EM would leave its scale wherever it first strayed.
+        enough = (seen.sum(1) >= _CELLS_PER_SCALED_STEP) & (seen.mean(1) >= _SHARE_OF_SCALED_STEP)
         options |= {
             "components": design.components,
             "periodic": design.periodic,
             "site_scale": site_scale,
-            "step_scale": design.step_scale & (counts >= _CELLS_PER_SCALED_STEP),
+            "step_scale": design.step_scale & enough,
         }
     else:
         options |= {"kernel": design.kernel, "loading_kernel": design.loading_kernel}

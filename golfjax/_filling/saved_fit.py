@@ -11,8 +11,8 @@ import xarray as xr
 
 from .axes import ROUNDING
 from .design import Design
-from .estimation import Parameters
 from .files.reading import open_file
+from .sampling import Parameters
 from .scene import Scene
 
 FORMAT = 1

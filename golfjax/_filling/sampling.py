@@ -1,0 +1,102 @@
+"""Where a fill's draws come from: a chain, the best parameters, or a saved fit."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+from tqdm import tqdm
+
+from .._inference.chains import Draw, Imputer, chain
+from .._inference.map.fit import search_for
+from .._inference.map.objective import Layout
+from .._inference.map.search import MapFit
+from .._inference.observation import Values
+from ..models import Model
+from .options import Options
+
+Parameters = dict[str, Float[np.ndarray, " draws *shape"]]
+
+_MAX_EM_STEPS = 300
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampler:
+    """`start` begins an endless chain. `imputer` is None if the chain solves for nothing."""
+
+    start: Callable[[PRNGKeyArray], Iterator[Draw]]
+    warmup: int
+    draws: int
+    imputer: Imputer | None
+    fit: MapFit | None
+
+    def run(self, key: PRNGKeyArray, bar: tqdm) -> Iterator[Draw]:
+        for i, draw in enumerate(itertools.islice(self.start(key), self.warmup + self.draws)):
+            jax.block_until_ready(draw)
+            bar.update()
+            if i >= self.warmup:
+                yield draw
+
+
+def _lengths(pooled: bool, options: Options, cells: int) -> tuple[int, int]:
+    """Warm-up sweeps and draws for each chain. Small scenes can afford more."""
+    warmup, fewest, cell_draws = (20, 128, 2e6) if pooled else (100, 150, 5e7)
+    slower = 20 if options.imputation == "factors" else 1
+    draws = options.draws or math.ceil(
+        slower * np.clip(cell_draws / cells, fewest, 500) / options.chains
+    )
+    warmup = max(slower * warmup, draws // 6) if options.warmup is None else options.warmup
+    return warmup, max(draws, 4, math.ceil(options.ensemble / options.chains))
+
+
+def _fit(model: Model, y: Array, key: PRNGKeyArray, bar: tqdm) -> MapFit:
+    bar.set_description("Fitting")
+    coefficients = tuple(model._mean.site_shapes)
+    search, tolerance = search_for(model._bind(y), model.initial_values(y), key, True, coefficients)
+    return search.run(None, tolerance, _MAX_EM_STEPS, bar.update)
+
+
+def _hmc_from(fit: MapFit, model: Model, y: Array) -> Callable[..., Iterator[Draw]]:
+    """The scales of the steps may be thousands, so they stay at their estimates."""
+    held = {name: value for name, value in fit.params.items() if name == "log_step_scale"}
+    free = {name: value for name, value in fit._free.items() if name not in held}
+    slots = Layout(fit._free).slots
+    covariance = fit._curvature.covariance(np.concatenate([slots[name] for name in sorted(free)]))
+    model = dataclasses.replace(model, _held=held)
+    return partial(chain, model, y, start=free | fit._drawn, covariance=jnp.asarray(covariance))
+
+
+def _cycle(saved: Parameters, start: Values) -> Iterator[Values]:
+    count = len(next(iter(saved.values())))
+    for i in itertools.cycle(range(count)):
+        yield {name: jnp.asarray(draws[i]) for name, draws in saved.items() if name in start}
+
+
+def prepare_sampler(
+    model: Model,
+    y: Array,
+    pooled: bool,
+    options: Options,
+    saved: Parameters | None,
+    key: PRNGKeyArray,
+    bar: tqdm,
+) -> Sampler:
+    warmup, draws = _lengths(pooled, options, y.size)
+    imputer, fit = Imputer(model, y), None
+    if saved is None and options.method == "mcmc":
+        fit = _fit(model, y, key, bar) if pooled else None
+        start = _hmc_from(fit, model, y) if fit else partial(chain, model, y)
+        start = partial(start, warmup=warmup, imputation=options.imputation)
+        return Sampler(
+            start, warmup, draws, imputer if options.imputation == "joint" else None, fit
+        )
+    if saved is None:
+        fit = _fit(model, y, key, bar)
+        saved = {name: np.asarray(value)[None] for name, value in fit.params.items()}
+    first = model.initial_values(y)
+    return Sampler(lambda k: imputer.draws(first, _cycle(saved, first), k), 0, draws, imputer, fit)

@@ -1,0 +1,69 @@
+"""Posterior moments of the missing cells, in memory that does not grow with the draws."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+
+from .chains import Draw, Imputer
+
+_WATCHED_CELLS = 256
+
+
+@dataclasses.dataclass(frozen=True)
+class Moments:
+    """Of the wanted cells. The sample size and R-hat are the median cell's."""
+
+    mean: Float[np.ndarray, " cells"]
+    sd: Float[np.ndarray, " cells"]
+    draws: int
+    effective_draws: float
+    r_hat: float
+    residual: float
+    iterations: float
+    failed_solves: int
+
+
+def summarise(
+    chains: Iterable[Iterable[Draw]],
+    wanted: Bool[np.ndarray, "steps *sites"],
+    imputer: Imputer | None,
+    on_draw: Callable[[Draw], object],
+) -> Moments:
+    """Running moments over equally long chains. An `imputer` removes most of the mean's error."""
+    count, failed, residual, iterations = 0, 0, 0.0, 0
+    mean, squares = np.zeros((2, wanted.sum()))
+    watched = np.random.default_rng(0).permutation(len(mean))[:_WATCHED_CELLS]
+    traces: list[list[np.ndarray]] = []
+    perturbation, reference = np.zeros(wanted.shape), None
+    for draws in chains:
+        traces.append([])
+        for draw in draws:
+            cells, count = np.asarray(draw.values["y_filled"])[wanted], count + 1
+            surprise = cells - mean
+            mean += surprise / count
+            squares += surprise * (cells - mean)
+            traces[-1].append(cells[watched].astype(np.float32))
+            reference = reference or draw.values
+            if draw.info:
+                perturbation += np.asarray(draw.info.perturbation)
+                failed += not draw.info.converged
+                residual = max(residual, float(draw.info.residual))
+                iterations += int(draw.info.iterations)
+            on_draw(draw)
+    if imputer and reference:
+        # The perturbations have mean zero, so the response to their average is a control
+        # variate: at fixed parameters it is exactly the Monte Carlo error of the mean.
+        error, converged = imputer.response(reference, jnp.asarray(perturbation / count))
+        mean, failed = mean - error[wanted], failed + (not converged)
+    effective, r_hat = float(count), 1.0
+    if len(mean):
+        trace = np.array(traces, float)
+        with np.errstate(divide="ignore"):  # a very short chain can look perfectly antithetic
+            effective = min(count, float(np.median(np.abs(effective_sample_size(trace)))))
+        r_hat = float(np.median(split_gelman_rubin(trace)))
+    sd = np.sqrt(squares / (count - 1))
+    return Moments(mean, sd, count, effective, r_hat, residual, iterations / count, failed)
