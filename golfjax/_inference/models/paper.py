@@ -166,12 +166,13 @@ class PaperModel(Model):
 
     def _metropolis_blocks(self, steps: int) -> Blocks:
         noise: Blocks = [(NoiseVariance(self, relative=True), ["noise_variance"])]
+        # The loading range moves last, so all blocks before it share one eigendecomposition.
         if self._shared:
-            return [(Metropolis(self, steps=steps), ["range", "nugget", "loading_range"]), *noise]
+            return [*noise, (Metropolis(self, steps=steps), ["range", "nugget", "loading_range"])]
         return [
             (FactorMetropolis(self, steps=steps), ["range", "signal_to_noise"]),
-            (Metropolis(self, steps=(steps + 1) // 2), ["loading_range"]),
             *noise,
+            (Metropolis(self, steps=(steps + 1) // 2), ["loading_range"]),
         ]
 
 
