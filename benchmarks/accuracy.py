@@ -11,6 +11,7 @@ import xarray as xr
 
 import golfjax
 from golfjax._filling.interpolation import interpolations
+from golfjax._filling.process import tune_cpu
 from golfjax._filling.request import read_request
 from golfjax._filling.scene import arrange
 from golfjax._filling.scores import point_scores, score_fill
@@ -19,7 +20,8 @@ from .common import parser, print_table
 from .datasets import VARIABLES, load, paper_options
 
 METHODS = ("default", "paper", "pydineof", "scipy")
-_COLUMNS = ("rmse", "mae", "crps", "coverage", "interval_length")
+_QUARTERS = "coverage at calm, variable sites"
+_COLUMNS = ("rmse", "mae", "crps", "coverage", "interval_length", _QUARTERS)
 
 
 def _dineof(data: xr.Dataset, variable: str) -> np.ndarray:
@@ -45,6 +47,15 @@ def _baselines(method: str, data: xr.Dataset, selectors: dict) -> dict[str, np.n
     return {f"SciPy {name}": scene.restore(field) for name, field in interpolations(scene).items()}
 
 
+def _coverage_by_quarter(result: xr.Dataset, data: xr.DataArray, truth: np.ndarray) -> str:
+    """In the calmest and the most variable quarter of sites, ranked by their training cells."""
+    name, spread = str(data.name), data.std("time").where(data.count("time") > 1)
+    low, high = spread.quantile([0.25, 0.75]).values
+    inside = (result[f"{name}_lower"] <= truth) & (truth <= result[f"{name}_upper"])
+    held = inside.where(~np.isnan(truth))
+    return ", ".join(f"{held.where(sites).mean():.3f}" for sites in (spread <= low, spread >= high))
+
+
 def scores(
     name: str, method: str, folder: Path, quick: bool = False, **options: object
 ) -> Iterator[dict]:
@@ -54,9 +65,10 @@ def scores(
     if method in ("default", "paper"):
         options |= paper_options(name) if method == "paper" else {}
         options |= {"draws": 20, "warmup": 20} if quick else {}
-        found[method] = score_fill(
-            golfjax.fill(data, quiet=True, **selectors, **options), VARIABLES[name], truth
-        )[0]
+        result = golfjax.fill(data, quiet=True, **selectors, **options)
+        found[method] = score_fill(result, VARIABLES[name], truth)[0]
+        if name == "noaa":
+            found[method][_QUARTERS] = _coverage_by_quarter(result, data[VARIABLES[name]], truth)
     else:
         for label, field in _baselines(method, data, selectors).items():
             scored = ~np.isnan(truth + field)
@@ -78,6 +90,7 @@ def main() -> None:
     options.add_argument("--sets", nargs="+", choices=VARIABLES, default=list(VARIABLES))
     options.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     given = options.parse_args()
+    tune_cpu()
 
     def rows() -> Iterator[dict]:
         for name in given.sets:

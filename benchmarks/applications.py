@@ -9,6 +9,7 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size
 
 import golfjax
+from golfjax._filling.process import tune_cpu
 from golfjax._inference.chains import chain
 
 from .accuracy import scores
@@ -81,6 +82,7 @@ def main() -> None:
     options.add_argument("--seeds", nargs="+", type=int, default=[0])
     options.add_argument("--no-mixing", action="store_true")
     given = options.parse_args()
+    tune_cpu()
     jax.config.update("jax_enable_x64", True)
     print_table(tables(given.data, given.quick, given.sets, given.seeds))
     if not given.no_mixing:

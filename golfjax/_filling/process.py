@@ -35,8 +35,13 @@ def _reuse_freed_memory() -> None:
             ctypes.CDLL(None).mallopt(*setting)
 
 
-def prepare_process() -> None:
-    _cache_compiled_programs()
+def tune_cpu() -> None:
+    """Must come before JAX's first computation."""
     _compile_each_scan_as_one_kernel()
     _reuse_freed_memory()
+
+
+def prepare_process() -> None:
+    _cache_compiled_programs()
+    tune_cpu()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as for Ctrl-C
