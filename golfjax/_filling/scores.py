@@ -12,7 +12,8 @@ Quantile = Callable[[float], np.ndarray]
 def point_scores(truth: np.ndarray, prediction: np.ndarray) -> dict[str, float]:
     """A point forecast's CRPS is its absolute error."""
     errors = np.abs(prediction - truth)
-    return {"rmse": float(np.sqrt(np.mean(errors**2))), "mae": errors.mean(), "crps": errors.mean()}
+    mae = float(errors.mean())
+    return {"rmse": float(np.sqrt(np.mean(errors**2))), "mae": mae, "crps": mae}
 
 
 def predictive_quantiles(mean: np.ndarray, sd: np.ndarray, transform: str | None) -> Quantile:
