@@ -10,7 +10,7 @@ from scenes import GAPS, IMAGE, TRUTH, clean_result, quick_fill
 from scipy.stats import norm
 
 import golfjax
-from golfjax._inference import predictive
+from golfjax._inference import chains
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -177,13 +177,13 @@ def test_a_short_chain_warns():
 
 
 def test_an_unconverged_solve_warns(monkeypatch):
-    solve = predictive.redraw
+    solve = chains.redraw
 
     def failing(*arguments):
         values, info = solve(*arguments)
         return values, info._replace(converged=False)
 
-    monkeypatch.setattr(predictive, "redraw", failing)
+    monkeypatch.setattr(chains, "redraw", failing)
     with pytest.warns(golfjax.ConvergenceWarning, match="solves did not converge"):
         golfjax.fill(IMAGE, method="map", draws=100, quiet=True)
 

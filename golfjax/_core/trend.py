@@ -67,6 +67,11 @@ class Detrended(Factors):
         return cls(factors, tuple(directions), tuple(triangle))
 
     def _remove(self, white: Series) -> Series:
+        if self.directions[0][0].size == 1:
+            # One basis serves every site, and XLA is far quicker at products than at these sums.
+            basis = jnp.stack([direction.ravel() for direction in self.directions])
+            weights = jnp.tensordot(basis, white, 1, precision="highest")
+            return white - jnp.tensordot(basis.T, weights, 1, precision="highest")
         for direction in self.directions:
             white = white - direction * jnp.sum(direction * white, 0)
         return white
