@@ -13,6 +13,7 @@ from .._inference.models.base import Rank, resolve_ranks
 from .options import Options
 from .scene import Lattice, Scene, roughness
 
+_SIDE_OF_LARGE_IMAGE = 100
 _CELLS_PER_SCALED_STEP = 30
 _SHARE_OF_SCALED_STEP = 0.03
 _STEPS_PER_SCALED_SITE = 40
@@ -87,7 +88,9 @@ def _components(scene: Scene, values: Lattice, kernel: str | None) -> list[str |
     if len(first) == 1:
         return ["constant"]
     if not scene.is_stack:
-        return [*([kernel] if kernel else ["matern12", "matern32"]), *cycles]
+        # Two kernels cannot span the scales of a large image, and leave streaks in its holes.
+        smooth_parts = 1 + (min(values.shape) >= _SIDE_OF_LARGE_IMAGE)
+        return [*([kernel] if kernel else ["matern12", *["matern32"] * smooth_parts]), *cycles]
     # Brownian motion doubles its variogram from one step to two; a smoother field does more.
     smooth = roughness(values, 0, 2) > 2 * roughness(values, 0, 1)
     moving = [kernel] if kernel else ["matern12", "matern32" if smooth else "matern12"]

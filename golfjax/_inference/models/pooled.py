@@ -89,8 +89,10 @@ class PooledModel(Model):
             elif not isinstance(kind, str):
                 kernels.append(Cycle(kind, 5 * kind * curve(f"{name}_log_range"), variance))
             else:
-                # An image is alike along both axes. A stack needs a fast and a slow part.
-                usual = 5.0 ** (i - 1) if "constant" in self._components else squared**-0.5
+                # An image is alike along both axes, and a repeated kernel starts apart from its
+                # twin. A stack needs a fast and a slow part.
+                in_image = 3.0 ** self._components[:i].count(kind) * squared**-0.5
+                usual = 5.0 ** (i - 1) if "constant" in self._components else in_image
                 kernels.append(KERNELS[kind](usual * curve(f"{name}_log_range"), variance))
         return functools.reduce(operator.add, kernels)
 
