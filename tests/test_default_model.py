@@ -9,6 +9,7 @@ from scenes import GAPS, IMAGE, TRUTH, quick_fill
 import golfjax
 from golfjax._core.loadings import wave_loadings
 from golfjax._core.points import as_points
+from golfjax._filling.design import _components
 from golfjax._filling.interpolation import interpolations
 from golfjax._filling.scene import arrange
 from golfjax._filling.scores import score_fill
@@ -144,21 +145,34 @@ def test_irregular_waves_measure_squared_slopes():
     )
 
 
+def test_only_large_images_get_a_third_component():
+    def components(*shape):
+        scene = arrange(xr.DataArray(np.random.default_rng(0).normal(size=shape)))
+        return _components(scene, scene.values, None)
+
+    assert components(100, 120) == ["matern12", "matern32", "matern32"]
+    assert components(99, 500) == ["matern12", "matern32"]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "variable", "limit"),
+    ("names", "variable", "score", "limit"),
     [
-        pytest.param(
-            "heaton_simulated",
-            "temperature",
-            0.84,
-            marks=pytest.mark.xfail(reason="the RMSE is 0.841"),
-        ),
-        ("noaa", "anomaly", 0.29),
+        (["heaton", "heaton_flipped"], "temperature", "rmse", 1.53),
+        (["heaton_simulated"], "temperature", "rmse", 0.84),
+        (["noaa"], "anomaly", "rmse", 0.29),
+        (["alboran"], "SST", "rmse", 0.22),
+        (["petersburg"], "lst", "mae", 0.4),
     ],
+    ids=lambda value: value[0] if isinstance(value, list) else "",
 )
-def test_real_data(name, variable, limit, real_data):
-    truth = xr.load_dataset(real_data / f"{name}_truth.nc")[variable].values
-    scores = score_fill(golfjax.fill(real_data / f"{name}.nc"), variable, truth)[0]
-    assert scores["rmse"] <= limit
-    assert 0.92 <= scores["coverage"] <= 0.975
+def test_real_data(names, variable, score, limit, real_data):
+    found = []
+    for name in names:
+        if not (real_data / f"{name}.nc").exists():
+            pytest.skip(f"GOLFJAX_DATA has no {name}.nc")
+        data, truth = (xr.load_dataset(real_data / f"{name}{end}.nc") for end in ("", "_truth"))
+        result = golfjax.fill(data, var=variable, mask=data.get("mask"))
+        found.append(score_fill(result, variable, truth[variable].values)[0])
+    assert np.mean([scores[score] for scores in found]) <= limit
+    assert all(0.92 <= scores["coverage"] <= 0.975 for scores in found)
