@@ -91,8 +91,11 @@ def scaling(folder: Path, quick: bool, repeats: int, names: list[str]) -> Iterat
     for name in names:
         data = load(name, folder, quick)[0]
         sizes = {dim: 2 * data.sizes[dim] for dim in LARGER[name]} if quick else LARGER[name]
-        small = _runs(name, "mcmc", folder, quick, repeats)
-        yield _growth(f"{name} to {sizes}", small, run_fill(_enlarged(data, sizes)))
+        # MAP compiles the least, so a fixed cost hides the least of the growth.
+        small = _runs(name, "map", folder, quick, repeats)
+        yield _growth(
+            f"{name} to {sizes}", small, run_fill(_enlarged(data, sizes), "--method", "map")
+        )
     data = load("heaton", folder, quick)[0].isel(lat=slice(150), lon=slice(150))
     few, many = (run_fill(data, "--draws", draws) for draws in ("100", "1000"))
     yield _growth("100 to 1,000 draws", [few], many)
