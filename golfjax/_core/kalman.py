@@ -142,19 +142,20 @@ class KalmanProcess(Process):
         if self.parallel:
             return self.with_noise(noise_variance).log_density(values)
 
-        # One loop for means and covariances, so that no gain is written to memory.
-        def step(carry: tuple[Vector, Matrix], inputs: Any) -> tuple[Any, Any]:
-            (state, half), (space, noise, value) = carry, inputs
+        # One loop for means, covariances and squares, so that little is written to memory.
+        def step(carry: tuple[Vector, Matrix, Array], inputs: Any) -> tuple[Any, Array]:
+            (state, half, squares), (space, noise, value) = carry, inputs
             covariance = small.mirror(half)
             cross, variance = _observe(space, covariance, noise)
             error = value - space.read(state)
             state = small.apply(space.transition, small.add_scaled(state, error / variance, cross))
-            return (state, _advance(space, covariance, cross, variance)), (error, variance)
+            half = _advance(space, covariance, cross, variance)
+            return (state, half, squares + error**2 / variance), variance
 
-        space = self._space(self.inputs.spacing)
-        start = (jnp.zeros_like(values[0]),) * len(space.noise), _first_covariance(space, values)
-        errors, variances = scan(step, start, (space, noise_variance, values), values)[1]
-        return -jnp.sum(errors**2 / variances + jnp.log(variances) + LOG_TWO_PI, 0) / 2
+        space, zero = self._space(self.inputs.spacing), jnp.zeros_like(values[0])
+        start = (zero,) * len(space.noise), _first_covariance(space, values), zero
+        (*_, squares), variances = scan(step, start, (space, noise_variance, values), values)
+        return -(squares + jnp.sum(jnp.log(variances) + LOG_TWO_PI, 0)) / 2
 
     def multiply(self, weights: Series, new: Inputs | None = None) -> Series:
         space, zeros, old_places, new_places = self._merge(new)

@@ -8,6 +8,7 @@ import warnings
 
 import jax
 import platformdirs
+from threadpoolctl import threadpool_limits
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 
@@ -39,6 +40,8 @@ def tune_cpu() -> None:
     """Must come before JAX's first computation."""
     _compile_each_scan_as_one_kernel()
     _reuse_freed_memory()
+    # After each small eigenproblem, BLAS's threads would spin on the cores that XLA needs.
+    threadpool_limits(1, "blas")
 
 
 def prepare_process() -> None:
