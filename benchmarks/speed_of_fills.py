@@ -27,6 +27,13 @@ TARGETS = {
 }
 LARGER = {"heaton": {"lat": 1000, "lon": 1500}, "noaa": {"time": 2400}}
 
+# A child's peak starts at its parent's size, so the parent must be a small process.
+_PEAK_OF = """
+import resource, subprocess, sys
+subprocess.check_call(sys.argv[1:])
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
 
 class Run(NamedTuple):
     seconds: float
@@ -40,14 +47,14 @@ def run_fill(data: xr.Dataset, *flags: str) -> Run:
         source, output = Path(folder, "in.nc"), Path(folder, "out.nc")
         data.to_netcdf(source)
         flags += ("--quiet", *["--mask", "mask"] * ("mask" in data))
-        command = [sys.executable, "-m", "golfjax", "fill", source, "-o", output, *flags]
+        command = [sys.executable, "-c", _PEAK_OF, sys.executable, "-m", "golfjax", "fill"]
         before, started = unit(), time.perf_counter()
-        process = subprocess.Popen(command, env=os.environ | {"JAX_COMPILATION_CACHE_DIR": folder})
-        _, status, usage = os.wait4(process.pid, 0)
+        peak = subprocess.check_output(
+            [*command, source, "-o", output, *flags],
+            env=os.environ | {"JAX_COMPILATION_CACHE_DIR": folder},
+        )
         seconds = time.perf_counter() - started
-        if status:
-            raise RuntimeError(f"{command} failed")
-        gigabytes = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+        gigabytes = int(peak) / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
         units = seconds / np.mean([before, unit()])
         return Run(seconds, units, gigabytes, xr.load_dataset(output))
 
