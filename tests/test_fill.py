@@ -140,7 +140,7 @@ def test_a_saved_fit_serves_another_scene_without_refitting(tmp_path, monkeypatc
         quick_fill(other, fit=tmp_path / "new.nc")
 
 
-@pytest.mark.parametrize("name", ["image", "cube", "independent"])
+@pytest.mark.parametrize("name", ["image", "three_kernels", "cube", "independent"])
 def test_fits_of_format_1_still_give_their_results(name):
     scene = xr.load_dataset(FIXTURES / f"format1_{name}_scene.nc")
     covariate = "height" if "height" in scene else None
