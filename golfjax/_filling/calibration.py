@@ -33,7 +33,7 @@ def _neighbourhoods(scene: Scene) -> Iterator[tuple[Pool, float]]:
 def spread_factors(
     scene: Scene, actual: Lattice, simulated: Float[np.ndarray, "draws steps *sites"]
 ) -> Lattice:
-    """A multiplier for each cell's standard deviation, which is 1 far from any observation.
+    """A multiplier for each cell's standard deviation.
 
     The arguments are weighted leave-one-out errors, of the data and of data drawn from the model.
     """
