@@ -103,7 +103,7 @@ def conditional_mean(scene: Scene, values: np.ndarray, drift: bool) -> np.ndarra
         True,
         tuple(model._mean.site_shapes),
     )
-    search.position = search.layout.flatten(search.run(None, 0, 20)._free)
+    search.position = search.layout.flatten(search.run(None, 0, 20, anneal=True)._free)
     search.refill(randomness=0.0)
     return centre + spread * np.asarray(search.drawn["y_filled"])[tuple(map(slice, values.shape))]
 

@@ -54,11 +54,11 @@ def _lengths(pooled: bool, options: Options, cells: int) -> tuple[int, int]:
     return warmup, max(draws, 4, math.ceil(options.ensemble / options.chains))
 
 
-def _fit(model: Model, y: Array, key: PRNGKeyArray, bar: tqdm) -> MapFit:
+def _fit(model: Model, y: Array, pooled: bool, key: PRNGKeyArray, bar: tqdm) -> MapFit:
     bar.set_description("Fitting")
     coefficients = tuple(model._mean.site_shapes)
     search, tolerance = search_for(model._bind(y), model.initial_values(y), key, True, coefficients)
-    return search.run(None, tolerance, _MAX_EM_STEPS, bar.update)
+    return search.run(None, tolerance, _MAX_EM_STEPS, anneal=pooled, on_step=bar.update)
 
 
 def _hmc_from(fit: MapFit, model: Model, y: Array) -> Callable[..., Iterator[Draw]]:
@@ -89,14 +89,14 @@ def prepare_sampler(
     warmup, draws = _lengths(pooled, options, y.size)
     imputer, fit = Imputer(model, y), None
     if saved is None and options.method == "mcmc":
-        fit = _fit(model, y, key, bar) if pooled else None
+        fit = _fit(model, y, pooled, key, bar) if pooled else None
         start = _hmc_from(fit, model, y) if fit else partial(chain, model, y)
         start = partial(start, warmup=warmup, imputation=options.imputation)
         return Sampler(
             start, warmup, draws, imputer if options.imputation == "joint" else None, fit
         )
     if saved is None:
-        fit = _fit(model, y, key, bar)
+        fit = _fit(model, y, pooled, key, bar)
         saved = {name: np.asarray(value)[None] for name, value in fit.params.items()}
     first = model.initial_values(y)
     return Sampler(lambda k: imputer.draws(first, _cycle(saved, first), k), 0, draws, imputer, fit)

@@ -17,6 +17,7 @@ from ..._core.gaps import find_gaps
 from ..blocks.base import runner
 from ..convergence import ConvergenceWarning
 from ..models.base import Model
+from ..models.pooled import PooledModel
 from ..observation import Completion, Values
 from .objective import to_support
 from .search import MapFit, Search
@@ -104,7 +105,9 @@ def fit_map(
         jax.random.key(0) if key is None else key,
         isinstance(model, Model) if jacobian is None else jacobian,
     )
-    fit = search.run(optimizer, default_tolerance if tolerance is None else tolerance, max_steps)
+    tolerance = default_tolerance if tolerance is None else tolerance
+    anneal = isinstance(model, PooledModel) and not init_values
+    fit = search.run(optimizer, tolerance, max_steps, anneal=anneal)
     if not fit.converged:
         warnings.warn(
             f"fit_map has not converged after {fit.steps} steps (about {fit.shortfall:.2g} of log "

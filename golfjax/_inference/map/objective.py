@@ -38,14 +38,17 @@ def _run_free(model: Callable, free: Values, drawn: Values) -> Trace:
     return runner(substitute(model, substitute_fn=constrain))(drawn)
 
 
-def loss(model: Partial, free: Values, drawn: Values, jacobian: bool) -> Array:
+def loss(
+    model: Partial, free: Values, drawn: Values, jacobian: bool, prior_weight: float = 1.0
+) -> Array:
     """The negative complete-data log posterior at unconstrained parameters."""
     trace = _run_free(model, free, drawn)
-    total = log_joint(trace)
+    prior = log_joint({name: trace[name] for name in free})
     for name in free if jacobian else ():
         site = trace[name]
-        total += jnp.sum(to_support(site).log_abs_det_jacobian(free[name], site["value"]))
-    return -total
+        prior += jnp.sum(to_support(site).log_abs_det_jacobian(free[name], site["value"]))
+    rest = log_joint({name: site for name, site in trace.items() if name not in free})
+    return -(rest + prior_weight * prior)
 
 
 loss_and_gradient = program(jax.value_and_grad(loss, 1), static_argnums=3)

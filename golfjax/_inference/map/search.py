@@ -24,6 +24,9 @@ from ..observation import Values
 from .objective import Curvature, Layout, Vector, constrained, loss, loss_and_gradient, redraw
 
 _MOMENTUM = 0.7
+# An annealed fit starts as if it had only this many cells, and has them all after these steps.
+_FIRST_CELLS = 300
+_ANNEALING_STEPS = 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,11 +73,16 @@ class Search:
         self.jacobian, self.layout = jacobian, Layout(free)
         self.position = self.layout.flatten(free)
         self.velocity = np.zeros_like(self.position)
-        self.solves_converged = True
+        self.prior_weight, self.solves_converged = 1.0, True
 
     def evaluate(self, position: Vector) -> tuple[float, Vector]:
-        free = self.layout.unflatten(position)
-        value, gradient = loss_and_gradient(self.model, free, self.drawn, self.jacobian)
+        value, gradient = loss_and_gradient(
+            self.model,
+            self.layout.unflatten(position),
+            self.drawn,
+            self.jacobian,
+            self.prior_weight,
+        )
         return float(value), self.layout.flatten(gradient)
 
     def parameters(self, position: Vector) -> Values:
@@ -160,12 +168,25 @@ class Search:
         optimizer: optax.GradientTransformation | None,
         tolerance: float,
         max_steps: int,
+        *,
+        anneal: bool = False,
         on_step: Callable[[], object] = lambda: None,
     ) -> MapFit:
+        """`anneal` starts the default EM with stronger priors.
+
+        Otherwise the first steps of a large fit, which gain far more than any prior can cost,
+        throw weakly determined parameters so far that rounding keeps them there.
+        """
         complete = self.gaps is None
         optimizer = optimizer or (optax.lbfgs() if complete else None)
         custom_step = optimizer and self.optax_step(optimizer)
         observed_share = 1 - float(self.gaps.missing.mean()) if self.gaps else 1.0
+        prior_weights: Iterator[float] = iter(())
+        if anneal and self.gaps and not custom_step:
+            first = max(1.0, float(np.sum(~self.gaps.missing)) / _FIRST_CELLS)
+            count = min(_ANNEALING_STEPS, max_steps // 2)
+            prior_weights = iter(np.geomspace(first, 1, count, endpoint=False).tolist())
+        self.prior_weight = next(prior_weights, 1.0)
         # Conditional means are too smooth, and EM recovers from that side much faster.
         self.refill(randomness=0.0)
         best, shortfall, steps = self.position, np.inf, 0
@@ -182,6 +203,7 @@ class Search:
                     damping = max(0, length / 30 - 1)
                     gradients.append(self.maximise(curvature, 3 if window else 12, damping))
                 self.velocity *= window > 0
+                self.prior_weight = next(prior_weights, 1.0)
                 positions.append(self.position)
                 self.refill(randomness=1.0)
                 on_step()
