@@ -142,20 +142,21 @@ class KalmanProcess(Process):
         if self.parallel:
             return self.with_noise(noise_variance).log_density(values)
 
-        # One loop for means, covariances and squares, so that little is written to memory.
-        def step(carry: tuple[Vector, Matrix, Array], inputs: Any) -> tuple[Any, Array]:
-            (state, half, squares), (space, noise, value) = carry, inputs
+        # One loop for means, covariances and the sum, so that nothing is written to memory.
+        def step(carry: tuple[Vector, Matrix, Array], inputs: Any) -> tuple[Any, None]:
+            (state, half, deviance), (space, noise, value) = carry, inputs
             covariance = small.mirror(half)
             cross, variance = _observe(space, covariance, noise)
             error = value - space.read(state)
-            state = small.apply(space.transition, small.add_scaled(state, error / variance, cross))
+            weight = error / variance
+            state = small.apply(space.transition, small.add_scaled(state, weight, cross))
             half = _advance(space, covariance, cross, variance)
-            return (state, half, squares + error**2 / variance), variance
+            return (state, half, deviance + error * weight + jnp.log(variance)), None
 
         space, zero = self._space(self.inputs.spacing), jnp.zeros_like(values[0])
         start = (zero,) * len(space.noise), _first_covariance(space, values), zero
-        (*_, squares), variances = scan(step, start, (space, noise_variance, values), values)
-        return -(squares + jnp.sum(jnp.log(variances) + LOG_TWO_PI, 0)) / 2
+        (*_, deviance), _ = scan(step, start, (space, noise_variance, values), values)
+        return -(deviance + len(values) * LOG_TWO_PI) / 2
 
     def multiply(self, weights: Series, new: Inputs | None = None) -> Series:
         space, zeros, old_places, new_places = self._merge(new)

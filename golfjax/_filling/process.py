@@ -25,7 +25,8 @@ def _compile_each_scan_as_one_kernel() -> None:
     """Otherwise XLA's CPU runtime dispatches every operation of every Kalman step."""
     flags = os.environ.get("XLA_FLAGS", "")
     if "xla_backend_extra_options" not in flags:
-        option = "xla_cpu_small_while_loop_byte_threshold=1000000"
+        # Much higher, and the solver's loop qualifies too, and runs on one thread.
+        option = "xla_cpu_small_while_loop_byte_threshold=3000000"
         os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={option}".strip()
 
 
