@@ -1,12 +1,14 @@
 """The default fill, from end to end, on fields that are hard in different ways."""
 
 import dense
+import jax
 import numpy as np
 import pytest
 import xarray as xr
 from scenes import GAPS, IMAGE, TRUTH, quick_fill
 
 import golfjax
+from golfjax._core import cosines
 from golfjax._core.loadings import wave_loadings
 from golfjax._core.points import as_points
 from golfjax._filling.design import _components
@@ -135,6 +137,46 @@ def test_waves_diagonalise_the_laplacian(size, periodic):
     waves, squared = wave_loadings(as_points(np.arange(size)), periodic=periodic)
     np.testing.assert_allclose(waves * squared @ waves.T, steps.T @ steps, atol=1e-12)
     np.testing.assert_allclose(waves.T @ waves, np.eye(size), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("sites", "options", "ffts"),
+    [
+        ([np.arange(7), np.arange(6)], {}, 2),
+        ([np.arange(7), np.arange(6)], {"rank": (3, 5)}, 2),
+        ([np.arange(7), np.arange(6)], {"periodic": [1]}, 1),
+        ([np.arange(7) ** 2, np.arange(6)], {}, 1),
+    ],
+    ids=["full rank", "low rank", "periodic", "irregular"],
+)
+def test_cosine_axes_go_by_the_fft_with_the_same_answers(sites, options, ffts, monkeypatch):
+    monkeypatch.setattr(cosines, "FEWEST_WAVES", 3)
+    rng = np.random.default_rng(0)
+    loadings = golfjax.models.pooled(np.arange(4), sites, **options)._loadings
+    matrix = np.kron(*map(np.asarray, loadings.matrices))
+    field, factors = rng.normal(size=(4, 7, 6)), rng.normal(size=(4, *loadings.ranks))
+    projected, expanded = field.reshape(4, -1) @ matrix, factors.reshape(4, -1) @ matrix.T
+    np.testing.assert_allclose(loadings.project(field).reshape(4, -1), projected, atol=1e-12)
+    np.testing.assert_allclose(loadings.expand(factors).reshape(4, -1), expanded, atol=1e-12)
+    assert str(jax.make_jaxpr(loadings.project)(field)).count("fft_type") == ffts
+
+
+@pytest.mark.slow
+def test_a_long_cosine_axis_matches_dense():
+    rng, inputs = np.random.default_rng(0), np.arange(3.0)
+    y = rng.normal(size=(3, cosines.FEWEST_WAVES + 1))
+    model = golfjax.models.pooled(inputs, [np.arange(y.shape[1])])
+    process = model.process(model.initial_values(y) | {"log_noise_variance": -2.0})
+    parts = process._unbatched()[0]
+    matrix = dense.covariance(parts.loadings.matrices, parts.kernel, inputs, parts.noise_variance)
+    value, gradient = jax.jit(jax.value_and_grad(process.log_prob))(y)
+    np.testing.assert_allclose(value, dense.log_density(y, matrix), rtol=1e-10)
+    np.testing.assert_allclose(gradient.ravel(), -np.linalg.solve(matrix, y.ravel()), atol=1e-9)
+
+    seen = rng.uniform(size=y.shape) < 0.7
+    weights = np.linalg.solve(matrix[np.ix_(seen.ravel(), seen.ravel())], y[seen])
+    mean = process.condition(np.where(seen, y, np.nan)).mean()
+    np.testing.assert_allclose(mean.ravel(), matrix[:, seen.ravel()] @ weights, atol=1e-5)
 
 
 def test_irregular_waves_measure_squared_slopes():

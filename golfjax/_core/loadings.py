@@ -1,7 +1,7 @@
 """Orthonormal loadings, kept as a Kronecker product and applied one axis at a time."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import jax
@@ -9,27 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from . import cosines
 from .eigen import eigenpairs
 from .kernels import Kernel, kernel_matrix
 from .points import Points, as_points
-from .pytree import is_concrete, pytree
+from .pytree import is_concrete, pytree, static
 from .sharding import split_sites
-
-
-def _contract(values: Array, matrices: Sequence[Array]) -> Array:
-    """Multiply the trailing axes of `values` by one matrix each."""
-    # Each product moves its axis to the end, so after all of them the order is as it was.
-    first = values.ndim - len(matrices)
-    for matrix in matrices:
-        values = jnp.tensordot(values, matrix, (first, 0), precision="highest")
-    return split_sites(values, first)
 
 
 @pytree
 class Loadings:
-    """One matrix with orthonormal columns for each site axis."""
+    """One matrix with orthonormal columns for each site axis, cosine waves on `cosine_axes`."""
 
     matrices: tuple[Float[Array, "_sites _rank"], ...]
+    cosine_axes: tuple[int, ...] = static(default=(), kw_only=True)
 
     @property
     def sites(self) -> tuple[int, ...]:
@@ -43,23 +36,42 @@ class Loadings:
     def full_rank(self) -> bool:
         return self.sites == self.ranks
 
+    def _contract(
+        self,
+        values: Array,
+        matrices: Sequence[Array],
+        by_fft: Callable[[Array, int], Array] | None = None,
+    ) -> Array:
+        """Multiply the trailing axes of `values` by one matrix each."""
+        # Each product moves its axis to the end, so after all of them the order is as it was.
+        first = values.ndim - len(matrices)
+        for axis, matrix in enumerate(matrices):
+            if by_fft and axis in self.cosine_axes and self.ranks[axis] >= cosines.FEWEST_WAVES:
+                values = by_fft(jnp.moveaxis(values, first, -1), matrix.shape[1])
+            else:
+                values = jnp.tensordot(values, matrix, (first, 0), precision="highest")
+        return split_sites(values, first)
+
     def project(self, field: Float[Array, "..."]) -> Float[Array, "..."]:
         """From (..., *sites) to (..., *ranks)."""
-        return _contract(field, self.matrices)
+        return self._contract(field, self.matrices, cosines.project)
 
     def expand(self, factors: Float[Array, "..."]) -> Float[Array, "..."]:
         """From (..., *ranks) to (..., *sites)."""
-        return _contract(factors, [matrix.T for matrix in self.matrices])
+        return self._contract(factors, [matrix.T for matrix in self.matrices], cosines.expand)
 
     def expand_variances(self, variances: Float[Array, "..."]) -> Float[Array, "..."]:
-        return _contract(variances, [matrix.T**2 for matrix in self.matrices])
+        return self._contract(variances, [matrix.T**2 for matrix in self.matrices])
 
     def leading(self, ranks: Sequence[int]) -> "Loadings":
-        return Loadings(tuple(m[:, :rank] for m, rank in zip(self.matrices, ranks, strict=True)))
+        kept = tuple(m[:, :rank] for m, rank in zip(self.matrices, ranks, strict=True))
+        return Loadings(kept, cosine_axes=self.cosine_axes)
 
 
-def as_loadings(matrices: ArrayLike | Sequence[ArrayLike]) -> Loadings:
+def as_loadings(matrices: ArrayLike | Sequence[ArrayLike] | Loadings) -> Loadings:
     """Check a user's loadings: one matrix, or a list of them for a Kronecker product."""
+    if isinstance(matrices, Loadings):
+        return matrices
     listed = list(matrices) if isinstance(matrices, Sequence) else [matrices]
     for axis, matrix in enumerate(listed):
         shape = np.shape(matrix)

@@ -13,7 +13,7 @@ from numpyro.distributions import Distribution, constraints
 
 from .._core.covariance import Covariance
 from .._core.kernels import Kernel
-from .._core.loadings import as_loadings
+from .._core.loadings import Loadings, as_loadings
 from .._core.points import Points, as_points
 from .._core.posterior import Posterior, condition
 from .._core.pytree import cast, is_concrete
@@ -67,7 +67,7 @@ class GOLF(Distribution):
 
     def __init__(
         self,
-        loadings: ArrayLike | Sequence[ArrayLike],
+        loadings: ArrayLike | Sequence[ArrayLike] | Loadings,
         kernel: Kernel,
         inputs: ArrayLike | Points,
         *,

@@ -108,7 +108,7 @@ class PooledModel(Model):
     def _process(self) -> GOLF:
         noise = _NOISE_FLOOR + jnp.exp(self._sample("log_noise_variance", Normal(-6, 3)))
         return GOLF(
-            self._loadings.matrices,
+            self._loadings,
             self._kernel(),
             self._inputs,
             noise_variance=noise,
@@ -181,7 +181,8 @@ def pooled(
         _shape=shape,
         _ranks=ranks,
         _loadings=Loadings(
-            tuple(jnp.asarray(v[:, :r]) for (v, _), r in zip(waves, ranks, strict=True))
+            tuple(jnp.asarray(v[:, :r]) for (v, _), r in zip(waves, ranks, strict=True)),
+            cosine_axes=tuple(i for i, a in enumerate(axes) if a.regular and i not in periodic),
         ),
         _wavenumbers=tuple(map(jnp.asarray, squared)),
         _scaled_steps=jnp.asarray(scaled_steps, float) if scaled_steps.any() else None,
