@@ -1,14 +1,18 @@
 import functools
 
 import dense
+import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import optax
 import pytest
+import xarray as xr
+from jax.tree_util import Partial
 from scipy import optimize, stats
 
 import golfjax as gj
+from golfjax._inference.map.fit import search_for
 
 STEPS, SITES = np.linspace(0, 1, 14), np.linspace(0, 1, 8)
 NAMES = ("range", "loading_range", "variance", "noise")
@@ -86,6 +90,31 @@ def test_incomplete_data_reach_the_dense_observed_optimum(seed, missing, optimiz
     fit = gj.fit_map(model, y, optimizer=optimizer)
     assert fit.converged
     assert -1e-3 < shortfall(fit, y, best) < 0.5
+
+
+def test_an_annealed_fit_ends_at_the_dense_observed_optimum(monkeypatch):
+    monkeypatch.setattr("golfjax._inference.map.search._FIRST_CELLS", 1)
+    y, best = problem(0, 0.3)
+    search, tolerance = search_for(Partial(lambda: model(y)), {}, jax.random.key(0), False)
+    weights = []
+    fit = search.run(
+        None, tolerance, 3000, anneal=True, on_step=lambda: weights.append(search.prior_weight)
+    )
+    assert weights[0] > 40 and set(weights[9:]) == {1}
+    assert fit.converged
+    assert -1e-3 < shortfall(fit, y, best) < 0.5
+
+
+@pytest.mark.slow
+def test_a_large_fit_throws_no_parameter_far_into_its_prior(real_data):
+    """These data trap an unannealed fit with a variance 9 prior sds too high."""
+    y = xr.load_dataset(real_data / "heaton.nc").temperature.values.T.astype(float)
+    y = (y - np.nanmean(y)) / np.nanstd(y)
+    inputs, sites = map(np.arange, y.shape)
+    ready = gj.models.pooled(inputs, [sites], components=["matern12", "matern32", "matern32"])
+    fit = gj.fit_map(ready, y, max_steps=53)
+    assert fit.converged
+    assert np.abs(fit.params["mean_log_variance"]).max() < 3 * 2
 
 
 def test_stopping_early_is_reported():
