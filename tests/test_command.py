@@ -38,7 +38,7 @@ def test_the_same_seed_gives_the_same_file(source, tmp_path, capsys):
         part in printed.out
         for part in ("Model: pooled", "effective sample size", "residual", " s.")
     )
-    assert "golfjax: warning: The chain has not converged" in printed.err
+    assert "golfjax: warning: The draws have not converged" in printed.err
 
 
 def test_packing_and_valid_range_are_not_inherited(tmp_path):

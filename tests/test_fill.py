@@ -171,9 +171,16 @@ def test_a_wholly_missing_row_is_named_and_less_certain():
     assert result.sst_sd[0].mean() > result.sst_sd[9:].where(result.sst_filled).mean()
 
 
-def test_a_short_chain_warns():
-    with pytest.warns(golfjax.ConvergenceWarning, match="Raise --draws"):
-        assert golfjax.fill(IMAGE, method="map", draws=8, quiet=True).golfjax_converged == 0
+@pytest.mark.parametrize(
+    ("options", "remedy"),
+    [
+        ({"method": "map"}, r"Raise --draws\."),
+        ({"method": "mcmc", "warmup": 4}, r"Raise --draws and --warmup\."),
+    ],
+)
+def test_a_short_run_warns(options, remedy):
+    with pytest.warns(golfjax.ConvergenceWarning, match=remedy):
+        assert golfjax.fill(IMAGE, draws=8, quiet=True, **options).golfjax_converged == 0
 
 
 def test_an_unconverged_solve_warns(monkeypatch):

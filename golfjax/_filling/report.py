@@ -71,9 +71,11 @@ class Report:
                 "so values deep inside large gaps may be off. Try --kernel matern12 or a --mask."
             )
         if moments.effective_draws < _LEAST_EFFECTIVE_DRAWS or moments.r_hat > _LARGEST_R_HAT:
+            figures = f"{moments.effective_draws:.0f} effective draws, R-hat {moments.r_hat:.2f}"
             self.warn(
-                f"The chain has not converged: {moments.effective_draws:.0f} effective draws, "
-                f"R-hat {moments.r_hat:.2f}. Raise --draws and --warmup."
+                f"The chain has not converged: {figures}. Raise --draws and --warmup."
+                if method == "mcmc"
+                else f"The draws have not converged: {figures}. Raise --draws."
             )
         if fit and not fit.converged and method == "map":
             self.warn(
