@@ -217,6 +217,11 @@ def test_bad_options_name_their_remedy(options, message):
         quick_fill(IMAGE, **options)
 
 
+def test_coordinates_alone_are_refused():
+    with pytest.raises(ValueError, match="no numeric variable"):
+        quick_fill(xr.Dataset(coords=IMAGE.coords))
+
+
 def test_log_transform_refuses_values_that_are_not_positive():
     with pytest.raises(ValueError, match="needs positive data"):
         quick_fill(IMAGE - 280, transform="log")

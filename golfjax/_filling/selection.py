@@ -68,9 +68,12 @@ def choose_variable(dataset: xr.Dataset, var: str | None, *others: Any) -> xr.Da
         ]
         most = max((array.ndim for array in numeric), default=0)
         names = [str(array.name) for array in numeric if array.ndim == most]
-        if len(names) != 1:
-            listed = ", ".join(names) or "none is numeric"
-            raise ValueError(f"Choose the variable to fill with --var ({listed}).")
+        if not names:
+            raise ValueError(
+                "There is no numeric variable to fill. Give values as well as their coordinates."
+            )
+        if len(names) > 1:
+            raise ValueError(f"Choose the variable to fill with --var ({', '.join(names)}).")
         var = names[0]
     array = _lookup(dataset, var, "--var")
     if array.ndim == 0 or array.size == 0:
