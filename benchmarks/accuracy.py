@@ -10,11 +10,13 @@ import numpy as np
 import xarray as xr
 
 import golfjax
-from golfjax._filling.interpolation import interpolations
-from golfjax._filling.process import tune_cpu
-from golfjax._filling.request import read_request
-from golfjax._filling.scene import arrange
-from golfjax._filling.scores import point_scores, score_fill
+from golfjax._filling.command.process import tune_cpu
+from golfjax._filling.interpret.observations import interpret
+from golfjax._filling.options import Options
+from golfjax._filling.plan.scene import arrange
+from golfjax._filling.read.source import read
+from golfjax._filling.validation.interpolation import interpolations
+from golfjax._filling.validation.scores import point_scores, score_fill
 
 from .common import parser, print_table
 from .datasets import VARIABLES, load, paper_options
@@ -42,8 +44,9 @@ def _dineof(data: xr.Dataset, variable: str) -> np.ndarray:
 def _baselines(method: str, data: xr.Dataset, selectors: dict) -> dict[str, np.ndarray]:
     if method == "pydineof":
         return {"pyDINEOF": _dineof(data, selectors["var"])} if "time" in data.dims else {}
-    request = read_request(data, **selectors)
-    scene = arrange(request.array, request.keep)
+    options = Options(**selectors)
+    observations = interpret(read(data, options), options)
+    scene = arrange(observations.array, observations.keep)
     return {f"SciPy {name}": scene.restore(field) for name, field in interpolations(scene).items()}
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size
 
 import golfjax
-from golfjax._filling.process import tune_cpu
-from golfjax._inference.chains import chain
+from golfjax._filling.command.process import tune_cpu
+from golfjax._inference.prediction.chains import chain
 
 from .accuracy import scores
 from .common import parser, print_table

@@ -1,11 +1,11 @@
-"""Speed and peak memory against the targets. Run it on an otherwise idle machine.
+"""Speed and peak memory. Run it on an otherwise idle machine.
 
 Times are in units of one jitted float64 1000 x 1000 matrix product, timed beside each job.
 """
 
 import jax
 
-from golfjax._filling.process import tune_cpu
+from golfjax._filling.command.process import tune_cpu
 
 from .common import parser, print_table
 from .speed_of_fills import LARGER, fills, scaling

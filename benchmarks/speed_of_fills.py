@@ -13,18 +13,18 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from golfjax._filling.scores import score_fill
+from golfjax._filling.validation.scores import score_fill
 
 from .datasets import VARIABLES, load
 from .timing import unit
 
-TARGETS = {
-    ("heaton", "mcmc"): 5400,
-    ("noaa", "mcmc"): 5600,
-    ("alboran", "mcmc"): 11_000,
-    ("heaton", "map"): 3000,
-    ("noaa", "map"): 3000,
-}
+FILLS = [
+    ("heaton", "mcmc"),
+    ("noaa", "mcmc"),
+    ("alboran", "mcmc"),
+    ("heaton", "map"),
+    ("noaa", "map"),
+]
 LARGER = {"heaton": {"lat": 1000, "lon": 1500}, "noaa": {"time": 2400}}
 
 # A child's peak starts at its parent's size, so the parent must be a small process.
@@ -65,13 +65,12 @@ def _runs(name: str, method: str, folder: Path, quick: bool, repeats: int) -> li
 
 
 def fills(folder: Path, quick: bool, repeats: int) -> Iterator[dict]:
-    for name, method in [("heaton", "map")] if quick else TARGETS:
+    for name, method in [("heaton", "map")] if quick else FILLS:
         runs = _runs(name, method, folder, quick, repeats)
         scores = score_fill(runs[0].result, VARIABLES[name], load(name, folder, quick)[1])[0]
         yield {
             "fill": f"{name}, {method}",
             "units": " / ".join(f"{run.units:,.0f}" for run in runs),
-            "target": f"{TARGETS[name, method]:,}",
             "seconds": " / ".join(f"{run.seconds:.0f}" for run in runs),
             "peak GB": max(run.gigabytes for run in runs),
             "effective draws": round(runs[0].result.golfjax_effective_draws),

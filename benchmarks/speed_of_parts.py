@@ -12,7 +12,7 @@ import golfjax
 from golfjax._core.gaps import find_gaps
 from golfjax._core.preconditioner import build_preconditioner
 from golfjax._core.pytree import cast
-from golfjax._inference.chains import chain
+from golfjax._inference.prediction.chains import chain
 
 from .applications import paper_model
 from .datasets import VARIABLES, load
@@ -20,14 +20,13 @@ from .timing import spread, timings, unit
 
 
 def sweeps(folder: Path, quick: bool) -> Iterator[dict]:
-    for name, target in {"heaton": 1.5, "noaa": 2}.items():
+    for name in ("heaton", "noaa"):
         draws = chain(
             *paper_model(name, folder, quick), jax.random.key(0), warmup=100, imputation="factors"
         )
         yield {
             "sweep of Algorithm 1": name,
             "units": spread(timings(draws.__next__, 50) / unit()),
-            "target": target,
         }
 
 

@@ -4,9 +4,9 @@ from . import models
 from ._core.kernels import Constant, Cycle, Gaussian, Kernel, Matern12, Matern32, Matern52, Product
 from ._core.loadings import eigen_loadings
 from ._core.posterior import Posterior
-from ._filling.fill import VERSION as __version__
+from ._filling.assemble.dataset import VERSION as __version__
 from ._filling.fill import fill
-from ._filling.validate import validate
+from ._filling.validation.validate import validate
 from ._inference.arviz import sample_stats, to_arviz
 from ._inference.blocks.draws import FactorDraw, JointDraw
 from ._inference.blocks.metropolis import FactorMetropolis, Metropolis

@@ -1,3 +1,3 @@
-from ._filling.cli import main
+from ._filling.command.cli import main
 
 main()

@@ -7,7 +7,10 @@ import numpy as np
 import xarray as xr
 
 import golfjax
-from golfjax._filling import cli
+from golfjax._filling.command import cli
+from golfjax._filling.interpret.observations import interpret
+from golfjax._filling.options import Options
+from golfjax._filling.read.source import read
 
 QUICK = {"method": "map", "draws": 8, "quiet": True}
 QUICK_FLAGS = ["--method", "map", "--draws", "8"]
@@ -27,6 +30,11 @@ TRUTH = _image()
 GAPS = np.random.default_rng(1).uniform(size=TRUTH.shape) < 0.1
 GAPS[4:8, 5:9] = True
 IMAGE = TRUTH.where(~GAPS)
+
+
+def observed(data, **options):
+    chosen = Options(**options)
+    return interpret(read(data, chosen), chosen)
 
 
 def quick_fill(data, **options):

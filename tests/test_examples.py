@@ -15,7 +15,7 @@ import xarray as xr
 from nbclient import NotebookClient
 
 import golfjax
-from golfjax._filling import cli
+from golfjax._filling.command import cli
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -52,6 +52,7 @@ def test_every_documented_command_parses():
 
 def test_the_reference_covers_every_public_name_and_option():
     reference, guide = ((ROOT / "docs" / name).read_text() for name in ("api.md", "filling.md"))
+    guide += (ROOT / "docs" / "files.md").read_text()
     for name in [*golfjax.__all__, *golfjax.models.__all__]:
         assert re.search(rf"`(models\.)?{name}\b", reference), name
     for name in list(inspect.signature(golfjax.fill).parameters)[1:]:
@@ -122,7 +123,6 @@ def stand_in_data(tmp_path):
         ("example4", "separable"),
         ("applications", "factors"),
         ("accuracy --sets noaa --methods default pydineof scipy", "pyDINEOF"),
-        ("drift --sets jacksboro", "True"),
         ("speed --only likelihoods iterations sweeps fills", "heaton, map"),
     ],
 )

@@ -16,17 +16,23 @@ _PER_STORED_CELL = 80
 _PER_MEMBER_CELL = 24
 _PER_LOADING_ENTRY = 60
 
+_CGROUPS = Path("/sys/fs/cgroup")
+# No machine has a million gigabytes, so a bare number this large is in bytes.
+_FEWEST_BYTES = 1e6
+
 
 def _limit(given: str | float | None) -> float:
     if given is None:
         limit = float(psutil.virtual_memory().total)
-        with contextlib.suppress(OSError, ValueError):  # a container may allow less
-            limit = min(limit, float(Path("/sys/fs/cgroup/memory.max").read_text()))
+        for name in ("memory.max", "memory/memory.limit_in_bytes"):  # cgroup v2 and v1
+            with contextlib.suppress(OSError, ValueError):
+                limit = min(limit, float((_CGROUPS / name).read_text()))
         return limit
     match = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d+)?) *(?:([kmgt])i?b?)?", str(given).strip().lower())
     if not match:
         raise ValueError(f"--max-memory is {given!r}. Give a size such as 8GB or 500MB.")
-    return float(match[1]) * 1000 ** " kmgt".index(match[2] or "g")
+    usual_unit = "g" if float(match[1]) < _FEWEST_BYTES else " "
+    return float(match[1]) * 1000 ** " kmgt".index(match[2] or usual_unit)
 
 
 def check_memory(

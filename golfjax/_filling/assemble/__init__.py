@@ -1,0 +1,1 @@
+"""From predictions to a dataset and its summary."""

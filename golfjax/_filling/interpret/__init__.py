@@ -1,0 +1,1 @@
+"""From a dataset to observations. This stage knows CF, calendars, masks and units."""

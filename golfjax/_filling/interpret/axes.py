@@ -1,0 +1,135 @@
+"""From a dimension and its coordinates to positions that a model can use."""
+
+import dataclasses
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float, Int
+
+from ..names import TIME_NAMES, X_NAMES, Y_NAMES, holds_dates, is_latitude, is_longitude, is_time
+
+# Coordinates this close to a regular grid, in cells, were rounded or are calendar months.
+ROUNDING = 0.25
+
+
+@dataclasses.dataclass(frozen=True)
+class Axis:
+    """A dimension in increasing order.
+
+    Entry i of the user's array is cell `places[i]`, which lies at `positions[places[i]]`.
+    Positions count from `origin` in steps of `unit`; scattered sites have a row each.
+    """
+
+    name: str
+    positions: Float[np.ndarray, " cells *dimensions"]
+    places: Int[np.ndarray, " entries"]
+    origin: float = 0.0
+    unit: float = 1.0
+    is_time: bool = False
+    periodic: bool = False
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    @property
+    def scattered(self) -> bool:
+        return self.positions.ndim == 2
+
+
+def _offsets(coordinate: xr.DataArray) -> tuple[np.ndarray, float] | None:
+    """Distances from the lowest value (seconds for dates) and that value, or None for labels."""
+    values = coordinate.values
+    if pd.isna(values).any() or (values.dtype.kind == "f" and np.isinf(values).any()):
+        raise ValueError(
+            f"The coordinate {coordinate.name!r} has missing values. Drop those entries."
+        )
+    if values.dtype.kind in "Mm":
+        return (values - values.min()) / np.timedelta64(1, "s"), 0.0
+    if holds_dates(values):
+        return np.array([step.total_seconds() for step in values - values.min()]), 0.0
+    if values.dtype.kind not in "fiu":
+        return None
+    # Subtract before converting: large integers lose their last digits as floats.
+    values = values.astype({"f": float, "i": np.int64, "u": np.uint64}[values.dtype.kind])
+    return (values - values.min()).astype(float), float(values.min())
+
+
+def _unwrap(longitudes: np.ndarray) -> np.ndarray:
+    """Longitudes that increase from the far side of the widest empty arc."""
+    wrapped = longitudes % 360
+    ring = np.unique(wrapped)
+    arcs = np.diff(ring, prepend=ring[-1] - 360)
+    start = ring[np.argmax(arcs > 0.75 * arcs.max())]
+    return (wrapped - start) % 360 + start
+
+
+def _in_cells(ordered: np.ndarray) -> tuple[np.ndarray, float]:
+    """Increasing values as multiples of their usual spacing, with rounding noise removed."""
+    offsets, index = ordered - ordered[0], np.arange(len(ordered), dtype=float)
+    if len(ordered) == 1:
+        return index, 1.0
+    unit = offsets[-1] / index[-1]
+    if (
+        max(np.abs(offsets / unit - index).max(), np.abs(np.diff(offsets) / unit - 1).max())
+        < ROUNDING
+    ):
+        return index, float(unit)
+    unit = np.quantile(np.diff(offsets), 0.5, method="lower")
+    return np.round(offsets / unit, 9), float(unit)
+
+
+def _scattered_axis(name: str, coordinates: list[xr.DataArray]) -> Axis:
+    latitude, longitude = (
+        next(filter(test, coordinates), None) for test in (is_latitude, is_longitude)
+    )
+    if latitude is not None and longitude is not None:
+        coordinates = [latitude, longitude]
+    columns = [found[0] + found[1] for c in coordinates if (found := _offsets(c))]
+    if latitude is not None and longitude is not None and np.abs(columns[0]).max() <= 90:
+        columns[1] = _unwrap(columns[1]) * np.cos(np.radians(np.mean(columns[0])))
+    points = np.stack(columns, 1)
+    if not np.ptp(points, axis=0).any():
+        raise ValueError(
+            f"All sites along {name!r} have the same coordinates. Correct or drop them."
+        )
+    order = np.lexsort(points.T)
+    origin, unit = points.min(0), np.ptp(points, axis=0).max()
+    return Axis(name, (points[order] - origin) / unit, np.argsort(order), origin.sum(), unit)
+
+
+def describe_axis(array: xr.DataArray, dim: Hashable) -> Axis:
+    name, index = str(dim), np.arange(array.sizes[dim])
+    others = [c for key, c in array.coords.items() if c.dims == (dim,) and key != dim]
+    numeric = [c for c in others if c.dtype.kind in "fiu"]
+    coordinate = array[dim]
+    duplicated = pd.Index(coordinate.values).duplicated()
+    if duplicated.any() and not pd.isna(coordinate.values).any():
+        raise ValueError(
+            f"The coordinate {name!r} holds {coordinate.values[duplicated][0]} more than once. "
+            "Drop or average the duplicates."
+        )
+    is_position = is_time(coordinate) or (dim in array.coords and coordinate.dtype.kind == "f")
+    if len(numeric) > 1 and not is_position and name.lower() not in X_NAMES | Y_NAMES:
+        return _scattered_axis(name, numeric)
+    if dim not in array.coords and len(usable := [c for c in others if _offsets(c)]) == 1:
+        coordinate = usable[0]
+    temporal, found = is_time(coordinate) or name.lower() in TIME_NAMES, _offsets(coordinate)
+    if found is None:
+        return Axis(name, index.astype(float), index, is_time=temporal)
+    values, origin = found
+    if len(np.unique(values)) < len(values):
+        raise ValueError(
+            f"The coordinate {coordinate.name!r} has duplicates. Drop or average them."
+        )
+    on_circle = is_longitude(coordinate) and (dim in array.coords or bool(others))
+    if on_circle := on_circle and values.max() < 360.001 and abs(origin) <= 360:
+        # With both end points, the last meridian is the first one again.
+        values, origin = _unwrap(np.where(values > 359.999, 0, values) + origin), 0.0
+    ordered, places = np.unique(values, return_inverse=True)
+    positions, unit = _in_cells(ordered)
+    is_global = (
+        on_circle and positions[-1] == len(ordered) - 1 and abs(360 / unit - len(ordered)) < 0.25
+    )
+    return Axis(name, positions, places, origin + ordered[0], unit, temporal, bool(is_global))

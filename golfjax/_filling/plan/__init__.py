@@ -1,0 +1,1 @@
+"""From observations to models. This stage knows the rules of thumb."""

@@ -1,0 +1,195 @@
+"""Choosing a model's structure from the options and the observed cells, and building it."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike
+from scipy.ndimage import gaussian_filter, median_filter
+
+from ... import models
+from ..._inference.models.base import Rank, resolve_ranks
+from ..options import Options
+from .scene import Lattice, Scene, roughness
+
+_SIDE_OF_LARGE_IMAGE = 100
+_CELLS_PER_SCALED_STEP = 30
+_SHARE_OF_SCALED_STEP = 0.03
+_STEPS_PER_SCALED_SITE = 40
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """Everything but the parameters' values that a saved fit needs. It is stored as JSON."""
+
+    model: str
+    transform: str
+    spread: float
+    step: float
+    kernel: str
+    loading_kernel: str
+    ranks: list[int]
+    trend: str
+    covariates: list[str]
+    components: list[str | float]
+    periodic: list[int]
+    site_scale: bool
+    step_scale: bool
+
+    def describe(self, scene: Scene) -> str:
+        parts = [f"{self.model} along {scene.axes[0].name or 'one step'}"]
+        if self.model == "pooled":
+            kinds = [
+                c if isinstance(c, str) else f"cycle of {c:.4g} steps" for c in self.components
+            ]
+            parts += [
+                " + ".join(kinds),
+                *(f"periodic {scene.axes[1 + i].name}" for i in self.periodic),
+            ]
+        else:
+            parts.append(f"{self.kernel} factors, {self.loading_kernel} loadings")
+        parts.append(" x ".join(map(str, self.ranks)) + " factors")
+        parts += [f"scattered {axis.name}" for axis in scene.axes if axis.scattered]
+        parts += ["a scale per site"] * self.site_scale + ["a scale per step"] * self.step_scale
+        parts += [f"{self.trend} trend per site"] * (self.trend != "none")
+        parts += [f"covariate {name}" for name in self.covariates]
+        return "; ".join(parts + ["log transform"] * (self.transform == "log"))
+
+
+def _cycles(values: Lattice, positions: np.ndarray) -> list[float]:
+    """The periods, in steps, of up to two sharp peaks in the spectrum along the Kalman axis."""
+    series = values.reshape(len(values), -1)
+    series = series[:, np.isfinite(series).sum(0) >= 12]
+    length = round(positions[-1]) + 1
+    if not series.size or length > 20 * len(values):
+        return []
+    series = series[:, :: math.ceil(series.shape[1] / 200)]
+    gridded = np.zeros((length, series.shape[1]))
+    gridded[np.round(positions).astype(int)] = np.nan_to_num(series - np.nanmean(series, 0))
+    oversampling = 16
+    power = np.zeros(oversampling * length // 2 + 1)
+    for column in gridded.T:
+        power += np.abs(np.fft.rfft(column, oversampling * length)) ** 2
+    background = median_filter(power, 12 * oversampling + 1, mode="mirror")
+    cycles, total = np.arange(len(power)) / oversampling, power.sum() / oversampling
+    usable = (cycles >= 1.8) & (cycles <= length / 2.5) & (power > 20 * background)
+    periods: list[float] = []
+    while len(periods) < 2 and (peak := np.argmax(power * usable)) and power[peak] > 0.03 * total:
+        if power[peak] == power[peak - oversampling : peak + oversampling + 1].max():
+            periods.append(round(float(length / cycles[peak]), 6))
+        usable &= np.abs(cycles - cycles[peak]) > 3
+    return periods
+
+
+def _components(scene: Scene, values: Lattice, kernel: str | None) -> list[str | float]:
+    first = scene.axes[0]
+    cycles = _cycles(values, first.positions) if first.is_time or scene.is_stack else []
+    if len(first) == 1:
+        return ["constant"]
+    if not scene.is_stack:
+        # Two kernels cannot span the scales of a large image, and leave streaks in its holes.
+        smooth_parts = 1 + (min(values.shape) >= _SIDE_OF_LARGE_IMAGE)
+        return [*([kernel] if kernel else ["matern12", *["matern32"] * smooth_parts]), *cycles]
+    # Brownian motion doubles its variogram from one step to two; a smoother field does more.
+    smooth = roughness(values, 0, 2) > 2 * roughness(values, 0, 1)
+    moving = [kernel] if kernel else ["matern12", "matern32" if smooth else "matern12"]
+    return ["constant", *moving, *cycles]
+
+
+def _ranks(scene: Scene, rank: Rank) -> list[int]:
+    """The user gives them in the order of their own dimensions."""
+    sites = scene.axes[1:]
+    theirs = sorted(sites, key=lambda axis: (*scene.user_dims, "").index(axis.name))
+    ranks = resolve_ranks(rank, [len(axis) for axis in theirs])
+    by_name = {axis.name: kept for axis, kept in zip(theirs, ranks, strict=True)}
+    return [by_name[axis.name] for axis in sites]
+
+
+def choose_design(scene: Scene, values: Lattice, options: Options) -> Design:
+    """`values` are the scene's, after any transform."""
+    model = options.model or "pooled"
+    observed, steps = int(scene.observed.sum()), len(values)
+    scaled = model == "pooled" and scene.is_stack and steps >= 4
+    # In a short record, a site's scale is confused with its response to a few unusual days.
+    long_records = np.median(scene.observed.sum(0)[scene.keep.any(0)]) >= _STEPS_PER_SCALED_SITE
+    return Design(
+        model=model,
+        transform=options.transform or "none",
+        spread=float(np.nanstd(values)),
+        step=scene.axes[0].unit,
+        kernel=options.kernel or "matern52",
+        loading_kernel=options.loading_kernel or "matern52",
+        ranks=_ranks(scene, options.rank),
+        trend=options.trend or "none",
+        covariates=list(scene.covariates),
+        components=_components(scene, values, options.kernel) if model == "pooled" else [],
+        periodic=[i for i, axis in enumerate(scene.axes[1:]) if axis.periodic],
+        site_scale=scaled and bool(long_records),
+        step_scale=scaled and observed >= 100 * steps,
+    )
+
+
+def site_scales(scene: Scene, values: Lattice) -> np.ndarray:
+    """A damped and lightly smoothed version of each site's standard deviation.
+
+    The likelihood's own choice follows roughness more than amplitude, and predicts worse.
+    """
+    seen = ~np.isnan(values)
+    counts = seen.sum(0)
+    means = np.nansum(values, 0) / np.maximum(counts, 1)
+    variances = np.nansum((values - means) ** 2, 0) / np.maximum(counts - 1, 1)
+    weights = np.maximum(counts - 1.0, 0) * (variances > 0)
+    if not weights.any():
+        return np.ones(weights.shape)
+    logs = np.log(np.where(weights > 0, variances, 1)) / 2
+    logs = np.clip(logs - np.average(logs, weights=weights), -3, 3)
+    widths = [0 if axis.scattered else 0.45 for axis in scene.axes[1:]]
+    modes = ["wrap" if axis.periodic else "nearest" for axis in scene.axes[1:]]
+    total, weight = (gaussian_filter(x, widths, mode=modes) for x in (weights * logs, weights))
+    return np.exp(0.85 * total / (weight + 1))
+
+
+def _trend(design: Design, scene: Scene) -> models.Trend:
+    positions = scene.axes[0].positions
+    terms = ("none", "constant", "linear").index(design.trend)
+    line = 2 * positions / max(positions[-1], 1) - 1
+    shared = []
+    for name, field in scene.covariates.items():
+        seen = field[scene.observed]
+        if np.ptp(seen) == 0:
+            raise ValueError(
+                f"The covariate {name!r} is constant over the observed cells. Drop it."
+            )
+        shared.append(np.nan_to_num((field - seen.mean()) / seen.std()))
+    return models.Trend(
+        per_site=np.vander(line, terms, increasing=True) if terms else None,
+        shared=np.stack(shared, -1) if shared else None,
+    )
+
+
+@jax.enable_x64(True)
+def build_model(design: Design, scene: Scene, site_scale: ArrayLike = 1.0) -> models.Model:
+    first, *sites = scene.axes
+    # A saved fit may meet another time step. Calendar months only seem to differ.
+    stretch = first.unit / design.step
+    if not 1e-3 < stretch < 1e3:
+        raise ValueError(
+            f"{first.name!r} is in other units than the fit's. Convert it, or drop --fit."
+        )
+    inputs = first.positions * (1 if abs(stretch - 1) < 0.05 else stretch)
+    options: dict[str, Any] = {"rank": design.ranks, "trend": _trend(design, scene)}
+    if design.model == "pooled":
+        seen = scene.observed.reshape(len(inputs), -1)
+        # With nearly all of a step missing, EM would leave its scale wherever it first strayed.
+        enough = (seen.sum(1) >= _CELLS_PER_SCALED_STEP) & (seen.mean(1) >= _SHARE_OF_SCALED_STEP)
+        options |= {
+            "components": design.components,
+            "periodic": design.periodic,
+            "site_scale": site_scale,
+            "step_scale": design.step_scale & enough,
+        }
+    else:
+        options |= {"kernel": design.kernel, "loading_kernel": design.loading_kernel}
+    return getattr(models, design.model)(inputs, [axis.positions for axis in sites], **options)

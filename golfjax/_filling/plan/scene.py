@@ -1,0 +1,160 @@
+"""One array in the model's layout, and the way back to the user's."""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Bool
+
+from ..._inference.prediction.calibration import Geometry, Lattice
+from ..interpret.axes import Axis, describe_axis
+from ..names import X_NAMES, Y_NAMES
+from ..options import as_list
+
+
+@dataclasses.dataclass(frozen=True)
+class Scene:
+    """Sorted, cropped to the mask, and with the Kalman axis first. `values` has NaN in its gaps."""
+
+    axes: tuple[Axis, ...]
+    values: Lattice
+    keep: Bool[np.ndarray, "steps *sites"]
+    covariates: dict[str, Lattice]
+    user_dims: tuple[str, ...]
+    user_shape: tuple[int, ...]
+
+    @property
+    def observed(self) -> Bool[np.ndarray, "steps *sites"]:
+        return ~np.isnan(self.values)
+
+    @property
+    def wanted(self) -> Bool[np.ndarray, "steps *sites"]:
+        return self.keep & ~self.observed
+
+    @property
+    def is_stack(self) -> bool:
+        """Whether the Kalman axis differs in kind from the others, as time does from space."""
+        first, *sites = self.axes
+        return len(sites) > 1 or sites[0].scattered or (first.is_time and len(sites[0]) > 1)
+
+    @property
+    def geometry(self) -> Geometry:
+        image = list(enumerate(self.axes))[self.is_stack :]
+        return Geometry(
+            self.is_stack, {i: a.periodic for i, a in image if len(a) > 1 and not a.scattered}
+        )
+
+    def restore(self, field: Lattice) -> np.ndarray:
+        """In the user's layout. Cells that were cropped away get arbitrary values."""
+        field = field[np.ix_(*(np.clip(axis.places, 0, len(axis) - 1) for axis in self.axes))]
+        names = [axis.name for axis in self.axes]
+        order = [names.index(dim) for dim in self.user_dims if dim in names]
+        order += [i for i in range(field.ndim) if i not in order]
+        return field.transpose(order).reshape(self.user_shape)
+
+
+def roughness(values: np.ndarray, axis: int, lag: int = 1) -> float:
+    """The mean squared difference of observed cells `lag` apart; NaN if there are none."""
+    series = np.moveaxis(values, axis, 0)
+    differences = (series[lag:] - series[:-lag]).ravel()
+    differences = differences[~np.isnan(differences)]
+    return float(np.mean(differences**2)) if differences.size else np.nan
+
+
+def _sorted(values: np.ndarray, axes: Sequence[Axis]) -> np.ndarray:
+    """Reorder; where two entries are one cell, an observed one wins."""
+    for i, axis in enumerate(axes):
+        first = np.unique(axis.places, return_index=True)[1]
+        last = len(axis.places) - 1 - np.unique(axis.places[::-1], return_index=True)[1]
+        values, twin = values.take(first, i), values.take(last, i)
+        values = np.where(np.isnan(values), twin, values)
+    return values
+
+
+def _crop(axis: Axis, used: np.ndarray) -> tuple[Axis, slice]:
+    if axis.periodic or axis.scattered:
+        return axis, slice(None)
+    low, high = np.flatnonzero(used)[[0, -1]]
+    start = axis.positions[low]
+    positions, origin = axis.positions[low : high + 1] - start, axis.origin + start * axis.unit
+    cropped = dataclasses.replace(
+        axis, positions=positions, places=axis.places - low, origin=origin
+    )
+    return cropped, slice(low, high + 1)
+
+
+def _kalman_axis(axes: Sequence[Axis], values: np.ndarray, along: str | None) -> int | None:
+    lines = [i for i, axis in enumerate(axes) if not axis.scattered]
+    if along is not None:
+        names = [axes[i].name for i in lines]
+        if along not in names:
+            raise ValueError(f"--along {along!r} is not an ordered dimension. Choose from {names}.")
+        return lines[names.index(along)]
+    times = [i for i in lines if axes[i].is_time]
+    lines = times or [i for i in lines if not axes[i].periodic] or lines
+    if len(axes) > 2 and not times:
+        # An unlabelled stack: its images differ from each other more than their pixels do.
+        lines = [i for i in lines if axes[i].name.lower() not in X_NAMES | Y_NAMES] or lines
+        return max(
+            lines, key=lambda i: np.nan_to_num(roughness(values, i), nan=np.inf), default=None
+        )
+    return max(lines, key=lambda i: (len(axes[i]), axes[i].name), default=None)
+
+
+def _describe_axes(array: xr.DataArray, periodic: str | Sequence[str] | None) -> list[Axis]:
+    """The dimensions longer than one."""
+    axes = [describe_axis(array, dim) for dim, size in array.sizes.items() if size > 1]
+    if periodic is None:
+        return axes
+    regular = [a.name for a in axes if np.array_equal(a.positions, np.arange(len(a)))]
+    for name in set(as_list(periodic)) - {"none", *regular}:
+        raise ValueError(
+            f"--periodic {name!r} is not evenly spaced. Choose from {regular} or none."
+        )
+    return [dataclasses.replace(axis, periodic=axis.name in as_list(periodic)) for axis in axes]
+
+
+def arrange(
+    array: xr.DataArray,
+    keep: np.ndarray | bool = True,
+    covariates: dict[str, np.ndarray] | None = None,
+    *,
+    periodic: str | Sequence[str] | None = None,
+    along: str | None = None,
+) -> Scene:
+    """`array` holds measurements, with NaN in its gaps."""
+    axes, covariates = _describe_axes(array, periodic), covariates or {}
+
+    def tidy(field: np.ndarray) -> np.ndarray:
+        return _sorted(np.where(keep, field, np.nan).astype(float).squeeze(), axes)
+
+    kept = tidy(np.ones(array.shape)) == 1
+    others = [tuple(j for j in range(len(axes)) if j != i) for i in range(len(axes))]
+    crops = [_crop(axis, kept.any(rest)) for axis, rest in zip(axes, others, strict=True)]
+    window, cropped = tuple(crop[1] for crop in crops), [crop[0] for crop in crops]
+    values = tidy(array.values)[window]
+    first = _kalman_axis(cropped, values, along)
+    # A fixed order of the site axes makes the result independent of the user's.
+    sites = sorted(
+        set(range(len(axes))) - {first}, key=lambda i: (len(cropped[i]), cropped[i].name)
+    )
+    single = Axis("", np.zeros(1), np.zeros(1, int))
+    ordered = [
+        single if first is None else cropped[first],
+        *([cropped[i] for i in sites] or [single]),
+    ]
+    order = [i for i in itertools.chain([first], sites) if i is not None]
+
+    def lay_out(field: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(field.transpose(order)).reshape([len(axis) for axis in ordered])
+
+    return Scene(
+        axes=tuple(ordered),
+        values=lay_out(values),
+        keep=lay_out(kept[window]),
+        covariates={name: lay_out(tidy(field)[window]) for name, field in covariates.items()},
+        user_dims=tuple(map(str, array.dims)),
+        user_shape=array.shape,
+    )

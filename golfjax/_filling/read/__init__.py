@@ -1,0 +1,1 @@
+"""From files and arrays to lazy datasets. This stage knows formats."""

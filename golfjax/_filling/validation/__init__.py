@@ -1,0 +1,1 @@
+"""Scoring a fill on cells hidden from it."""

@@ -1,0 +1,76 @@
+"""Writing files so that nothing is lost: checked early, and whole or not at all."""
+
+import contextlib
+import os
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from ..names import GEOTIFF_SUFFIXES
+from ..options import PathLike
+
+NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf")
+_SUFFIXES = {
+    "output": (*NETCDF_SUFFIXES, *GEOTIFF_SUFFIXES, ".csv"),
+    "fit": NETCDF_SUFFIXES,
+    "plot": (".png", ".pdf", ".svg", ".jpg", ".jpeg"),
+}
+
+
+def _refuse_existing(path: Path, overwrite: bool) -> None:
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder. Give the name of a file.")
+    if path.exists() and not overwrite:
+        raise FileExistsError(f"{path} exists. Pass --overwrite to replace it.")
+
+
+def check_destinations(
+    outputs: Mapping[str, PathLike | None], inputs: Iterable[Any], *, overwrite: bool
+) -> None:
+    """`inputs` are paths or xarray objects, which know the file they came from."""
+    sources = [getattr(given, "encoding", {}).get("source", given) for given in inputs]
+    read = [Path(s) for s in sources if isinstance(s, str | os.PathLike) and os.path.exists(s)]
+    paths = {role: Path(path) for role, path in outputs.items() if path is not None}
+    if len({path.resolve() for path in paths.values()}) < len(paths):
+        raise ValueError("Two outputs have the same path. Give each its own.")
+    for role, path in paths.items():
+        for source in read:
+            if (path.exists() and path.samefile(source)) or path.resolve().is_relative_to(
+                source.resolve()
+            ):
+                raise ValueError(
+                    f"{path} is an input, and inputs are never written. Choose another name."
+                )
+        _refuse_existing(path, overwrite)
+        if path.suffix.lower() not in _SUFFIXES[role]:
+            raise ValueError(f"The {role} {path} must end in one of {', '.join(_SUFFIXES[role])}.")
+        try:
+            tempfile.TemporaryFile(dir=path.resolve().parent).close()
+        except OSError as error:
+            raise OSError(
+                f"Cannot write in {path.parent} ({error.strerror}). Choose another folder."
+            ) from error
+
+
+@contextlib.contextmanager
+def atomically(destination: PathLike, *, overwrite: bool) -> Iterator[Path]:
+    """A path to write to, which becomes `destination` only if all goes well."""
+    path = Path(destination).resolve()  # a symbolic link stays, and its target is replaced
+    try:
+        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".golfjax-") as folder:
+            draft = Path(folder, Path(destination).name)
+            yield draft
+            with draft.open("rb+") as file:
+                os.fsync(file.fileno())
+            _refuse_existing(path, overwrite)
+            if path.exists():
+                shutil.copymode(path, draft)
+            draft.replace(path)
+    except FileExistsError:
+        raise
+    except (OSError, RuntimeError) as error:
+        raise OSError(
+            f"Writing {path} failed ({error}). Check the free space on the disk."
+        ) from error
