@@ -3,7 +3,9 @@
 import functools
 import warnings
 
+import netCDF4
 import numpy as np
+import rasterio
 import xarray as xr
 
 import golfjax
@@ -54,3 +56,23 @@ def command(*arguments):
 def fill_file(source, output, *flags):
     assert command("fill", source, "-o", output, *QUICK_FLAGS, *flags) == 0
     return output
+
+
+def write_raw(path, stored, fill=None, form="NETCDF4", **attrs):
+    """A file whose variable `v` has exactly these bytes and attributes."""
+    with netCDF4.Dataset(path, "w", format=form) as file:
+        dims = [file.createDimension(f"d{i}", size).name for i, size in enumerate(stored.shape)]
+        variable = file.createVariable("v", stored.dtype, dims, fill_value=fill)
+        variable.set_auto_maskandscale(False)
+        variable.setncatts(attrs)
+        variable[:] = stored
+    return path
+
+
+def write_tiff(path, bands, **profile):
+    """The open file, for more to be said about its bands."""
+    shape = dict(zip(("count", "height", "width"), bands.shape, strict=True))
+    place = {"crs": "EPSG:32632", "transform": rasterio.Affine(30, 0, 4e5, 0, -30, 5e6)}
+    file = rasterio.open(path, "w", dtype=bands.dtype, **shape, **place | profile)
+    file.write(bands)
+    return file

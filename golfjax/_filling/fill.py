@@ -23,7 +23,7 @@ def run_stages(data: Any, options: Options, output: PathLike | None = None) -> x
     check_outputs(data, options, output)
     source = read(data, options)
     observations = interpret(source, options)
-    rehearse(observations.array, output)
+    rehearse(observations, options, output)
     jobs = plan(observations, options)
     predictions = infer(jobs, options)
     result = assemble(observations, jobs, predictions, options)
@@ -68,6 +68,7 @@ def fill(
     seed: int = Options.seed,
     level: float = Options.level,
     ensemble: int = Options.ensemble,
+    sheet: str | None = None,
     layout: str | None = None,
     dims: Sequence[str] | None = None,
     decimal: str | None = None,
@@ -87,7 +88,8 @@ def fill(
         flag V_filled, and V_ensemble if asked for.
 
     Args:
-        data: an xarray object, a NumPy, masked or Dask array, or the path of a file.
+        data: an xarray object, a NumPy, masked or Dask array, a path, or several files of one
+            series: a list, a folder or a pattern.
     """
     given = locals()
     return run_stages(data, Options(**{name: given[name] for name in DECLARED}))

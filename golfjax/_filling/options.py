@@ -68,7 +68,7 @@ def rank(text: str) -> list[float]:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
-    var: str | None = _data("the variable to fill, if the choice is ambiguous")
+    var: str | None = _data("the variable to fill, as NAME or GROUP/NAME, if it is ambiguous")
     mask: Any = _data("a variable, file or array that is 1 for cells to keep", "VAR")
     covariate: Any = _data("a gridded regressor, given as a mask is", "VAR", repeatable=True)
     nodata: float | Sequence[float] | None = _data(
@@ -111,6 +111,7 @@ class Options:
     level: float = _sampling("of the predictive interval", default=0.95, parse=float)
     ensemble: int = _sampling("also give this many joint draws", "N", default=0, least=0)
 
+    sheet: str | None = _table("of a workbook, if the choice is ambiguous", "NAME")
     layout: str | None = _table(
         "a long table, a matrix, or a matrix with coordinates",
         choices=("long", "matrix", "labelled"),
@@ -150,6 +151,11 @@ class Options:
             )
         if self.imputation == "factors" and self.method == "map":
             raise ValueError("--imputation factors is a step of MCMC. Drop it or --method map.")
+
+    @property
+    def companions(self) -> list[Any]:
+        """The variables, files and arrays that options give beside the data."""
+        return [given for given in [self.mask, *as_list(self.covariate)] if given is not None]
 
     def record(self, **resolved: Any) -> str:
         """As JSON, the options that decide the result. Arrays must be `resolved` to names."""

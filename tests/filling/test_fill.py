@@ -15,7 +15,8 @@ from golfjax._inference.prediction import chains
 def test_result_holds_the_documented_variables():
     result = clean_result()
     assert list(result) == ["sst", "sst_sd", "sst_lower", "sst_upper", "sst_filled"]
-    xr.testing.assert_identical(result.sst.where(~GAPS), IMAGE)
+    xr.testing.assert_equal(result.sst.where(~GAPS), IMAGE)
+    assert result.sst.units == result.sst_sd.units == "K"
     np.testing.assert_array_equal(result.sst_filled, GAPS)
     np.testing.assert_array_equal(result.sst_sd > 0, GAPS)
     np.testing.assert_allclose(
@@ -139,7 +140,7 @@ def test_a_saved_fit_serves_another_scene_without_refitting(tmp_path, monkeypatc
 
 def test_no_gaps():
     result = quick_fill(TRUTH)
-    xr.testing.assert_identical(result.sst, TRUTH)
+    xr.testing.assert_equal(result.sst, TRUTH)
     assert "no gaps" in result.golfjax_summary
 
 

@@ -5,6 +5,7 @@ import xarray as xr
 
 from ..._inference.convergence import ConvergenceWarning
 from ..._inference.prediction.predict import Prediction
+from ..notes import Notes
 from ..plan.jobs import Job
 from ..plan.scene import Scene
 
@@ -19,7 +20,7 @@ def _label(value: np.ndarray) -> str:
 def _layout_notes(array: xr.DataArray, keep: np.ndarray, scene: Scene) -> list[str]:
     notes = []
     curved = [str(name) for name, c in array.coords.items() if c.squeeze().ndim > 1]
-    if curved:
+    if curved and not set(array.dims[-2:]) <= set(array.indexes):
         notes.append(f"The grid is curvilinear ({', '.join(curved)}), so it is filled by index.")
     if not scene.wanted.any():
         notes.append("There are no gaps.")
@@ -37,10 +38,12 @@ def _layout_notes(array: xr.DataArray, keep: np.ndarray, scene: Scene) -> list[s
 class Summary:
     """Collects what happened to each slice. It holds no times, so a seed fixes the output."""
 
-    def __init__(self) -> None:
+    def __init__(self, notes: Notes) -> None:
         self.headline = ""
-        self.lines: list[str] = []
-        self.warnings: list[tuple[str, type[Warning]]] = []
+        self.lines = list(notes.lines)
+        self.warnings: list[tuple[str, type[Warning]]] = [
+            (text, UserWarning) for text in notes.warnings
+        ]
         self._estimates: list[tuple[float, float]] = []
         self._slice = ""
 

@@ -24,7 +24,12 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _add_shared_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", help="NetCDF, Zarr, GRIB, GeoTIFF, .npy or CSV")
+    parser.add_argument(
+        "input",
+        nargs="+",
+        help="NetCDF, Zarr, GRIB, GeoTIFF, .npy, CSV or Excel. Several files, a folder or a "
+        "pattern make one series",
+    )
     groups = {o.group: None for o in DECLARED.values()}
     sections = {group: parser.add_argument_group(group) for group in groups}
     for name, option in DECLARED.items():

@@ -8,7 +8,21 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float, Int
 
-from ..names import TIME_NAMES, X_NAMES, Y_NAMES, holds_dates, is_latitude, is_longitude, is_time
+from ..names import (
+    LEVEL_NAMES,
+    TIME_NAMES,
+    X_NAMES,
+    Y_NAMES,
+    bare,
+    holds_dates,
+    is_latitude,
+    is_longitude,
+    is_time,
+    is_x,
+    is_y,
+    names_station,
+)
+from .coordinates import as_dates
 
 # Coordinates this close to a regular grid, in cells, were rounded or are calendar months.
 ROUNDING = 0.25
@@ -45,6 +59,8 @@ def _offsets(coordinate: xr.DataArray) -> tuple[np.ndarray, float] | None:
         raise ValueError(
             f"The coordinate {coordinate.name!r} has missing values. Drop those entries."
         )
+    if (dates := as_dates(coordinate)) is not None:
+        values = dates
     if values.dtype.kind in "Mm":
         return (values - values.min()) / np.timedelta64(1, "s"), 0.0
     if holds_dates(values):
@@ -99,10 +115,36 @@ def _scattered_axis(name: str, coordinates: list[xr.DataArray]) -> Axis:
     return Axis(name, (points[order] - origin) / unit, np.argsort(order), origin.sum(), unit)
 
 
-def describe_axis(array: xr.DataArray, dim: Hashable) -> Axis:
+def _from_own_edge(longitudes: np.ndarray) -> np.ndarray | None:
+    """Longitudes that start where the grid does, unless it has a much wider seam elsewhere."""
+    turned = np.unwrap(longitudes, period=360)
+    turned = turned if np.ptp(np.sign(np.diff(turned))) == 0 else longitudes
+    widest, outside = np.diff(np.sort(turned)).max(), 360 - np.ptp(turned)
+    return turned if outside > 0.75 * widest or widest < 1.5 * 360 / len(turned) else None
+
+
+def _site_positions(array: xr.DataArray, dim: Hashable) -> list[xr.DataArray]:
+    """The coordinates that place each entry, if the dimension is a list of sites."""
+    own = array[dim]
+    numeric = [
+        c
+        for key, c in array.coords.items()
+        if c.dims == (dim,) and key != dim and c.dtype.kind in "fiu"
+        if not (names_station(key) or "cf_role" in c.attrs)
+    ]
+    if len(numeric) < 2 or is_time(own) or bare(dim) in X_NAMES | Y_NAMES:
+        return []
+    is_placed = any(map(is_x, numeric)) and any(map(is_y, numeric))
+    # Numbers along a transect or down a profile are positions. Other numbers name the sites.
+    is_measure = str(own.attrs.get("units", "1")) != "1" or bare(dim) in {*LEVEL_NAMES, "distance"}
+    is_identifier = own.dtype.kind != "f" or (is_placed and not is_measure)
+    return numeric if is_identifier else []
+
+
+def describe_axis(array: xr.DataArray, dim: Hashable, own_edge: bool = False) -> Axis:
+    """With `own_edge`, a global longitude starts where the data do, and does not wrap."""
     name, index = str(dim), np.arange(array.sizes[dim])
     others = [c for key, c in array.coords.items() if c.dims == (dim,) and key != dim]
-    numeric = [c for c in others if c.dtype.kind in "fiu"]
     coordinate = array[dim]
     duplicated = pd.Index(coordinate.values).duplicated()
     if duplicated.any() and not pd.isna(coordinate.values).any():
@@ -110,12 +152,17 @@ def describe_axis(array: xr.DataArray, dim: Hashable) -> Axis:
             f"The coordinate {name!r} holds {coordinate.values[duplicated][0]} more than once. "
             "Drop or average the duplicates."
         )
-    is_position = is_time(coordinate) or (dim in array.coords and coordinate.dtype.kind == "f")
-    if len(numeric) > 1 and not is_position and name.lower() not in X_NAMES | Y_NAMES:
-        return _scattered_axis(name, numeric)
+    if sites := _site_positions(array, dim):
+        return _scattered_axis(name, sites)
+    clocks = [c for c in others if bare(c.name) in TIME_NAMES and as_dates(c) is not None]
+    if clocks and name == "band":
+        coordinate = clocks[0]
     if dim not in array.coords and len(usable := [c for c in others if _offsets(c)]) == 1:
         coordinate = usable[0]
-    temporal, found = is_time(coordinate) or name.lower() in TIME_NAMES, _offsets(coordinate)
+    temporal, found = (
+        is_time(coordinate) or as_dates(coordinate) is not None or name.lower() in TIME_NAMES,
+        _offsets(coordinate),
+    )
     if found is None:
         return Axis(name, index.astype(float), index, is_time=temporal)
     values, origin = found
@@ -124,7 +171,10 @@ def describe_axis(array: xr.DataArray, dim: Hashable) -> Axis:
             f"The coordinate {coordinate.name!r} has duplicates. Drop or average them."
         )
     on_circle = is_longitude(coordinate) and (dim in array.coords or bool(others))
-    if on_circle := on_circle and values.max() < 360.001 and abs(origin) <= 360:
+    on_circle = on_circle and values.max() < 360.001 and abs(origin) <= 360
+    if on_circle and own_edge and (turned := _from_own_edge(values + origin)) is not None:
+        values, origin, on_circle = turned, 0.0, False
+    if on_circle:
         # With both end points, the last meridian is the first one again.
         values, origin = _unwrap(np.where(values > 359.999, 0, values) + origin), 0.0
     ordered, places = np.unique(values, return_inverse=True)

@@ -1,89 +1,172 @@
-"""From stored numbers to measurements, with NaN for everything that marks a gap."""
+"""Which unpacked numbers are measurements, and which are markers or codes."""
 
+import dataclasses
+import re
 from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
-_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
-_RANGES = ("valid_range", "valid_min", "valid_max", "actual_range")
+from ..notes import Notes
+from .packing import Declared, Packing, unpack
+
 _USUAL_SENTINELS = np.array(
     [
         *(sign * nines for sign in (-1, 1) for nines in (99, 99.9, 99.99, 999, 999.9, 9999, 99999)),
         *(-999.99, -9999.9, -999999, -8888, -32768, -32767, 32767, 65535, 255, -128),
     ]
 )
+_MOST_MARKERS = 16
+_MOST_CLASSES = 32
+_CLASS_NAMES = re.compile(
+    r"(land_cover|area_type|region|soil_type)(_lccs)?|.*(_flag|classification)"
+)
 
 
-def kept_attributes(array: xr.DataArray) -> dict:
-    """Packing and valid ranges describe the input; on the output they would clip filled values."""
-    return {key: value for key, value in array.attrs.items() if key not in _PACKING + _RANGES}
+@dataclasses.dataclass(frozen=True)
+class Screen:
+    """The values that mark `gaps`, and the `codes` of cells that stay missing."""
+
+    gaps: np.ndarray
+    codes: np.ndarray
+
+    def apply(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The measurements, and where the codes were."""
+        coded = np.isin(values, self.codes)
+        return np.where(coded | np.isin(values, self.gaps), np.nan, values), coded
 
 
-def _outside_valid_range(array: xr.DataArray, values: np.ndarray, stored: np.ndarray) -> np.ndarray:
-    attrs = array.attrs
-    limits = attrs.get("valid_range", (attrs.get("valid_min"), attrs.get("valid_max")))
-    if np.shape(limits) != (2,) or any(isinstance(limit, str) for limit in limits):
-        raise ValueError(f"The valid range of {array.name!r} is {limits!r}. Make it two numbers.")
-    outside = np.zeros(values.shape, bool)
-    on_disk = np.dtype(array.encoding.get("dtype", values.dtype))
-    for limit, beyond in zip(limits, (np.less, np.greater), strict=True):
-        if limit is None:
-            continue
-        limit = np.asarray(limit)
-        if limit.dtype.kind == "i" and str(array.encoding.get("_Unsigned")).lower() == "true":
-            limit = limit.astype(f"u{on_disk.itemsize}")
-        # CF gives limits in the stored type. A float limit on packed integers is unpacked.
-        if limit.dtype.kind == "f" and on_disk.kind != "f":
-            slack = abs(array.encoding.get("scale_factor", 0)) / 4
-            outside |= beyond(values, limit) & (np.abs(values - limit) > slack)
-        else:
-            outside |= beyond(stored, limit.astype(stored.dtype))
-    return outside
+def _named(distinct: np.ndarray, marker: float, packing: Packing) -> np.ndarray:
+    """--nodata may be stored or unpacked, rounded to float32, or typed with fewer digits."""
+    rounded = np.isclose(distinct, marker, rtol=1e-5, atol=0) if abs(marker) > 1e15 else False
+    with np.errstate(over="ignore", invalid="ignore"):
+        stored = packing.spellings(np.float64(marker)) if np.isfinite(marker) else []
+        return np.isin(distinct, np.array([marker, np.float32(marker), *stored])) | rounded
 
 
-def _matches(values: np.ndarray, marker: float) -> np.ndarray:
-    """Equal, allowing for a marker that was rounded to float32 or typed with fewer digits."""
-    rounded = np.isclose(values, marker, rtol=1e-5, atol=0) if abs(marker) > 1e15 else False
-    with np.errstate(over="ignore"):
-        return (values == marker) | (values == np.float32(marker)) | rounded
+def _far_tail(ordered: np.ndarray, first: int) -> int:
+    """Where, from `first` on, a few increasing values lie far beyond the rest."""
+    finite = int(np.isfinite(ordered).sum())
+    for start in range(max(first, finite - _MOST_MARKERS, 1), finite):
+        rest, jump = ordered[:start], ordered[start] - ordered[start - 1]
+        # Once values have run across the limit, it says nothing, and a marker must lie further.
+        if jump > (0.05 if start == first else 1) * np.ptp(rest) and (
+            start < 2 or jump > 3 * np.diff(rest).min()
+        ):
+            return start
+    return max(finite, first)
 
 
-def measurements(array: xr.DataArray, nodata: Sequence[float] = ()) -> np.ndarray:
-    """A floating-point copy that holds every observed value exactly."""
-    if array.dtype.kind not in "fiub":
-        raise ValueError(f"{array.name!r} holds {array.dtype} values. Choose a numeric variable.")
-    if any(key in array.attrs for key in _PACKING):
-        raw = xr.Dataset({"raw": (array.dims, array.values, array.attrs)})
-        array = xr.decode_cf(raw, decode_times=False, decode_timedelta=False).raw.rename(array.name)
-    found = array.values
-    if found.dtype.kind in "iu" and np.abs(found.astype(float)).max() > 2**53:
-        raise ValueError(f"{array.name!r} has integers too large for float64. Subtract an offset.")
-    values = stored = found.astype(np.float32 if found.dtype in (np.float16, np.float32) else float)
-    if {"scale_factor", "add_offset"} & array.encoding.keys():
-        offset, factor = array.encoding.get("add_offset", 0), array.encoding.get("scale_factor", 1)
-        stored = (values.astype(float) - offset) / factor
-        stored = (
-            stored if np.dtype(array.encoding.get("dtype", float)).kind == "f" else stored.round()
+def _range_markers(
+    name: str, distinct: np.ndarray, counts: np.ndarray, declared: Declared, notes: Notes
+) -> np.ndarray:
+    """Values that run smoothly across a limit mean that it is stale or soft, so they are kept."""
+    markers = np.zeros(len(distinct), bool)
+    if not declared.ranges or not len(distinct):
+        return markers
+    held = [np.mean((low <= distinct) & (distinct <= high)) for low, high in declared.ranges]
+    low, high = declared.ranges[0 if held[0] >= 0.5 else int(np.argmax(held))]
+    below, above = distinct < low, distinct > high
+    if (below | above).all():
+        markers[:] = len(distinct) <= 2
+    else:
+        start, stop = below.sum(), len(distinct) - above.sum()
+        markers[start + _far_tail(distinct[start:], stop - start) :] = True
+        markers[: stop - _far_tail(-distinct[:stop][::-1], stop - start)] = True
+    slack = declared.packing.slack
+    span = f"its valid range ({low + slack:.6g} to {high - slack:.6g})"
+    if markers.any():
+        notes.say(
+            f"{counts[markers].sum():,} values of {name} lie far outside {span}, and are gaps."
         )
-    gaps = _outside_valid_range(array, values, stored)
+    if (kept := (below | above) & ~markers).any():
+        notes.warn(
+            f"{counts[kept].sum():,} values of {name}, from {distinct[kept][0]:.6g} to "
+            f"{distinct[kept][-1]:.6g}, lie outside {span} but do not look like markers, so they "
+            "are kept. Correct the range, or name any markers with --nodata."
+        )
+    return markers
+
+
+def _refuse_classes(array: xr.DataArray, distinct: np.ndarray, coded: np.ndarray) -> None:
+    is_whole = len(distinct) > 0 and (distinct == np.round(distinct)).all()
+    is_named = _CLASS_NAMES.fullmatch(str(array.attrs.get("standard_name")))
+    is_coloured = array.encoding.get("palette") and len(distinct) <= _MOST_CLASSES
+    # One or two values without a meaning are classes that the list forgot.
+    is_listed = np.sum(~coded) < min(3, coded.sum())
+    if is_listed or (is_whole and (is_named or is_coloured or "flag_masks" in array.attrs)):
+        raise ValueError(
+            f"{array.name!r} is categorical (by its flags, standard_name or colour table), and "
+            "classes cannot be averaged. Fill a continuous variable, or use a majority filter."
+        )
+
+
+def screen(
+    array: xr.DataArray,
+    distinct: np.ndarray,
+    counts: np.ndarray,
+    nodata: Sequence[float],
+    notes: Notes,
+) -> Screen:
+    """Judge an unpacked variable by its sorted `distinct` values, which have these `counts`."""
+    name, declared = str(array.name), array.encoding["declared"]
+    gaps, coded = np.zeros((2, len(distinct)), bool)
     for marker in nodata:
-        gaps |= _matches(values, marker) | _matches(stored, marker)
-    values[gaps] = np.nan
-    return values
+        gaps |= _named(distinct, marker, declared.packing)
+    described = []
+    for code, meaning in declared.flags.items():
+        if (found := np.isin(distinct, declared.packing.spellings(code))).any():
+            fate = "are gaps" if gaps[found].all() else "stay missing"
+            described.append(f"{counts[found].sum():,} cells of {meaning} ({code}) {fate}")
+            coded |= found & ~gaps
+    _refuse_classes(array, distinct[~gaps], coded[~gaps])
+    if described:
+        notes.say(f"Flags in {name}: {'; '.join(described)}. --nodata makes a flag a gap.")
+    rest = ~gaps & ~coded
+    gaps[rest] = _range_markers(name, distinct[rest], counts[rest], declared, notes)
+    left = distinct[~gaps & ~coded]
+    if declared.zero_is_fill and 0 in left and len(left) > 1:
+        outwards = left if left[-1] == 0 else -left[::-1]
+        if outwards[-1] == 0 and _far_tail(outwards, len(left) - 1) < len(left):
+            gaps |= distinct == 0
+            notes.say(
+                f"Zero is the fill value of {name} and far from its values, so it marks gaps."
+            )
+        else:
+            notes.say(f"Zeros of {name} are data, though Zarr fills with them. See --nodata=0.")
+    if not np.isnan(nodata).any():
+        _check_sentinels(name, distinct[~gaps & ~coded].astype(float), counts[~gaps & ~coded])
+    return Screen(distinct[gaps], distinct[coded])
 
 
-def check_measurements(name: str, values: np.ndarray, *, look_for_sentinels: bool) -> None:
-    """Refuse what cannot be a measurement."""
+def tally(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.unique(values[~np.isnan(values)], return_counts=True)
+
+
+def companion_values(array: xr.DataArray) -> np.ndarray:
+    """Of a mask, a covariate or a coordinate, where classes are as good as numbers."""
+    array = unpack(array)
+    distinct, counts = tally(values := array.values)
+    declared = array.encoding["declared"]
+    codes = [value for code in declared.flags for value in declared.packing.spellings(code)]
+    coded = np.isin(distinct, codes)
+    markers = _range_markers("", distinct, counts, declared, Notes())
+    return Screen(distinct[markers], distinct[coded & ~coded.all()]).apply(values)[0]
+
+
+def check_measurements(name: str, values: np.ndarray) -> None:
     if np.isinf(values).any():
         raise ValueError(
             f"{name!r} has {np.isinf(values).sum()} infinite values. If they mark gaps, pass "
             f"--nodata={values[np.isinf(values)][0]}."
         )
-    distinct, counts = np.unique(values[~np.isnan(values)].astype(float), return_counts=True)
-    if not len(distinct):
+    if np.isnan(values).all():
         raise ValueError(f"{name!r} has no observations. Check --var, --mask and --nodata.")
-    if not look_for_sentinels or len(distinct) < 2:
+
+
+def _check_sentinels(name: str, distinct: np.ndarray, counts: np.ndarray) -> None:
+    """Refuse what looks like a marker that the file does not declare."""
+    if len(distinct) < 2 or np.isinf(distinct).any():
         return
     usual = np.isin(distinct.astype(np.float32), _USUAL_SENTINELS.astype(np.float32))
     usual |= np.abs(distinct) > 1e19

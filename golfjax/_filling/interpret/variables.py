@@ -1,120 +1,90 @@
-"""Finding the variable to fill, and its mask and covariates, in what the user gave."""
+"""Finding variables: the one to fill, those that options name, and those that describe it."""
 
-import os
-from collections.abc import Sequence
-from typing import Any
+import re
 
-import numpy as np
 import xarray as xr
 
-from ..options import as_list
-from ..read.source import Source, plain_array
-from .axes import ROUNDING
-from .values import measurements
+from ..options import Options
+
+# The CF attributes that name variables which describe the grid.
+REFERENCES = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms")
+_PROJECTION_ATTRIBUTES = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
 
 
-def _lookup(dataset: xr.Dataset, name: str, role: str) -> xr.DataArray:
-    if name not in dataset.variables:
+def find(dataset: xr.Dataset, name: str) -> str | None:
+    """The name in a flattened dataset of a variable given as NAME or GROUP/NAME."""
+    if name in dataset.variables:
+        return name
+    home, tail = dataset.encoding.get("group", ""), "/" + name.lstrip("/.")
+    paths = {str(k): f"/{k}" if "/" in str(k) else f"/{home}/{k}" for k in dataset.variables}
+    found = [key for key, path in paths.items() if path.endswith(tail)]
+    return found[0] if len(found) == 1 else None
+
+
+def lookup(dataset: xr.Dataset, name: str, role: str) -> xr.DataArray:
+    if (found := find(dataset, name)) is None:
         known = ", ".join(map(str, dataset.data_vars))
         raise ValueError(f"There is no variable {name!r} for {role}. The variables are: {known}.")
-    return dataset[name]
+    return dataset[found]
+
+
+def referenced(variable: xr.Variable, key: str) -> list[str]:
+    """The names in an attribute. Only in a grid mapping is a word before a colon one of them."""
+    text = str(variable.attrs.get(key, variable.encoding.get(key, "")))
+    words = re.findall(r"[^\s:]+:?", text)
+    return [word.rstrip(":") for word in words if key == "grid_mapping" or not word.endswith(":")]
+
+
+def grid_mappings(dataset: xr.Dataset, name: str) -> dict[str, list[str]]:
+    """The projections of a variable, each with the coordinates that it is said to apply to."""
+    variable, mappings = dataset.variables[name], {}
+    text = str(variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping", "")))
+    for mapping, rest in re.findall(r"([^\s:]+):?((?:\s*\b[^\s:]+(?=\s|$))*)", text):
+        if found := find(dataset, mapping):
+            mappings[found] = rest.split()
+    # Arithmetic in xarray drops the attribute, but keeps the projection.
+    loose = [
+        str(k)
+        for k, v in dataset.variables.items()
+        if v.attrs.keys() & _PROJECTION_ATTRIBUTES and v.size == 1
+    ]
+    return mappings or ({loose[0]: []} if len(loose) == 1 else {})
 
 
 def companions(dataset: xr.Dataset) -> set[str]:
-    """Variables that describe the grid: cell bounds and map projections."""
-    return {
-        str(source[key])
-        for variable in dataset.variables.values()
-        for source in (variable.attrs, variable.encoding)
-        for key in ("bounds", "climatology", "grid_mapping")
-        if key in source and str(source[key]) in dataset.variables
-    }
+    """Variables that describe the grid, such as cell bounds and map projections."""
+    variables = dataset.variables
+    names = (name for v in variables.values() for key in REFERENCES for name in referenced(v, key))
+    mappings = (
+        mapping for name in dataset.data_vars for mapping in grid_mappings(dataset, str(name))
+    )
+    return {found for name in names if (found := find(dataset, name))} | set(mappings)
 
 
-def choose_variable(dataset: xr.Dataset, var: str | None = None, *others: Any) -> xr.DataArray:
-    """`others` are masks and covariates, which are not candidates."""
-    if var is None:
-        taken = companions(dataset) | {
-            o for given in others for o in as_list(given) if isinstance(o, str)
-        }
-        numeric = [
-            v for k, v in dataset.data_vars.items() if k not in taken and v.dtype.kind in "fiub"
-        ]
-        most = max((array.ndim for array in numeric), default=0)
-        names = [str(array.name) for array in numeric if array.ndim == most]
-        if not names:
-            raise ValueError(
-                "There is no numeric variable to fill. Give values as well as their coordinates."
-            )
-        if len(names) > 1:
-            raise ValueError(f"Choose the variable to fill with --var ({', '.join(names)}).")
-        var = names[0]
-    array = _lookup(dataset, var, "--var")
+def candidates(dataset: xr.Dataset, options: Options) -> list[str]:
+    """The numeric variables with the most dimensions that have no other part to play."""
+    named = (find(dataset, given) for given in options.companions if isinstance(given, str))
+    taken = {*companions(dataset), *named}
+    numeric = [
+        array
+        for name, array in dataset.data_vars.items()
+        if name not in taken and array.dtype.kind in "fiub" and not array.encoding.get("borrowed")
+    ]
+    most = max((array.ndim for array in numeric), default=0)
+    return [str(array.name) for array in numeric if array.ndim == most]
+
+
+def choose_variable(dataset: xr.Dataset, options: Options) -> xr.DataArray:
+    names = candidates(dataset, options) if options.var is None else [options.var]
+    if not names:
+        raise ValueError(
+            "There is no numeric variable to fill. Give values as well as their coordinates."
+        )
+    if len(names) > 1:
+        raise ValueError(f"Choose the variable to fill with --var ({', '.join(names)}).")
+    array = lookup(dataset, names[0], "--var")
     if array.ndim == 0 or array.size == 0:
         raise ValueError(
-            f"{var!r} has shape {array.shape}, so there is no grid to fill. Check --var."
+            f"{names[0]!r} has shape {array.shape}, so there is no grid to fill. Check --var."
         )
     return array
-
-
-def _on_grid(source: Source, array: xr.DataArray, given: Any, role: str) -> xr.DataArray:
-    """A named variable, file or array as floats, on some of the dimensions of `array`."""
-    if isinstance(given, str | os.PathLike):
-        file = source.others.get(str(given))
-        given = _lookup(source.dataset, str(given), role) if file is None else choose_variable(file)
-    if not isinstance(given, xr.DataArray):
-        given = xr.DataArray(plain_array(given))
-    if not given.coords and all(str(dim).startswith("dim_") for dim in given.dims):
-        names = array.dims[::-1]
-        given = xr.DataArray(given.data, dims=(*names, *given.dims)[: given.ndim][::-1])
-    given = given.squeeze([dim for dim, size in given.sizes.items() if size == 1], drop=True)
-    if any(array.sizes.get(dim) != size for dim, size in given.sizes.items()):
-        raise ValueError(
-            f"The {role} has shape {dict(given.sizes)}, but {array.name!r} has "
-            f"{dict(array.sizes)}. Give one on the same grid."
-        )
-    for dim in given.indexes.keys() & array.indexes.keys():
-        ours, theirs = array[dim].values, given[dim].values
-        given = given.isel({dim: np.argsort(theirs)[np.argsort(np.argsort(ours))]})
-        theirs = given[dim].values
-        if ours.dtype.kind == theirs.dtype.kind == "f" and len(ours) > 1:
-            same = np.abs(ours - theirs).max() <= ROUNDING * np.ptp(ours) / (len(ours) - 1)
-        else:
-            same = np.array_equal(ours, theirs)
-        if not same:
-            raise ValueError(
-                f"The {role} has other {dim!r} coordinates. Give one on the same grid."
-            )
-    return xr.DataArray(measurements(given), dims=given.dims, name=given.name)
-
-
-def _spread(part: xr.DataArray, array: xr.DataArray) -> np.ndarray:
-    return part.variable.set_dims(dict(array.sizes)).transpose(*array.dims).values
-
-
-def cells_to_keep(source: Source, array: xr.DataArray, mask: Any) -> np.ndarray:
-    if mask is None:
-        return np.ones(array.shape, bool)
-    flags = _on_grid(source, array, mask, "--mask").fillna(0)
-    odd = flags.values[~np.isin(flags, (0, 1))]
-    if odd.size:
-        raise ValueError(
-            f"The --mask holds {odd[0]:g}. It must be 1 to keep a cell and 0 to drop it."
-        )
-    return _spread(flags == 1, array)
-
-
-def covariate_fields(
-    source: Source, array: xr.DataArray, covariates: Sequence[Any], keep: np.ndarray
-) -> dict[str, np.ndarray]:
-    fields: dict[str, np.ndarray] = {}
-    for given in covariates:
-        covariate = _on_grid(source, array, given, "--covariate")
-        name = str(covariate.name or f"covariate {len(fields)}")
-        name += "'" * (name in fields)
-        fields[name] = _spread(covariate, array)
-        if not np.isfinite(fields[name][keep]).all():
-            raise ValueError(
-                f"The covariate {name!r} has gaps. Fill it first, or mask those cells."
-            )
-    return fields

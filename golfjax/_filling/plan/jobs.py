@@ -1,6 +1,7 @@
 """One job for each slice: its scene and its model, all checked before any is fitted."""
 
 import dataclasses
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -80,7 +81,7 @@ def _with_model(job: Job, scene: Scene, options: Options, saved: SavedFit | None
 
 
 def plan(observations: Observations, options: Options) -> list[Job]:
-    slices, stored = observations.slices(), observations.source.fit
+    slices, stored = observations.slices(), observations.fit
     fits = [None] * len(slices) if stored is None else fits_from_dataset(stored, options.fit)
     if len(fits) != len(slices):
         raise ValueError(f"The fit has {len(fits)} slices, not {len(slices)}. Use the same --each.")
@@ -92,9 +93,17 @@ def plan(observations: Observations, options: Options) -> list[Job]:
                 raise ValueError(f"The fit has no model for {label or 'these data'}. Drop --fit.")
             covariates = {name: field[index] for name, field in observations.covariates.items()}
             layout = saved or options
-            scene = arrange(
-                job.array, job.keep, covariates, periodic=layout.periodic, along=layout.along
+            lay_out = partial(
+                arrange,
+                job.array,
+                job.keep,
+                covariates,
+                periodic=layout.periodic,
+                along=layout.along,
             )
+            scene = lay_out()
+            if saved and not saved.has_sites_of(scene):  # format 1 may have cut the globe at 0°
+                scene = lay_out(own_edge=False)
             job = _with_model(job, scene, options, saved)
         jobs.append(job)
     return jobs

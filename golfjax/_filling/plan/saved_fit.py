@@ -34,16 +34,19 @@ class SavedFit:
     def periodic(self) -> list[str]:
         return [list(self.grid)[1 + i] for i in self.design.periodic]
 
-    def parameters_for(self, scene: Scene) -> Parameters:
-        """Checks that the scene has the same sites. The Kalman axis may differ."""
+    def has_sites_of(self, scene: Scene) -> bool:
+        """The Kalman axis may differ."""
         new = _grid(scene)
-        same = list(new) == list(self.grid) and all(
+        return list(new) == list(self.grid) and all(
             new[axis.name].shape == self.grid[axis.name].shape
             and np.abs(new[axis.name] - self.grid[axis.name]).max()
             <= axis.unit * (1e-4 if axis.scattered else ROUNDING)
             for axis in scene.axes[1:]
         )
-        if not same:
+
+    def parameters_for(self, scene: Scene) -> Parameters:
+        new = _grid(scene)
+        if not self.has_sites_of(scene):
             sizes = [
                 {name: len(c) for name, c in grid.items() if name} for grid in (self.grid, new)
             ]

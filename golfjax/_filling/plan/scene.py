@@ -11,7 +11,7 @@ from jaxtyping import Bool
 from ..._inference.prediction.calibration import Geometry, Lattice
 from ..interpret.axes import Axis, describe_axis
 from ..names import X_NAMES, Y_NAMES
-from ..options import as_list
+from ..options import Names, as_list
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,9 +103,15 @@ def _kalman_axis(axes: Sequence[Axis], values: np.ndarray, along: str | None) ->
     return max(lines, key=lambda i: (len(axes[i]), axes[i].name), default=None)
 
 
-def _describe_axes(array: xr.DataArray, periodic: str | Sequence[str] | None) -> list[Axis]:
+def _describe_axes(array: xr.DataArray, periodic: Names, own_edge: bool) -> list[Axis]:
     """The dimensions longer than one."""
-    axes = [describe_axis(array, dim) for dim, size in array.sizes.items() if size > 1]
+    axes = [
+        describe_axis(
+            array, dim, own_edge and periodic is not None and dim not in as_list(periodic)
+        )
+        for dim, size in array.sizes.items()
+        if size > 1
+    ]
     if periodic is None:
         return axes
     regular = [a.name for a in axes if np.array_equal(a.positions, np.arange(len(a)))]
@@ -121,11 +127,15 @@ def arrange(
     keep: np.ndarray | bool = True,
     covariates: dict[str, np.ndarray] | None = None,
     *,
-    periodic: str | Sequence[str] | None = None,
+    periodic: Names = None,
     along: str | None = None,
+    own_edge: bool = True,
 ) -> Scene:
-    """`array` holds measurements, with NaN in its gaps."""
-    axes, covariates = _describe_axes(array, periodic), covariates or {}
+    """`array` holds measurements, with NaN in its gaps.
+
+    A global longitude that is not `periodic` is cut at its `own_edge`, or else at 0°.
+    """
+    axes, covariates = _describe_axes(array, periodic, own_edge), covariates or {}
 
     def tidy(field: np.ndarray) -> np.ndarray:
         return _sorted(np.where(keep, field, np.nan).astype(float).squeeze(), axes)

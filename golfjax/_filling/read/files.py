@@ -1,79 +1,74 @@
-"""Opening a file of any supported kind as a lazy dataset."""
+"""Opening a file of any supported kind as lazy datasets, with their values as they are stored."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.io import netcdf_file
 
 from ..names import GEOTIFF_SUFFIXES
-from ..options import Options, PathLike
+from ..notes import Notes
+from ..options import Options
+from .classic import check_length
 from .geotiff import read_geotiff
-from .tables.layouts import read_csv
+from .grib import read_grib
+from .paths import GRIB_SUFFIXES, TEXT_SUFFIXES, WORKBOOK_SUFFIXES
+from .tables.layouts import read_table
 
-CSV_SUFFIXES = (".csv", ".tsv", ".txt")
+Groups = dict[str, xr.Dataset]  # by path; the root's is empty
 
-
-def _check_classic_netcdf(path: Path, version: bytes) -> None:
-    """The NetCDF library reads the lost end of a classic file as zeros, without a word."""
-    if version != b"\x05":
-        with warnings.catch_warnings(action="ignore"):
-            netcdf_file(path, mmap=True).close()
-        return
-    # SciPy cannot open version 5, so compare the size with the least that the header implies.
-    with xr.open_dataset(path, decode_cf=False) as raw:
-        header = 48 + sum(16 + _padded(dim) for dim in raw.dims)
-        header += sum(48 + _padded(name) + 8 * v.ndim for name, v in raw.variables.items())
-        for attrs in [raw.attrs, *(variable.attrs for variable in raw.variables.values())]:
-            header += sum(20 + _padded(name) + _padded(value) for name, value in attrs.items())
-        if path.stat().st_size < header + raw.nbytes:
-            raise EOFError("it is shorter than its variables")
+_RAW: dict[str, Any] = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
+# A bulletin's header may stand before the first GRIB message.
+_LONGEST_HEADER = 1024
 
 
-def _padded(value: Any) -> int:
-    size = len(value.encode()) if isinstance(value, str) else np.asarray(value).nbytes
-    return size + -size % 4
+def _open_groups(path: Path, engine: str, **options: Any) -> Groups:
+    groups = xr.open_groups(path, engine=engine, **_RAW, **options)
+    return {name.strip("/"): dataset for name, dataset in groups.items()}
 
 
-def _open_with_xarray(path: Path) -> xr.Dataset:
-    options: dict[str, Any] = {"decode_timedelta": False}
-    if path.is_dir():
-        options["engine"] = "zarr"
-    else:
-        with path.open("rb") as file:
-            magic = file.read(4)
-        if magic[:3] == b"CDF":
-            _check_classic_netcdf(path, magic[3:])
-        elif magic == b"GRIB":
-            # By default cfgrib writes an index beside the input and skips damaged messages.
-            options |= {"engine": "cfgrib", "indexpath": "", "errors": "raise"}
+def _read_zarr(path: Path) -> Groups:
     try:
-        return xr.open_dataset(path, **options)
-    except ValueError:
-        # Units such as "months since" cannot be decoded, but serve as plain numbers.
-        return xr.open_dataset(path, decode_times=False, **options)
+        import zarr  # noqa: F401
+    except ImportError as error:
+        raise ImportError("Zarr needs an extra: install golfjax[zarr].") from error
+    groups = _open_groups(path, "zarr", consolidated=False)
+    for variable in (v for dataset in groups.values() for v in dataset.variables.values()):
+        # Format 2 keeps _FillValue in the array's own fill value, whose default is zero.
+        if (path / ".zgroup").exists() and "_FillValue" in variable.attrs:
+            variable.encoding["fill_value"] = variable.attrs.pop("_FillValue")
+    return groups
 
 
-def open_file(path: PathLike, options: Options | None = None) -> xr.Dataset:
-    path = Path(path)
-    if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist. Check the path.")
+def _read_grid(path: Path, notes: Notes) -> Groups:
     suffix = path.suffix.lower()
-    if suffix in CSV_SUFFIXES:
-        return read_csv(path, options or Options())
+    if path.is_dir():
+        return _read_zarr(path)
+    if suffix in GEOTIFF_SUFFIXES:
+        return {"": read_geotiff(path, notes)}
+    if suffix == ".npy":
+        return {"": xr.DataArray(np.load(path, mmap_mode="r")).to_dataset(name="data")}
+    with path.open("rb") as file:
+        start = file.read(_LONGEST_HEADER)
+    if start.startswith(b"\x89HDF"):
+        return _open_groups(path, "netcdf4")
+    if start.startswith(b"CDF"):
+        check_length(path)
+    elif b"GRIB" in start or suffix in GRIB_SUFFIXES:
+        return read_grib(path)
+    return {"": xr.open_dataset(path, **_RAW)}
+
+
+def open_file(path: Path, options: Options, notes: Notes) -> Groups:
+    if path.suffix.lower() in TEXT_SUFFIXES + WORKBOOK_SUFFIXES:
+        return {"": read_table(path, options, notes)}
     try:
-        if suffix in GEOTIFF_SUFFIXES:
-            return read_geotiff(path)
-        if suffix == ".npy":
-            return xr.DataArray(np.load(path, mmap_mode="r")).to_dataset(name="data")
-        return _open_with_xarray(path)
+        return _read_grid(path, notes)
     except (ImportError, PermissionError):
         raise
     except Exception as error:  # each format's library has its own kinds of error
         reason = str(error).strip().partition("\n")[0].partition(". ")[0]
         raise ValueError(
             f"{path} cannot be read: it is truncated, damaged or of an unknown format ({reason}). "
-            "Get a complete copy; for Zarr or GRIB, install golfjax[zarr] or golfjax[grib]."
+            "Get a complete copy, or convert it to NetCDF."
         ) from error

@@ -1,10 +1,20 @@
 """GeoTIFF input, through the optional rioxarray and rasterio."""
 
+import dataclasses
 import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import xarray as xr
+from xarray.core import indexing
+
+from .. import dates
+from ..names import names_date
+from ..notes import Notes
+
+_APPLIED = ("scale_factor", "add_offset", "scales", "offsets", "_FillValue", "nodatavals")
 
 
 def raster_libraries() -> tuple[Any, Any]:
@@ -13,16 +23,95 @@ def raster_libraries() -> tuple[Any, Any]:
         import rioxarray
     except ImportError as error:
         raise ImportError("GeoTIFF needs an extra: install golfjax[geotiff].") from error
+    # An image with no place on the map is still an image.
+    warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
     return rasterio, rioxarray
 
 
-def read_geotiff(path: Path) -> xr.Dataset:
-    rasterio, rioxarray = raster_libraries()
-    with warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning):
-        bands = rioxarray.open_rasterio(path, mask_and_scale=True)
-    if not isinstance(bands.attrs.get("long_name", ""), str):
-        bands = bands.assign_coords(
-            band_name=("band", list(map(str, bands.attrs.pop("long_name"))))
-        )
-    bands.attrs = {k: v for k, v in bands.attrs.items() if not k.startswith("STATISTICS_")}
-    return (bands.squeeze("band", drop=True) if len(bands) == 1 else bands).to_dataset(name="data")
+@dataclasses.dataclass
+class _Bands(xr.backends.BackendArray):
+    """Windows of the data bands, each band under its own scale, nodata and mask."""
+
+    path: Path
+    bands: np.ndarray
+    alpha: int | None
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        support = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+
+    def _read(self, key: tuple) -> np.ndarray:
+        bands, rows, columns = (np.arange(n)[k] for n, k in zip(self.shape, key, strict=True))
+        values = np.empty((bands.size, rows.size, columns.size), self.dtype)
+        with (
+            warnings.catch_warnings(action="ignore"),
+            raster_libraries()[0].open(self.path) as file,
+        ):
+            for layer, i in zip(values, self.bands[bands].ravel().tolist(), strict=True):
+                if layer.size:
+                    layer[:] = self._band(file, i, rows.ravel(), columns.ravel())
+        return values.reshape(bands.shape + rows.shape + columns.shape)
+
+    def _band(self, file: Any, i: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        window = tuple((int(index.min()), int(index.max()) + 1) for index in (rows, columns))
+        stored = file.read(i + 1, window=window)
+        # GDAL heeds only the first of a mask, a nodata value and an alpha band.
+        gaps = file.read_masks(i + 1, window=window) == 0
+        if file.nodatavals[i] is not None:
+            gaps |= stored == file.nodatavals[i]
+        if self.alpha is not None:
+            gaps |= file.read(self.alpha + 1, window=window) == 0
+        values = stored.astype(self.dtype) * file.scales[i] + file.offsets[i]
+        return np.where(gaps, np.nan, values)[np.ix_(rows - rows.min(), columns - columns.min())]
+
+
+def _band_dates(descriptions: list[str], tags: list[dict[str, str]]) -> np.ndarray | None:
+    """From a tag that every band has, or else from their descriptions."""
+    keys = [key for key in tags[0] if names_date(key) and all(key in own for own in tags)]
+    for texts in [*([own[key] for own in tags] for key in keys), descriptions]:
+        found = dates.from_names([text.replace(" ", "T") for text in texts])
+        if found is not None and pd.Index(found).is_unique:
+            return found
+    return None
+
+
+def read_geotiff(path: Path, notes: Notes) -> xr.Dataset:
+    with warnings.catch_warnings():
+        rasterio, rioxarray = raster_libraries()
+        warnings.filterwarnings("ignore", "(Scales|Offsets) differ across bands")
+        with rasterio.open(path) as file, rioxarray.open_rasterio(path) as whole:
+            kinds = [kind.name for kind in file.colorinterp]
+            alpha = kinds.index("alpha") if "alpha" in kinds[1:] else None
+            bands = np.array([i for i in range(file.count) if i != alpha])
+            descriptions = [file.descriptions[i] or "" for i in bands]
+            tags = [file.tags(i + 1) for i in bands.tolist()]
+            packings = {(file.scales[i], file.offsets[i]) for i in bands}
+            frame, stored = whole[bands], np.dtype(file.dtypes[0])
+    if alpha is not None:
+        notes.say("The alpha band marks gaps.")
+    # rioxarray takes the first band's tags for those of all.
+    own_tags = {key for key in tags[0] if any(own.get(key) != tags[0][key] for own in tags)}
+    dropped = {*_APPLIED, *own_tags, "long_name", *(k for k in frame.attrs if "STATISTICS_" in k)}
+    attrs = {key: value for key, value in frame.attrs.items() if key not in dropped}
+    if not isinstance(units := attrs.pop("units", ""), str):
+        frame = frame.assign_coords(band_units=(frame.dims[0], [units[i] or "" for i in bands]))
+    elif units:
+        attrs["units"] = units
+    if len(set(descriptions)) > 1:
+        frame = frame.assign_coords(band_name=(frame.dims[0], descriptions))
+    elif descriptions[0]:
+        attrs["long_name"] = descriptions[0]
+    if frame.dims[0] == "band" and (times := _band_dates(descriptions, tags)) is not None:
+        frame = frame.assign_coords(time=("band", times))
+        notes.say("The bands are dated by their own tags or descriptions.")
+
+    encoding = {"grid_mapping": "spatial_ref", "dtype": stored, "palette": "palette" in kinds}
+    is_packed = packings != {(1, 0)}
+    if is_packed and len(packings) == 1:
+        encoding |= dict(zip(("scale_factor", "add_offset"), packings.pop(), strict=True))
+    dtype = np.dtype(float) if is_packed else np.promote_types(stored, np.float32)
+    lazy = indexing.LazilyIndexedArray(_Bands(path.resolve(), bands, alpha, frame.shape, dtype))
+    dataset = xr.Dataset({"data": xr.Variable(frame.dims, lazy, attrs, encoding)}, frame.coords)
+    return dataset.squeeze("band", drop=True) if dataset.sizes.get("band") == 1 else dataset

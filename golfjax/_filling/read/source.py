@@ -2,16 +2,31 @@
 
 import dataclasses
 import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ..names import LATITUDE_NAMES, LONGITUDE_NAMES
-from ..options import Options, as_list
-from .files import open_file
+from ..notes import Notes
+from ..options import Options
+from .files import Groups, open_file
+from .paths import input_paths
 
 _UNNAMED = "data"
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """`files` is the input, with the key None if it was in memory already.
+
+    `others` are the files that options name, and `fit` is a saved one.
+    """
+
+    files: dict[Path | None, Groups]
+    others: dict[str, Groups]
+    fit: xr.Dataset | None
+    notes: Notes
 
 
 def plain_array(data: Any) -> Any:
@@ -21,39 +36,31 @@ def plain_array(data: Any) -> Any:
     return data if hasattr(data, "dask") else np.asarray(data)
 
 
-def as_dataset(data: Any, options: Options | None = None) -> xr.Dataset:
-    if isinstance(data, str | os.PathLike):
-        data = open_file(data, options)
+def _from_memory(data: Any) -> Groups:
+    if isinstance(data, xr.DataTree):
+        return {node.path.strip("/"): node.to_dataset() for node in data.subtree}
     if not isinstance(data, xr.Dataset | xr.DataArray):
-        data = (
-            xr.DataArray(data)
-            if hasattr(data, "iloc")
-            else xr.DataArray(plain_array(data), name=_UNNAMED)
-        )
+        is_table = hasattr(data, "iloc")
+        data = xr.DataArray(data) if is_table else xr.DataArray(plain_array(data), name=_UNNAMED)
     if isinstance(data, xr.DataArray):
-        return data.to_dataset(name=_UNNAMED if data.name is None else str(data.name))
-    places = [
-        name for name in data.data_vars if str(name).lower() in LATITUDE_NAMES | LONGITUDE_NAMES
-    ]
-    return data.set_coords(places) if len(places) < len(data.data_vars) else data
-
-
-@dataclasses.dataclass(frozen=True)
-class Source:
-    """`others` holds, by path, the files that options name. `fit` is a saved one."""
-
-    dataset: xr.Dataset
-    others: dict[str, xr.Dataset]
-    fit: xr.Dataset | None
+        data = data.to_dataset(name=_UNNAMED if data.name is None else str(data.name))
+    return {"": data}
 
 
 def read(data: Any, options: Options) -> Source:
-    dataset = as_dataset(data, options)
-    paths = [
-        given
-        for given in [options.mask, *as_list(options.covariate)]
+    notes, plain = Notes(), Options()
+    files: dict[Path | None, Groups]
+    files = {path: open_file(path, options, notes) for path in input_paths(data)}
+    files = files or {None: _from_memory(data)}
+    variables = {name for group in next(iter(files.values())).values() for name in group.variables}
+    others = {
+        str(given): open_file(input_paths(given)[0], plain, notes)
+        for given in options.companions
         if isinstance(given, os.PathLike)
-        or (isinstance(given, str) and given not in dataset.variables and os.path.exists(given))
-    ]
-    fit = None if options.fit is None else open_file(options.fit).load()
-    return Source(dataset, {str(path): as_dataset(path) for path in paths}, fit)
+        or (isinstance(given, str) and given not in variables and os.path.exists(given))
+    }
+    fit = None
+    if options.fit is not None:
+        with open_file(input_paths(options.fit)[0], plain, notes)[""] as stored:
+            fit = stored.load()
+    return Source(files, others, fit, notes)

@@ -1,6 +1,7 @@
 """Writing files so that nothing is lost: checked early, and whole or not at all."""
 
 import contextlib
+import errno
 import os
 import shutil
 import tempfile
@@ -12,6 +13,8 @@ from ..names import GEOTIFF_SUFFIXES
 from ..options import PathLike
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf")
+SIDECAR = ".aux.xml"
+_ALMOST_FULL = 2**20
 _SUFFIXES = {
     "output": (*NETCDF_SUFFIXES, *GEOTIFF_SUFFIXES, ".csv"),
     "fit": NETCDF_SUFFIXES,
@@ -55,22 +58,36 @@ def check_destinations(
 
 
 @contextlib.contextmanager
+def draft_of(destination: PathLike) -> Iterator[Path]:
+    """A temporary path beside the file that `destination` is, or links to."""
+    parent = Path(destination).resolve().parent
+    with tempfile.TemporaryDirectory(dir=parent, prefix=".golfjax-") as folder:
+        try:
+            yield Path(folder, Path(destination).name)
+        except FileExistsError:
+            raise
+        except (OSError, RuntimeError, TypeError, AttributeError) as error:
+            # The NetCDF library does not say why a write failed.
+            is_full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            is_full = is_full or shutil.disk_usage(parent).free < _ALMOST_FULL
+            remedy = "Free some space on the disk" if is_full else "Try another format or folder"
+            raise OSError(f"Writing {destination} failed ({error}). {remedy}.") from error
+
+
+@contextlib.contextmanager
 def atomically(destination: PathLike, *, overwrite: bool) -> Iterator[Path]:
     """A path to write to, which becomes `destination` only if all goes well."""
     path = Path(destination).resolve()  # a symbolic link stays, and its target is replaced
-    try:
-        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".golfjax-") as folder:
-            draft = Path(folder, Path(destination).name)
-            yield draft
-            with draft.open("rb+") as file:
-                os.fsync(file.fileno())
-            _refuse_existing(path, overwrite)
-            if path.exists():
-                shutil.copymode(path, draft)
-            draft.replace(path)
-    except FileExistsError:
-        raise
-    except (OSError, RuntimeError) as error:
-        raise OSError(
-            f"Writing {path} failed ({error}). Check the free space on the disk."
-        ) from error
+    with draft_of(destination) as draft:
+        yield draft
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        _refuse_existing(path, overwrite)
+        if path.exists():
+            shutil.copymode(path, draft)
+        draft.replace(path)
+        # GDAL trusts a sidecar over its raster, so an old one must not outlive the old raster.
+        if draft.suffix.lower() in GEOTIFF_SUFFIXES and overwrite:
+            Path(f"{destination}{SIDECAR}").unlink(missing_ok=True)
+        if Path(f"{draft}{SIDECAR}").exists():
+            shutil.move(f"{draft}{SIDECAR}", f"{destination}{SIDECAR}")

@@ -5,36 +5,52 @@ from typing import Any
 
 import xarray as xr
 
-from ..assemble.dataset import VERSION, Result
+from ..assemble.dataset import VERSION, Result, as_dataset
+from ..assemble.fields import blank_fields
+from ..interpret.observations import Observations
 from ..names import GEOTIFF_SUFFIXES
-from ..options import Options, PathLike, as_list
+from ..options import Options, PathLike
 from ..plan.saved_fit import fits_to_dataset
-from .destinations import NETCDF_SUFFIXES, atomically, check_destinations
-from .geotiff import raster_dims, write_geotiff
+from ..read.paths import input_paths
+from .destinations import NETCDF_SUFFIXES, atomically, check_destinations, draft_of
+from .geotiff import write_geotiff
 from .netcdf import write_netcdf
 from .table import write_csv
 
 
 def check_outputs(data: Any, options: Options, output: PathLike | None) -> None:
     outputs = {"output": output, "fit": options.save_fit, "plot": options.plot}
-    inputs = [data, options.fit, options.mask, *as_list(options.covariate)]
+    inputs = [*(input_paths(data) or [data]), options.fit, *options.companions]
     check_destinations(outputs, inputs, overwrite=options.overwrite)
 
 
-def rehearse(array: xr.DataArray, output: PathLike | None) -> None:
-    if output is not None and Path(output).suffix.lower() in GEOTIFF_SUFFIXES:
-        raster_dims(array)
+def _write_dataset(dataset: xr.Dataset, name: str, stored_times: dict, path: Path) -> None:
+    suffix = path.suffix.lower()
+    if suffix in NETCDF_SUFFIXES:
+        write_netcdf(dataset, path, stored_times)
+    else:
+        (write_geotiff if suffix in GEOTIFF_SUFFIXES else write_csv)(dataset, name, path)
+
+
+def rehearse(observations: Observations, options: Options, output: PathLike | None) -> None:
+    """Write the unfilled result and discard it, so that what can fail does so before the fit."""
+    if output is None:
+        return
+    array = observations.array
+    blank = as_dataset(
+        observations, blank_fields(array.values, min(options.ensemble, 1)), options.level
+    )
+    if Path(output).suffix.lower() == ".csv":  # it is slow, and every row is like the first
+        blank = blank.head(1)
+    with draft_of(output) as draft:
+        _write_dataset(blank, str(array.name), observations.stored_times, draft)
 
 
 def write(result: Result, options: Options, output: PathLike | None, figure: Any = None) -> None:
     """`figure` takes the place of the plot of the result."""
     if output is not None:
         with atomically(output, overwrite=options.overwrite) as draft:
-            if draft.suffix.lower() in NETCDF_SUFFIXES:
-                write_netcdf(result.dataset, draft)
-            else:
-                is_raster = draft.suffix.lower() in GEOTIFF_SUFFIXES
-                (write_geotiff if is_raster else write_csv)(result.dataset, result.name, draft)
+            _write_dataset(result.dataset, result.name, result.stored_times, draft)
     if options.save_fit is not None:
         with atomically(options.save_fit, overwrite=options.overwrite) as draft:
             write_netcdf(fits_to_dataset(result.fits, VERSION), draft)

@@ -45,7 +45,7 @@ def test_packing_and_valid_range_are_not_inherited(tmp_path):
     )
     raw = xr.load_dataset(fill_file(tmp_path / "in.nc", tmp_path / "out.nc"), decode_cf=False).sst
     np.testing.assert_array_equal(raw, clean_result().sst)
-    assert raw.attrs.keys() == {"units", "_FillValue"}
+    assert raw.attrs.keys() == {"units", "_FillValue", "ancillary_variables"}
 
 
 def test_calendars_bounds_and_projections_survive(tmp_path):
@@ -61,6 +61,7 @@ def test_calendars_bounds_and_projections_survive(tmp_path):
     data.lat.attrs["bounds"] = "lat_bounds"
     data.to_netcdf(tmp_path / "in.nc")
     result = xr.load_dataset(fill_file(tmp_path / "in.nc", tmp_path / "out.nc"))
+    assert result.sst.attrs.pop("ancillary_variables") == "sst_sd sst_lower sst_upper sst_filled"
     for name in ("time", "crs", "lat_bounds", "sst"):
         xr.testing.assert_identical(result[name], data[name])
 

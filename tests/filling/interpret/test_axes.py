@@ -39,3 +39,27 @@ def test_uneven_times_keep_their_spacing():
     times = np.datetime64("2020-01-01") + np.array([3, 0, 1, 2, 10])
     axis = axis_of("when", times)
     np.testing.assert_array_equal(axis.positions[axis.places], [3, 0, 1, 2, 10])
+
+
+@pytest.mark.parametrize(
+    ("values", "attrs", "positions"),
+    [
+        (
+            [20210629.0, 20210630, 20210701, 20210701.5],
+            {"units": "day as %Y%m%d.%f"},
+            [0, 1, 2, 2.5],
+        ),
+        (
+            [20210229.0, 20210230, 20210301],
+            {"units": "day as %Y%m%d.%f", "calendar": "360_day"},
+            [0, 1, 2],
+        ),
+        ([202011, 202012, 202101], {}, [0, 1, 2]),
+        ([2020365, 2020366, 2021001], {}, [0, 1, 2]),
+        (["2021-06-30", "2021-07-01", "2021-07-04"], {}, [0, 1, 4]),
+        ([20210630, 20210631, 20210701], {"units": "s"}, [0, 1, 71]),
+    ],
+)
+def test_stamps_are_dates(values, attrs, positions):
+    array = xr.DataArray(np.zeros(len(values)), {"time": ("time", values, attrs)})
+    np.testing.assert_array_equal(describe_axis(array, "time").positions, positions)

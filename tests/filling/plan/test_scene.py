@@ -107,3 +107,37 @@ def test_a_daily_cycle_is_found_and_red_noise_has_none():
     assert periods(walk + 9 * np.sin(np.arange(120) * np.pi / 12)[:, None, None]) == [
         pytest.approx(24, rel=0.02)
     ]
+
+
+@pytest.mark.parametrize(
+    "lon", [np.arange(-180, 180, 30), np.arange(-180, 181, 30), np.arange(15, 375, 30)[::-1]]
+)
+def test_a_globe_that_does_not_wrap_is_cut_at_its_own_edge(lon):
+    scene = scene_of(
+        xr.DataArray(lon + np.zeros((2, 1)), {"lat": [0, 1], "lon": lon}), "none", "lat"
+    )
+    np.testing.assert_array_equal(scene.values[0], np.sort(lon))
+
+
+def test_a_region_across_the_seam_is_joined_even_if_nothing_wraps():
+    lon = np.array([0, 10, 20, 340, 350])
+    scene = scene_of(
+        xr.DataArray(lon + np.zeros((2, 1)), {"lat": [0, 1], "lon": lon}), "none", "lat"
+    )
+    np.testing.assert_array_equal(scene.values[0], [340, 350, 0, 10, 20])
+
+
+@pytest.mark.parametrize(
+    "east", ["degrees_east", "degree_east", "degree_E", "degrees_E", "degreeE", "degreesE"]
+)
+@pytest.mark.parametrize("ids", [[1003.0, 1001, 1002], [7, 9, 8], ["c", "a", "b"]])
+def test_stations_are_placed_by_position_whatever_they_are_called(east, ids):
+    north = east.replace("east", "north").replace("E", "N")
+    coords = {
+        "a": ("gauge", [0.0, 0, 1], {"units": north}),
+        "b": ("gauge", [359.0, 1, 0], {"units": east}),
+    }
+    sites = scene_of(xr.DataArray(np.eye(3, 5), coords | {"gauge": ids}, ("gauge", "time"))).axes[1]
+    np.testing.assert_allclose(
+        sites.positions[sites.places], [[0, 0], [0, 1], [0.5, 0.5]], atol=1e-3
+    )

@@ -1,11 +1,15 @@
 import csv
 
 import numpy as np
+import openpyxl
+import pandas as pd
 import pytest
 import xarray as xr
+from scenes import observed
 
+from golfjax._filling.notes import Notes
 from golfjax._filling.options import Options
-from golfjax._filling.read.files import open_file
+from golfjax._filling.read.tables.layouts import read_table
 from golfjax._filling.write.table import write_csv
 
 LONG = """time,lat,temp
@@ -27,7 +31,7 @@ def dates(first, second):
 
 def read(tmp_path, content, **options):
     (tmp_path / "a.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    dataset = open_file(tmp_path / "a.csv", Options(**options))
+    dataset = read_table(tmp_path / "a.csv", Options(**options), Notes())
     return dataset[list(dataset)[-1]]
 
 
@@ -54,13 +58,35 @@ SPELLINGS = {
     "absent row": LONG.replace("2024-01-13,11.5,\n", ""),
     **{
         f"gap {na}": LONG.replace(",\n", f",{na}\n")
-        for na in ("NA", "n/a", "#N/A", "NaN", "null", "-")
+        for na in (
+            "NA",
+            "n/a",
+            "#N/A",
+            "NaN",
+            "null",
+            "-",
+            "#DIV/0!",
+            "#VALUE!",
+            "#¡REF!",
+            "Err:502",
+        )
     },
     "day first": dates("13/01/2024", "01/02/2024"),
     "month first": dates("1/13/2024", "2/1/2024"),
     "dotted": dates("13.01.2024", "01.02.2024"),
     "month names": dates("13 Jan 2024", "01-Feb-2024"),
     "compact": dates("20240113", "20240201"),
+    "windows-1252": ("Température\n" + LONG).encode("cp1252"),
+    "day of year": dates("2024013", "2024032"),
+    "stamps": dates("202401130000", "202401312400"),
+    "stamps as numbers": dates("20240113.0", "20240201.0"),
+    "named zones": dates("2024-01-13 02:00 UTC+2", "2024-01-31 20:30 GMT-03:30"),
+    "parts": dates("2024,1,13", "2024,2,1").replace("time", "Year,Month,Day"),
+    "parts, named months": dates("13,Jan,2024", "1,February,2024").replace("time", "DD,mon,YYYY"),
+    "parts, with hours": dates("2024,13,0", "2024,31,24").replace("time", "year,DoY,hour"),
+    "units": LONG.replace("temp\n", "temp\nUTC,degrees_north,K\n"),
+    "units, some blank": LONG.replace("temp\n", "temp\n,[deg],1\n"),
+    "logger": "TOA5,Tower,CR1000,7\n" + LONG.replace("temp\n", "temp\nTS,deg,Deg C\n,Smp,Avg\n"),
     "time zones": dates("2024-01-13T01:00+01:00", "2024-02-01T00:00Z"),
 }
 
@@ -76,7 +102,8 @@ def test_spellings_of_one_table(name, tmp_path):
         (dates("01/01/2024", "01/02/2024"), "--date-format", {"date_format": "%d/%m/%Y"}),
         (dates("13/01/24", "01/02/24"), "--date-format", {"date_format": "%d/%m/%y"}),
         ("x;v\n1;1,250\n2;3,500\n", "--decimal", {"decimal": ","}),
-        (LONG.replace("temp", "temp °C").encode("cp1252"), "--encoding", {"encoding": "cp1252"}),
+        (LONG.replace("temp", "temp Ť").encode("cp1250"), "--encoding", {"encoding": "cp1250"}),
+        ("date,v\n240113,1.25\n240201,2\n", "--date-format", {"date_format": "%y%m%d"}),
         (",1,2\n5,1.25,0\n6,0,0\n", "--layout", {"layout": "labelled"}),
         ("1.25,2,\n3,,\n", "--layout matrix", {"layout": "matrix"}),
         ("1.25,2\n,\n3,4\n", "--layout matrix", {"layout": "matrix"}),
@@ -93,7 +120,10 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(content, flag, optio
     ("content", "message"),
     [
         ("", "is empty"),
-        ("#DIV/0!,5,2,7\n1,2,3,4\n", "coordinates or data"),
+        ("oops,5,2,7\n1,2,3,4\n", "coordinates or data"),
+        (dates("2024-01-13 00:00 CET", "2024-02-01 00:00 CET"), "write any zone as in UTC"),
+        ("year,month,day,v\n2023,2,28,1\n2023,2,30,2\n", "Line 3 has no such date"),
+        ("TIMESTAMP,v\n2.02001E+11,1\n2.02002E+11,2\n", "all its digits"),
         (LONG[:-12], "Line 5 .* truncated"),
         (LONG + "2024-02-01,11.5,7\n", "Line 6 has duplicate coordinates"),
         (LONG + "Total,,1198.5\n", "Line 6"),
@@ -145,10 +175,106 @@ def test_a_station_table(tmp_path):
     assert array.sel(station="007", day=2) == 3
 
 
-def test_scattered_points_that_imply_a_huge_grid_are_refused(tmp_path):
+def test_a_table_that_implies_a_huge_grid_is_refused(tmp_path):
     rows = [",".join(map(str, row)) for row in np.random.default_rng(0).uniform(size=(3000, 4))]
     with pytest.raises(MemoryError, match=r"3,000 x 3,000 x 3,000 cells.*station column"):
-        read(tmp_path, "\n".join(["x,y,z,value", *rows]))
+        read(tmp_path, "\n".join(["a,b,c,value", *rows]))
+
+
+TIMES = pd.date_range("2019-12-31 22:00", periods=6, freq="30min")
+
+
+@pytest.mark.parametrize(
+    ("header", "layout", "options"),
+    [
+        ("TIMESTAMP_START", "%Y%m%d%H%M", {}),
+        ("obs", "%Y%m%d%H%M%S", {}),
+        ("when", "%d%m%Y%H%M", {"date_format": "%d%m%Y%H%M"}),
+        ("Date,Time", "%Y-%m-%d,%H:%M", {}),
+        ("Date,Time", "%d/%m/%y,%H:%M", {"date_format": "%d/%m/%y %H:%M"}),
+        ("date,hhmm", "%Y%m%d,%H%M", {}),
+        ("YYYY,MM,DD,hh,mm", "%Y,%m,%d,%H,%M", {}),
+        ("time,year,month", "%Y-%m-%dT%H:%M,%Y,%m", {}),
+        ("time", "%d.%m.%y %H:%M UTC+0", {"date_format": "%d.%m.%y %H:%M UTC%z"}),
+    ],
+)
+def test_ways_to_write_one_time_axis(header, layout, options, tmp_path):
+    rows = [f"{time:{layout}},{i + 0.5}" for i, time in enumerate(TIMES)]
+    array = read(tmp_path, "\n".join([f"{header},v", *rows]), **options)
+    [dim] = array.dims
+    np.testing.assert_array_equal(array[dim], TIMES)
+    np.testing.assert_array_equal(array, np.arange(6) + 0.5)
+
+
+def test_months_are_dates_and_counters_are_not(tmp_path):
+    assert read(tmp_path, "time,v\n201912,1\n202001,2\n").time[1] == np.datetime64("2020-01-01")
+    counted = "\n".join(f"{201901 + i},{i}" for i in range(40))
+    assert read(tmp_path, "time,v\n" + counted).time.dtype.kind == "i"
+
+
+def test_the_end_of_each_interval_is_no_second_axis(tmp_path):
+    rows = "202001010000,202001010030,1.5\n202001010030,202001010100,2.5\n"
+    array = read(tmp_path, "TIMESTAMP_START,TIMESTAMP_END,v\n" + rows)
+    assert array.dims == ("TIMESTAMP_START",)
+
+
+@pytest.mark.parametrize(
+    ("row", "unit"), [("-,degC", "degC"), ("d,(m s-1)", "m s-1"), (",cumecs", "cumecs")]
+)
+def test_a_row_of_units_becomes_the_attribute(row, unit, tmp_path):
+    array = read(tmp_path, f"A title\nday,flow\n{row}\n1,2.5\n2,3.5\n")
+    assert (array.name, array.units, array.values.tolist()) == ("flow", unit, [2.5, 3.5])
+
+
+def test_a_legacy_encoding_is_reported(tmp_path):
+    (tmp_path / "a.csv").write_bytes(LONG.replace("temp", "°C").encode("cp1252"))
+    found = observed(tmp_path / "a.csv")
+    assert found.array.name == "°C"
+    assert "Windows-1252" in found.notes.lines[0]
+
+
+@pytest.mark.parametrize("extra", [{}, {"code": "number"}, {"station_id": "number"}], ids=str)
+def test_stations_are_found_by_their_positions(extra, tmp_path):
+    rng = np.random.default_rng(0)
+    (x, y), values = rng.uniform(0, 1e5, (2, 9)).round(1), rng.normal(size=(9, 5))
+    site, day = np.nonzero(values > -1)
+    table = dict.fromkeys(extra, 100 + site) | {"x": x[site], "y": y[site], "time": day}
+    pd.DataFrame(table | {"dust": values[site, day]}).to_csv(tmp_path / "a.csv")
+    array = observed(tmp_path / "a.csv").array
+    np.testing.assert_array_equal(array, np.where(values > -1, values, np.nan))
+    np.testing.assert_array_equal([array.x, array.y], [x, y])
+
+
+def test_a_grid_with_absent_rows_is_still_a_grid_and_a_track_is_a_series(tmp_path):
+    disc = [f"{x},{y},{x * y}.5" for x in range(20) for y in range(20) if abs(x - y) < 3]
+    assert read(tmp_path, "\n".join(["x,y,v", *disc])).shape == (20, 20)
+    track = [f"2020-01-{i:02},{i * 1.1},{i * i},{i}.5" for i in range(1, 9)]
+    assert read(tmp_path, "\n".join(["time,lat,lon,v", *track])).dims == ("time",)
+
+
+def workbook(path, **sheets):
+    book = openpyxl.Workbook()
+    book.active.append(["These are notes, from 2024."])
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+    return path
+
+
+def test_a_workbook_reads_as_its_csv_would(tmp_path):
+    cells = EXPECTED.to_series().astype(object).fillna("#DIV/0!")
+    rows = [["Report"], [], ["time", "lat", "temp"], *([*key, v] for key, v in cells.items())]
+    path = workbook(tmp_path / "a.xlsx", data=rows)
+    xr.testing.assert_equal(observed(path).array, EXPECTED)
+    many = [["day", "v"], *([i, i / 2] for i in range(9))]
+    workbook(path, north=many, south=many)
+    with pytest.raises(ValueError, match=r"--sheet \(north, south\)"):
+        observed(path)
+    assert observed(path, sheet="south").array[3] == 1.5
+    with pytest.raises(ValueError, match="never been calculated"):
+        observed(workbook(path, data=[*many, [9, "=B2*2"]]))
 
 
 def test_written_text_stays_text_and_reads_back(tmp_path):
@@ -160,4 +286,4 @@ def test_written_text_stays_text_and_reads_back(tmp_path):
     header, *rows = csv.reader((tmp_path / "out.csv").read_text().splitlines())
     assert header[-1] == "'=v"
     assert {row[0] for row in rows} == {f"'{name}" for name in names}
-    xr.testing.assert_identical(open_file(tmp_path / "out.csv")["=v"], array)
+    xr.testing.assert_identical(read_table(tmp_path / "out.csv", Options(), Notes())["=v"], array)

@@ -1,4 +1,4 @@
-"""CSV files: telling a long table from a matrix."""
+"""Telling a long table from a matrix."""
 
 import re
 from collections.abc import Sequence
@@ -7,12 +7,17 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from ...names import names_date
+from ...notes import Notes
 from ...options import Options
+from ..paths import WORKBOOK_SUFFIXES
 from . import cells
 from .cells import Row, is_date, is_missing, is_number, is_text
-from .columns import COORDINATE_NAMES, Parser
+from .columns import Parser, names_coordinate
 from .long_table import read_long_table
-from .rows import find_table, without_padding
+from .rows import find_table, split_off_units, without_padding
+from .text import read_rows
+from .workbook import read_sheet
 
 
 def _could_be_labels(line: Sequence[str], parser: Parser) -> bool:
@@ -30,7 +35,7 @@ def _layout(all_rows: list[Row], parser: Parser) -> str:
     if not top and is_text(corner):
         return "long"
     if names and not any(map(is_number, rows[0].cells)):
-        is_long = corner or any(name.lower() in COORDINATE_NAMES for name in names)
+        is_long = corner or any(map(names_coordinate, names))
         return "long" if is_long else "labelled"
     if any(map(is_date, top)) or (is_text(corner) and _could_be_labels(top, parser)):
         return "labelled"
@@ -66,8 +71,10 @@ def _matrix(rows: Sequence[Row], parser: Parser, skip: int = 0) -> np.ndarray:
 def _labelled(rows: list[Row], parser: Parser) -> xr.Dataset:
     header, *body = without_padding(rows)
     corner, *top = header.cells
-    side = parser.labels(corner or "row", [r.cells[0] for r in body], [r.line for r in body])
-    across = parser.labels("column", top, [header.line] * len(top))
+    side = parser.labels(
+        corner or "row", [r.cells[0] for r in body], [r.line for r in body], is_first=True
+    )
+    across = parser.labels("column", top, [header.line] * len(top), is_first=side.dtype.kind != "M")
     names = re.split(r"\s*[\\/]\s*", corner)
     if len(names) != 2 or not all(names):
         names = [corner or "row", "column"]
@@ -75,13 +82,42 @@ def _labelled(rows: list[Row], parser: Parser) -> xr.Dataset:
     return xr.DataArray(_matrix(body, parser, 1), coords, names).to_dataset(name="data")
 
 
-def read_csv(path: Path, options: Options) -> xr.Dataset:
-    rows, delimiter = cells.read_rows(path, options.encoding)
+def read_table(path: Path, options: Options, notes: Notes) -> xr.Dataset:
+    if path.suffix.lower() in WORKBOOK_SUFFIXES:
+        (rows, sheet), delimiter = read_sheet(path, options.sheet), ""
+        notes.say(f"Read the sheet {sheet!r}.")
+    else:
+        rows, delimiter = read_rows(path, options.encoding, notes)
+    rows, units = split_off_units(rows)
     rows = find_table(rows, path)
+    if errors := sum(cells.is_spreadsheet_error(cell) for row in rows for cell in row.cells):
+        notes.say(f"{errors:,} spreadsheet errors, such as #N/A or #DIV/0!, are gaps.")
     parser = Parser(options.decimal or cells.decimal_mark(rows, delimiter), options.date_format)
+    dataset = _as_dataset(rows, parser, options, notes)
+    if (
+        "data" in dataset
+        and len(shared := set(list(units.values())[1 - len(rows[0].cells) :])) == 1
+    ):
+        units.setdefault("data", shared.pop())
+    for name in units.keys() & set(map(str, dataset.variables)):
+        if dataset[name].dtype.kind in "fiu":
+            dataset[name].attrs["units"] = units[name]
+    for dim, index in dataset.indexes.items():
+        if (
+            names_date(dim)
+            and index.dtype.kind in "fi"
+            and 20_000 < index.min() < index.max() < 60_000
+        ):
+            notes.warn(
+                f"{dim!r} stays plain numbers. If they are a spreadsheet's days, save them as dates."
+            )
+    return dataset
+
+
+def _as_dataset(rows: list[Row], parser: Parser, options: Options, notes: Notes) -> xr.Dataset:
     layout = options.layout or ("long" if options.dims else _layout(rows, parser))
     if layout == "long":
-        return read_long_table(rows, parser, options)
+        return read_long_table(rows, parser, options, notes)
     if layout == "labelled":
         return _labelled(rows, parser)
     rows = rows[1:] if all(map(is_text, rows[0].cells)) else rows

@@ -5,6 +5,38 @@ from collections import Counter
 from pathlib import Path
 
 from .cells import Row, is_date, is_missing, is_number, is_text
+from .units import as_unit, is_units_row
+
+
+def split_off_units(rows: list[Row]) -> tuple[list[Row], dict[str, str]]:
+    """The rows without any units under the header, and each column's unit."""
+    pairs_of_rows = enumerate(zip(rows, rows[1:] + rows[-1:], strict=True))
+    start = next((i for i, pair in pairs_of_rows if all(map(_is_surely_data, pair))), 0)
+    below = [row.cells for row in rows[start : start + 20] if _is_surely_data(row)]
+    used = max((sum(map(bool, cells)) for cells in below), default=0)
+    for i in range(1, start):
+        header, units = rows[i - 1].cells, rows[i].cells
+        is_full = sum(map(is_text, header)) >= max(used - 1, min(used, 2)) and len(header) >= len(
+            units
+        )
+        if is_full and is_units_row(header, units, below):
+            # Loggers add a row that says how each column was averaged.
+            rest = itertools.dropwhile(
+                lambda row: not any(map(_is_value, row.cells)), rows[i + 1 :]
+            )
+            pairs = zip(header, map(as_unit, units), strict=False)
+            return [rows[i - 1], *rest], {name: unit for name, unit in pairs if unit}
+    return rows, {}
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or is_date(cell)
+
+
+def _is_surely_data(row: Row) -> bool:
+    """The unit of a ratio is 1, and a title may hold a number or two."""
+    values = sum(_is_value(cell) and cell != "1" for cell in row.cells)
+    return values > 0 and 2 * values + 1 >= sum(map(is_text, row.cells))
 
 
 def find_table(rows: list[Row], path: Path) -> list[Row]:

@@ -1,0 +1,44 @@
+"""From a path, a folder, a pattern or a list of these to the files that they mean."""
+
+import glob
+import os
+from pathlib import Path
+from typing import Any
+
+from ..names import GEOTIFF_SUFFIXES
+from ..options import as_list
+
+TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
+WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
+GRIB_SUFFIXES = (".grib", ".grib1", ".grib2", ".grb", ".grb2")
+_GRID_SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".zarr", ".npy", *GEOTIFF_SUFFIXES, *GRIB_SUFFIXES)
+_ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
+
+
+def is_zarr(path: Path) -> bool:
+    return any((path / mark).exists() for mark in _ZARR_MARKS)
+
+
+def _in_folder(folder: Path) -> list[Path]:
+    """Beside grids, text files are notes and checksums."""
+    visible = sorted(path for path in folder.iterdir() if not path.name.startswith((".", "~$")))
+    for suffixes in (_GRID_SUFFIXES, (".csv", ".tsv", *WORKBOOK_SUFFIXES), TEXT_SUFFIXES):
+        if found := [path for path in visible if path.suffix.lower() in suffixes]:
+            return found
+    raise ValueError(f"{folder} holds no file of a known kind. Name the files, or give a pattern.")
+
+
+def _expand(path: Path) -> list[Path]:
+    if path.is_dir() and not is_zarr(path) and path.suffix != ".zarr":
+        return _in_folder(path)
+    found = [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True)))
+    if not found:
+        raise FileNotFoundError(f"{path} does not exist. Check the path.")
+    return found
+
+
+def input_paths(data: Any) -> list[Path]:
+    """Empty for data that are not files."""
+    if not all(isinstance(item, str | os.PathLike) for item in as_list(data)):
+        return []
+    return list(dict.fromkeys(path for item in as_list(data) for path in _expand(Path(item))))
