@@ -10,7 +10,7 @@ from numpyro.diagnostics import effective_sample_size
 
 import golfjax
 from golfjax._filling.command.process import tune_cpu
-from golfjax._inference.prediction.chains import chain
+from golfjax._inference.prediction.chains import gibbs_chain
 
 from .accuracy import scores
 from .common import parser, print_table
@@ -44,14 +44,15 @@ def mixing(folder: Path, quick: bool) -> Iterator[dict]:
     watched = np.random.default_rng(0).permutation(gaps.sum())[:300]
     for imputation, sweeps in {"joint": 200, "factors": 2000}.items():
         warmup, sweeps = (5, 20) if quick else (60, sweeps)
-        draws = chain(
+        draws = gibbs_chain(
             model, y, jax.random.key(0), warmup=warmup, imputation=imputation, start=start
         )
         for _ in range(warmup):
             jax.block_until_ready(next(draws))
         started, trace = time.perf_counter(), []
         for _ in range(sweeps):
-            start = next(draws).values
+            draw = next(draws)
+            start = draw.parameters | draw.drawn
             cells = np.asarray(start["y_filled"])[gaps]
             trace.append([cells.mean(), *cells[watched]])
         seconds = time.perf_counter() - started

@@ -10,9 +10,9 @@ import numpy as np
 
 import golfjax
 from golfjax._core.gaps import find_gaps
-from golfjax._core.preconditioner import build_preconditioner
+from golfjax._core.imputation import factorise
 from golfjax._core.pytree import cast
-from golfjax._inference.prediction.chains import chain
+from golfjax._inference.prediction.chains import gibbs_chain
 
 from .applications import paper_model
 from .datasets import VARIABLES, load
@@ -21,7 +21,7 @@ from .timing import spread, timings, unit
 
 def sweeps(folder: Path, quick: bool) -> Iterator[dict]:
     for name in ("heaton", "noaa"):
-        draws = chain(
+        draws = gibbs_chain(
             *paper_model(name, folder, quick), jax.random.key(0), warmup=100, imputation="factors"
         )
         yield {
@@ -107,8 +107,8 @@ def iterations(folder: Path, quick: bool) -> Iterator[dict]:
         inputs, *sites = map(np.arange, values.shape)
         model = golfjax.models.pooled(inputs, sites)
         covariance = model.process(model.initial_values(values))._unbatched()[0]
-        multilevel = build_preconditioner(covariance, find_gaps(np.isnan(values)))
-        parts = cast((covariance.precision(), multilevel, np.nan_to_num(values)), jnp.float32)
+        system = factorise(covariance, find_gaps(np.isnan(values)))
+        parts = cast((system.precision, system.preconditioner, np.nan_to_num(values)), jnp.float32)
         whole, floor = (timings(lambda f=f, p=parts: f(*p)) for f in (operators, products))
         yield {
             "solver iteration": name,

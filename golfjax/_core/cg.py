@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .pytree import cast
@@ -38,11 +39,12 @@ def conjugate_gradients(
     rough_precondition: Operator,
     target: PyTree,
     *,
+    rough_type: DTypeLike,
     unknowns: Array,
     tolerance: float,
     max_iterations: int,
 ) -> tuple[PyTree, SolveReport]:
-    """Solve multiply(x) = target. The two rough operators take and return float32.
+    """Solve multiply(x) = target. The two rough operators take and return `rough_type`.
 
     Convergence is judged on the exact residual r, by r' M r for the preconditioner M. Unlike
     r' r, that weighs the smooth errors deep inside a gap at their true size. It is compared
@@ -81,13 +83,20 @@ def conjugate_gradients(
         moved, solution = new_count > count, _add_scaled(solution, 1, step)
         residual = lax.cond(
             moved,
-            lambda: cast(_add_scaled(target, -1, multiply(solution)), jnp.float32),
+            lambda: cast(_add_scaled(target, -1, multiply(solution)), rough_type),
             lambda: residual,
         )
         return solution, residual, size, reference, new_count, moved
 
-    zero, first = jax.tree.map(jnp.zeros_like, target), cast(target, jnp.float32)
-    start = zero, first, jnp.float32(0), unknowns.astype(jnp.float32), jnp.int32(0), jnp.bool(True)
+    zero, first = jax.tree.map(jnp.zeros_like, target), cast(target, rough_type)
+    start = (
+        zero,
+        first,
+        jnp.zeros((), rough_type),
+        unknowns.astype(rough_type),
+        jnp.int32(0),
+        jnp.bool(True),
+    )
     solution, _, size, reference, count, _ = lax.while_loop(lambda state: state[-1], refine, start)
-    relative = jnp.where(size == 0, 0, jnp.sqrt(size / reference))
+    relative = jnp.where(size == 0, 0, jnp.sqrt(size / reference)).astype(jnp.float32)
     return solution, SolveReport(relative, count, relative <= tolerance)

@@ -1,11 +1,14 @@
 """The geometry of the missing cells, as the preconditioner needs it."""
 
+from types import ModuleType
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .pytree import pytree
+from .pytree import is_concrete, pytree
 
 _FINEST_LENGTH = 0.7
 _LEVEL_RATIO = 2.5
@@ -23,23 +26,27 @@ def _spatial_axes(shape: tuple[int, ...]) -> range:
     return range(len(shape) > 2, len(shape))
 
 
-def _depth(missing: Bool[Array, "steps *sites"]) -> Float[Array, "steps *sites"]:
+def _running_minimum(xp: ModuleType, values: Array, axis: int) -> Array:
+    return np.minimum.accumulate(values, axis) if xp is np else lax.cummin(values, axis)  # type: ignore[return-value]
+
+
+def _depth(xp: ModuleType, missing: Bool[Array, "steps *sites"]) -> Float[Array, "steps *sites"]:
     """The city-block distance to the nearest observed cell."""
-    depth = jnp.where(missing, jnp.float32(1e6), 0)
+    depth = xp.where(missing, np.float32(1e6), np.float32(0))
     for axis in _spatial_axes(missing.shape):
-        index = lax.broadcasted_iota(jnp.float32, missing.shape, axis)
-        behind = lax.cummin(depth - index, axis) + index
-        depth = jnp.minimum(behind, lax.cummin(depth + index, axis, reverse=True) - index)
+        index = np.indices(missing.shape, np.float32, sparse=True)[axis]
+        behind = _running_minimum(xp, depth - index, axis) + index
+        ahead = xp.flip(_running_minimum(xp, xp.flip(depth + index, axis), axis), axis) - index
+        depth = xp.minimum(behind, ahead)
     return depth
 
 
-def _box_blur(values: Array, radius: Array, axis: int) -> Array:
-    values = jnp.moveaxis(values, axis, -1)
-    index = jnp.arange(values.shape[-1])
-    low, high = jnp.maximum(index - radius, 0), jnp.minimum(index + radius + 1, len(index))
-    sums = jnp.cumulative_sum(values, axis=-1, include_initial=True)
-    width = (high - low).astype(values.dtype)
-    return jnp.moveaxis((sums[..., high] - sums[..., low]) / width, -1, axis)
+def _box_blur(xp: ModuleType, values: Array, radius: int, axis: int) -> Array:
+    values = xp.moveaxis(values, axis, -1)
+    index = np.arange(values.shape[-1])
+    low, high = np.maximum(index - radius, 0), np.minimum(index + radius + 1, len(index))
+    sums = xp.cumsum(xp.concatenate([0 * values[..., :1], values], -1), -1)
+    return xp.moveaxis((sums[..., high] - sums[..., low]) / np.float32(high - low), -1, axis)
 
 
 @pytree
@@ -49,17 +56,23 @@ class Gaps:
     missing: Bool[Array, "steps *sites"]
     tapers: Float[Array, "coarse_levels steps *sites"]
 
+    def padded(self, steps: int) -> "Gaps":
+        """With more steps at the end, which have no gaps."""
+        more = [(0, steps - len(self.missing))] + [(0, 0)] * (self.missing.ndim - 1)
+        missing, tapers = np.pad(self.missing, more), np.pad(self.tapers, [(0, 0), *more])
+        return Gaps(*jax.device_put((missing, tapers)))
 
-@jax.jit
-def find_gaps(missing: Bool[Array, "steps *sites"]) -> Gaps:
-    depth = _depth(missing)
 
-    def taper(length: Array) -> Array:
+def find_gaps(missing: Bool[Array, "steps *sites"] | np.ndarray) -> Gaps:
+    """In NumPy unless the mask is traced, because compiling this takes longer than running it."""
+    xp = np if is_concrete(missing) else jnp
+    mask = xp.asarray(missing)
+    depth, tapers = _depth(xp, mask), []  # type: ignore[arg-type]
+    for length in level_lengths(mask.shape)[1:]:
         # The ramp starts a blur's width inside, so that the taper leaves the edge with no step.
-        ramp = jnp.clip((depth / length - 0.5) / 2.25, 0, 1)
+        ramp = xp.clip((depth / length - 0.5) / 2.25, 0, 1)
         smooth = ramp**2 * (3 - 2 * ramp)
-        for axis in _spatial_axes(missing.shape):
-            smooth = _box_blur(smooth, jnp.round(length / 2).astype(int), axis)
-        return jnp.where(missing, smooth, 0)
-
-    return Gaps(missing, lax.map(taper, jnp.array(level_lengths(missing.shape)[1:], jnp.float32)))
+        for axis in _spatial_axes(mask.shape):
+            smooth = _box_blur(xp, smooth, round(length / 2), axis)
+        tapers.append(xp.where(mask, smooth, 0))
+    return jax.device_put(Gaps(mask, xp.asarray(tapers, np.float32).reshape(-1, *mask.shape)))  # type: ignore[arg-type]

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.sparse.linalg import cg
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .cg import SolveReport, conjugate_gradients
 from .covariance import Covariance, Field, Precision
 from .factors import Inputs, Series
 from .gaps import Gaps
-from .preconditioner import build_preconditioner
-from .pytree import cast
+from .preconditioner import Preconditioner, build_preconditioner
+from .pytree import cast, pytree
+from .windows import Windows
 
 Coefficients = Float[Array, " coefficients"]
 Unknowns = tuple[Field, Any]  # the coefficients, or None
@@ -66,32 +67,58 @@ def _coefficient_preconditioner(
     return partial(jnp.matmul, jnp.linalg.inv(matrix).astype(jnp.float32), precision="highest")
 
 
-@partial(jax.jit, static_argnames=("tolerance", "max_iterations"))
+@pytree
+class System:
+    """A covariance and its gaps, factorised once for any number of joint draws."""
+
+    covariance: Covariance
+    precision: Precision
+    preconditioner: Preconditioner
+    missing: Bool[Array, "steps *sites"]
+    windows: Windows | None = None
+
+
+@jax.jit
+def factorise(covariance: Covariance, gaps: Gaps) -> System:
+    precision = covariance.precision()
+    preconditioner = build_preconditioner(*lax.stop_gradient((covariance, precision)), gaps)
+    return System(covariance, precision, preconditioner, gaps.missing)
+
+
+class Step(NamedTuple):
+    """The change in the cells and coefficients. `pull` is Q times the residual before it."""
+
+    cells: Field
+    coefficients: Coefficients | None
+    pull: Field
+    report: SolveReport
+
+
+@jax.jit
 def joint_step(
-    covariance: Covariance,
-    precision: Precision,
-    gaps: Gaps,
+    system: System,
     residual: Field,
     perturbation: Field,
     regression: Regression | None = None,
     *,
     tolerance: float,
     max_iterations: int = 1000,
-) -> tuple[Unknowns, SolveReport]:
+) -> Step:
     """The change in missing cells and coefficients that makes them a joint conditional draw.
 
     With G mapping that change to the residual, it solves G'QG u = G'(w - Q residual). The
     perturbation w is a draw from N(0, Q), or zero for the conditional mean.
     """
+    covariance, precision, missing = system.covariance, system.precision, system.missing
 
     def to_unknowns(field: Field) -> Unknowns:
-        cells = jnp.where(gaps.missing, field, 0)
+        cells = jnp.where(missing, field, 0)
         if regression is None:
             return cells, None
         return cells, -_design_transpose(regression, field)
 
     def multiply(precision: Precision, unknowns: Unknowns) -> Unknowns:
-        cells, coefficients = jnp.where(gaps.missing, unknowns[0], 0), unknowns[1]
+        cells, coefficients = jnp.where(missing, unknowns[0], 0), unknowns[1]
         if regression is None:
             return to_unknowns(precision.multiply(cells))
         mean = regression.design(coefficients.astype(residual.dtype)).astype(cells.dtype)
@@ -99,30 +126,34 @@ def joint_step(
         return cells, pull + regression.prior_precision.astype(pull.dtype) * coefficients
 
     def solve(exact_multiply: Callable, target: Unknowns) -> tuple[Unknowns, SolveReport]:
-        multilevel = build_preconditioner(covariance, gaps)
+        for_cells = system.windows or system.preconditioner
+        # A field that needs windows is too ill-conditioned for float32.
+        rough_type = jnp.float32 if system.windows is None else residual.dtype
         for_coefficients = regression and _coefficient_preconditioner(
             covariance, regression, lambda c: exact_multiply((jnp.zeros_like(residual), c))[1]
         )
 
         def precondition(unknowns: Unknowns) -> Unknowns:
-            return multilevel.apply(unknowns[0]), for_coefficients and for_coefficients(unknowns[1])
+            return for_cells.apply(unknowns[0]), for_coefficients and for_coefficients(unknowns[1])
 
         return conjugate_gradients(
             exact_multiply,
-            partial(multiply, cast(precision, jnp.float32)),
+            partial(multiply, cast(precision, rough_type)),
             precondition,
             target,
-            unknowns=jnp.sum(gaps.missing) + (0 if regression is None else len(regression.force)),
+            rough_type=rough_type,
+            unknowns=jnp.sum(missing) + (0 if regression is None else len(regression.force)),
             tolerance=tolerance,
             max_iterations=max_iterations,
         )
 
-    cells, coefficients = to_unknowns(perturbation - precision.multiply(residual))
+    pull = precision.multiply(residual)
+    cells, coefficients = to_unknowns(perturbation - pull)
     target = cells, coefficients if regression is None else coefficients + regression.force
     change, report = lax.custom_linear_solve(
         partial(multiply, precision), target, solve, symmetric=True, has_aux=True
     )
-    return change, lax.stop_gradient(report)
+    return Step(change[0], change[1], pull, lax.stop_gradient(report))
 
 
 @jax.jit

@@ -72,7 +72,7 @@ class KalmanFactors(Factors):
         return self._run(step, values, reverse=True)
 
     def log_determinant(self) -> PerFactor:
-        return jnp.sum(jnp.log(self.variance), 0)
+        return jnp.sum(jnp.log(jnp.where(jnp.isinf(self.variance), 1, self.variance)), 0)
 
     def whiten(self, values: Series) -> Series:
         return self._innovations(values) / jnp.sqrt(self.variance)
@@ -135,6 +135,8 @@ class KalmanProcess(Process):
         space, like, _, _ = self._merge(None)
         cross, variance = self._filter(space, noise_variance, like)
         gain = tuple(entry / variance for entry in small.apply(space.transition, cross))
+        if self.inputs.present is not None:
+            variance = jnp.where(self._column(self.inputs.present) > 0, variance, jnp.inf)
         return KalmanFactors(space, gain, variance, self.parallel)
 
     @jax.jit
@@ -144,19 +146,21 @@ class KalmanProcess(Process):
 
         # One loop for means, covariances and the sum, so that nothing is written to memory.
         def step(carry: tuple[Vector, Matrix, Array], inputs: Any) -> tuple[Any, None]:
-            (state, half, deviance), (space, noise, value) = carry, inputs
+            (state, half, deviance), (space, noise, value, present) = carry, inputs
             covariance = small.mirror(half)
             cross, variance = _observe(space, covariance, noise)
             error = value - space.read(state)
             weight = error / variance
             state = small.apply(space.transition, small.add_scaled(state, weight, cross))
             half = _advance(space, covariance, cross, variance)
-            return (state, half, deviance + error * weight + jnp.log(variance)), None
+            term = error * weight + jnp.log(variance) + LOG_TWO_PI
+            return (state, half, deviance + (term if present is None else present * term)), None
 
         space, zero = self._space(self.inputs.spacing), jnp.zeros_like(values[0])
         start = (zero,) * len(space.noise), _first_covariance(space, values), zero
-        (*_, deviance), _ = scan(step, start, (space, noise_variance, values), values)
-        return -(deviance + len(values) * LOG_TWO_PI) / 2
+        present = None if self.inputs.present is None else self._column(self.inputs.present)
+        (*_, deviance), _ = scan(step, start, (space, noise_variance, values, present), values)
+        return -deviance / 2
 
     def multiply(self, weights: Series, new: Inputs | None = None) -> Series:
         space, zeros, old_places, new_places = self._merge(new)

@@ -1,5 +1,6 @@
 """Coordinates, with what is known about their spacing before tracing starts."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -9,15 +10,26 @@ from .pytree import is_concrete, pytree, static
 
 @pytree
 class Points:
-    """`spacing` leads from each point to the next, and has length 1 on a regular axis."""
+    """`spacing` leads from each point to the next, and has length 1 on a regular axis.
+
+    `present` is 0 for trailing points that only pad the shape, and that the filter skips.
+    """
 
     values: Float[Array, "n dimensions"]
     spacing: Float[Array, "#n"]
     regular: bool = static()
     ordered: bool = static()
+    present: Float[Array, " n"] | None = None
 
     def __len__(self) -> int:
         return self.values.shape[-2]
+
+    def padded(self, count: int) -> "Points":
+        more = 0, count - len(self)
+        values = np.pad(self.values, [more, (0, 0)], "edge")
+        spacing = self.spacing if self.regular else np.pad(self.spacing, more, "edge")
+        present = np.pad(np.ones(len(self), values.dtype), more)
+        return jax.device_put(Points(values, spacing, self.regular, self.ordered, present))  # type: ignore[arg-type]
 
 
 def as_points(coordinates: "ArrayLike | Points") -> Points:
@@ -46,4 +58,4 @@ def as_points(coordinates: "ArrayLike | Points") -> Points:
             rounding = 4 * np.finfo(values.dtype).eps * np.abs(values).max()
             regular = bool(np.abs(spacing[:-1] - mean).max() <= min(rounding, 1e-4 * abs(mean[0])))
             spacing = mean if regular else spacing
-    return Points(jnp.asarray(values), jnp.abs(jnp.asarray(spacing)), regular, ordered)
+    return Points(*jax.device_put((values, abs(spacing))), regular, ordered)  # type: ignore[call-arg]

@@ -7,14 +7,16 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .cg import SolveReport
 from .covariance import Covariance, Field
 from .factors import Inputs, Series
-from .gaps import Gaps, find_gaps
-from .imputation import assemble, conditional_factors, joint_step
+from .gaps import find_gaps
+from .imputation import System, assemble, conditional_factors, factorise, joint_step
 from .pytree import is_concrete, pytree, static
+from .windows import build_windows, choose_sides
 
 
 @pytree
@@ -35,13 +37,16 @@ class Posterior:
     keep their values. With `noise=False` they describe the signal under the noise.
     """
 
-    _covariance: Covariance
-    _gaps: Gaps
+    _system: System
     _data: Field
     _residual: Field
     _target: _Target
     report: SolveReport
     _tolerance: float = static()
+
+    @property
+    def _covariance(self) -> Covariance:
+        return self._system.covariance
 
     def at(
         self,
@@ -130,17 +135,12 @@ class Posterior:
         return draws.reshape(shape + draws.shape[1:])
 
     def _complete(self, key: PRNGKeyArray) -> Field:
-        precision, residual = self._covariance.precision(), self._residual
-        perturbation = precision.colour(jax.random.normal(key, residual.shape, residual.dtype))
-        (change, _), report = joint_step(
-            self._covariance,
-            precision,
-            self._gaps,
-            residual,
-            perturbation,
-            tolerance=self._tolerance,
+        system, residual = self._system, self._residual
+        white = jax.random.normal(key, residual.shape, residual.dtype)
+        step = joint_step(
+            system, residual, system.precision.colour(white), tolerance=self._tolerance
         )
-        return jnp.where(report.converged, residual + change, jnp.nan)
+        return jnp.where(step.report.converged, residual + step.cells, jnp.nan)
 
     def _predict(
         self,
@@ -153,7 +153,7 @@ class Posterior:
         """The prediction given a complete residual. Each part with no key is at its mean."""
         covariance, target = self._covariance, self._target
         if noise and target.inputs is None:
-            return jnp.where(self._gaps.missing, target.mean + residual, self._data)
+            return jnp.where(self._system.missing, target.mean + residual, self._data)
         parts = conditional_factors(covariance, residual, trend_key, factor_key, target.inputs)
         there = dataclasses.replace(covariance, scale=target.scale, trend_basis=target.trend_basis)
         return target.mean + assemble(there, parts, noise_key if noise else None)
@@ -163,9 +163,13 @@ def condition(covariance: Covariance, mean: Array, data: Field, tolerance: float
     gaps = find_gaps(jnp.isnan(data))
     known = jnp.where(gaps.missing, 0, data)
     residual = jnp.where(gaps.missing, 0, known - mean)
-    (change, _), report = joint_step(
-        covariance, covariance.precision(), gaps, residual, 0 * residual, tolerance=tolerance
-    )
+    system = factorise(covariance, gaps)
+    change, _, _, report = joint_step(system, residual, 0 * residual, tolerance=tolerance)
+    if is_concrete(report) and not report.converged and np.isfinite(report.residual):
+        missing = np.asarray(gaps.missing)
+        windows = build_windows(system.precision, missing, choose_sides(system.precision, missing))
+        system = dataclasses.replace(system, windows=windows)
+        change, _, _, report = joint_step(system, residual, 0 * residual, tolerance=tolerance)
     if is_concrete(report) and not report.converged:
         raise RuntimeError(
             f"The solve for the missing cells stopped at a residual of {report.residual:.1e}, "
@@ -173,4 +177,4 @@ def condition(covariance: Covariance, mean: Array, data: Field, tolerance: float
         )
     residual = jnp.where(report.converged, residual + change, jnp.nan)
     target = _Target(None, mean, covariance.scale, covariance.trend_basis)
-    return Posterior(covariance, gaps, known, residual, target, report, tolerance)
+    return Posterior(system, known, residual, target, report, tolerance)

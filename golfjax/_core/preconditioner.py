@@ -17,12 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .covariance import Covariance, Field
+from .covariance import Covariance, Field, Precision
 from .factors import Factors
 from .gaps import Gaps, level_lengths
 from .kalman import KalmanProcess
 from .loadings import Loadings
 from .pytree import cast, pytree
+from .trend import Detrended
 
 
 @pytree
@@ -65,22 +66,30 @@ def _select(process: KalmanProcess, factors: np.ndarray) -> KalmanProcess:
     return KalmanProcess(kernel, process.inputs, factors.shape, process.parallel)
 
 
-def _wave_variances(covariance: Covariance, process: KalmanProcess, lengths: np.ndarray) -> Array:
+def _wave_variances(precision: Precision, shape: tuple[int, ...], lengths: np.ndarray) -> Array:
     """The inverse of the precision's Rayleigh quotient on a wave of each length."""
-    steps, *sites = covariance.shape
+    (steps, *sites), ranks = shape, precision.loadings.ranks
     wavenumbers = 1 / (lengths * math.sqrt(max(len(sites), 2)))
     indices = np.round(np.outer(sites, wavenumbers) / np.pi).astype(int)
-    waves = _select(process, np.ravel_multi_index(tuple(indices), process.shape, mode="clip"))
+    chosen = np.ravel_multi_index(tuple(indices), ranks, mode="clip")
+
+    def pick(leaf: Array) -> Array:
+        if leaf.ndim == 0:
+            return leaf
+        lead = leaf.shape[: leaf.ndim - len(ranks)]
+        return jnp.broadcast_to(leaf, lead + ranks).reshape(*lead, -1)[..., chosen]
+
+    factors = precision.factors
+    waves = jax.tree.map(pick, factors.factors if isinstance(factors, Detrended) else factors)
     # The holes in a stack of images are unrelated, so there the wave is fast along the stack.
     frequencies = wavenumbers if len(sites) == 1 else np.full_like(wavenumbers, np.pi / 2)
-    dtype = covariance.noise_variance.dtype
-    probe = jnp.asarray(np.cos(np.outer(np.arange(steps), frequencies)), dtype)
-    white = waves.with_noise(covariance.noise_variance).whiten(probe)
-    return jnp.sum(probe**2, 0) / jnp.sum(white**2, 0)
+    probe = jnp.asarray(np.cos(np.outer(np.arange(steps), frequencies)), precision.scale.dtype)
+    return jnp.sum(probe**2, 0) / jnp.sum(waves.whiten(probe) ** 2, 0)
 
 
-@jax.jit
-def build_preconditioner(covariance: Covariance, gaps: Gaps) -> Preconditioner:
+def build_preconditioner(
+    covariance: Covariance, precision: Precision, gaps: Gaps
+) -> Preconditioner:
     """In float32, which is all the accuracy that a preconditioner needs."""
     loadings, process, noise = covariance.loadings, covariance.process, covariance.noise_variance
     levels, weights, shape = [loadings], [gaps.missing, *gaps.tapers], loadings.ranks
@@ -92,7 +101,7 @@ def build_preconditioner(covariance: Covariance, gaps: Gaps) -> Preconditioner:
             )
         numbers = np.arange(math.prod(shape)).reshape(shape)
         chosen = [numbers[tuple(map(slice, level.ranks))].ravel() for level in levels]
-        caps = _wave_variances(covariance, process, lengths)
+        caps = _wave_variances(precision, covariance.shape, lengths)
         if len(levels) > 1:
             caps = caps[np.repeat(np.arange(len(levels)), [len(factors) for factors in chosen])]
             process = _select(process, np.concatenate(chosen))

@@ -111,7 +111,7 @@ class GOLF(Distribution):
         axes = dataclasses.replace(
             jax.tree.map(lambda _: 2, covariance),
             kernel=jax.tree.map(lambda _: ndim - 1, covariance.kernel),
-            inputs=dataclasses.replace(covariance.inputs, values=2, spacing=1),  # type: ignore[arg-type]
+            inputs=dataclasses.replace(jax.tree.map(lambda _: 1, covariance.inputs), values=2),  # type: ignore[arg-type]
             noise_variance=0,
             scale=ndim,
         )

@@ -8,7 +8,7 @@ import pytest
 
 import golfjax as gj
 from golfjax._core.gaps import find_gaps
-from golfjax._core.imputation import joint_step
+from golfjax._core.imputation import factorise, joint_step
 from golfjax._inference.blocks.draws import TOLERANCE
 
 KEY = jax.random.key(0)
@@ -135,9 +135,8 @@ def test_the_samplers_tolerance_is_enough_deep_inside_a_hole():
     mean, spread = dense.condition_gaps(matrix, data)
     start = np.nan_to_num(data)
     start[gap] = np.random.default_rng(0).multivariate_normal(mean, spread, check_valid="ignore")
-    (change, _), report = joint_step(
-        covariance, precision, find_gaps(gap), start, force, tolerance=TOLERANCE
-    )
+    system = factorise(covariance, find_gaps(gap))
+    change, _, _, report = joint_step(system, start, force, tolerance=TOLERANCE)
     error = (start + change)[gap] - mean - spread @ force[gap]
     assert report.converged
     assert np.abs(error / np.diag(spread) ** 0.5).max() < 0.05
@@ -152,7 +151,7 @@ def test_float32_conditioning():
 
 
 def test_an_unconverged_solve_is_never_silent(monkeypatch):
-    monkeypatch.setattr("golfjax._core.posterior.joint_step", partial(joint_step, max_iterations=1))
+    monkeypatch.setattr("golfjax._core.posterior.joint_step", partial(joint_step, max_iterations=0))
     process = gj.GOLF(LOADINGS, gj.Matern12(1.0), LINE[:6], noise_variance=0.2)
     with pytest.raises(RuntimeError, match="above the tolerance"):
         process.condition(DATA)

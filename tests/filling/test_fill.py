@@ -9,7 +9,7 @@ from scenes import GAPS, IMAGE, TRUTH, clean_result, quick_fill
 from scipy.stats import norm
 
 import golfjax
-from golfjax._inference.prediction import chains
+from golfjax._inference import imputer
 
 
 def test_result_holds_the_documented_variables():
@@ -171,13 +171,13 @@ def test_a_short_run_warns(options, remedy):
 
 
 def test_an_unconverged_solve_warns(monkeypatch):
-    solve = chains.redraw
+    solve = imputer._solve
 
     def failing(*arguments):
         values, info = solve(*arguments)
         return values, info._replace(converged=False)
 
-    monkeypatch.setattr(chains, "redraw", failing)
+    monkeypatch.setattr(imputer, "_solve", failing)
     with pytest.warns(golfjax.ConvergenceWarning, match="solves did not converge"):
         golfjax.fill(IMAGE, method="map", draws=100, quiet=True)
 

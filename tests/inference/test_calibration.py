@@ -7,9 +7,10 @@ import pytest
 import xarray as xr
 
 import golfjax
+from golfjax._core.gaps import find_gaps
 from golfjax._filling.plan.scene import arrange
-from golfjax._inference.prediction.calibration import spread_factors
-from golfjax._inference.prediction.chains import Imputer
+from golfjax._inference.imputer import Imputers
+from golfjax._inference.prediction.calibration import leave_one_out, spread_factors
 
 
 def test_leave_one_out_errors_match_dense():
@@ -23,8 +24,9 @@ def test_leave_one_out_errors_match_dense():
     )
     precision = np.linalg.inv(matrix[np.ix_(seen.ravel(), seen.ravel())])
 
-    imputer = Imputer(model, y)
-    found = [imputer.leave_one_out(values, key) for key in jax.random.split(jax.random.key(0), 300)]
+    drawn = {"y_filled": values.pop("y_filled")}
+    imputer = Imputers(model._bind(y), find_gaps(~seen)).at(values, drawn)
+    found = [leave_one_out(imputer, drawn, key) for key in jax.random.split(jax.random.key(0), 300)]
     np.testing.assert_allclose(found[0][0][seen], precision @ y[seen], atol=0.05)
     simulated = np.concatenate([errors[:, seen] for _, errors in found])
     dense.assert_gaussian(simulated, np.zeros(seen.sum()), precision)

@@ -137,7 +137,9 @@ def test_every_argument_of_fill_and_validate(tmp_path):
     filled = golfjax.fill(data=data, **inputs, **shape, **run, **files, ensemble=2)
     assert np.abs(filled.sst - TRUTH).max() < 2
     assert filled.golfjax_version == golfjax.__version__
-    scores = golfjax.validate(data, share=0.1, plot=files["plot"], fit=files["save_fit"], **inputs)
+    scores = golfjax.validate(
+        data, share=0.1, plot=tmp_path / "b.png", fit=files["save_fit"], **inputs
+    )
     assert scores.rmse.sel(predictor="golfjax") < 1
     assert 0.5 < scores.calibration.sel(nominal=0.95) <= 1
 

@@ -11,6 +11,7 @@ from ..assemble.dataset import VERSION
 from ..fill import run_stages
 from ..options import DECLARED, Options, describe, flag
 from ..validation.validate import validate
+from .cache import handle_warning
 from .process import prepare_process
 
 
@@ -92,6 +93,11 @@ def _complain(kind: str, message: object) -> None:
     print(f"golfjax: {kind}:", *str(message).split(), file=sys.stderr)
 
 
+def _show_warning(message: object, *_: Any, **__: Any) -> None:
+    if not handle_warning(str(message)):
+        _complain("warning", message)
+
+
 def _join_negative_nodata(arguments: Sequence[str]) -> list[str]:
     """argparse takes -1e30 or -inf for an option unless an equals sign ties it to its flag."""
     joined: list[str] = []
@@ -106,7 +112,7 @@ def run(arguments: Sequence[str]) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PendingDeprecationWarning)
         warnings.simplefilter("ignore", DeprecationWarning)
-        warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
+        warnings.showwarning = _show_warning
         try:
             _run(options.pop("command"), options)
         except (ValueError, OSError, MemoryError, ImportError) as error:

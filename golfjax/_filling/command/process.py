@@ -4,21 +4,12 @@ import ctypes
 import os
 import platform
 import signal
-import warnings
 
-import jax
-import platformdirs
 from threadpoolctl import threadpool_limits
 
+from .cache import keep_compiled_programs
+
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
-
-
-def _cache_compiled_programs() -> None:
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        jax.config.update("jax_compilation_cache_dir", platformdirs.user_cache_dir("golfjax"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-    # An unwritable cache costs only time.
-    warnings.filterwarnings("ignore", message=".*compilation cache")
 
 
 def _compile_each_scan_as_one_kernel() -> None:
@@ -46,6 +37,6 @@ def tune_cpu() -> None:
 
 
 def prepare_process() -> None:
-    _cache_compiled_programs()
+    keep_compiled_programs()
     tune_cpu()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as for Ctrl-C

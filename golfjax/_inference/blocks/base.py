@@ -1,6 +1,7 @@
 """What the blocks share: their state, and running the model at chosen values."""
 
 import copy
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -13,6 +14,9 @@ from numpyro.infer.mcmc import MCMCKernel
 from ..observation import Trace, Values
 
 Run = Callable[[Values], Trace]
+
+# NumPyro keeps one stack of handlers for all threads.
+_ONE_AT_A_TIME = threading.RLock()
 
 
 class BlockState(NamedTuple):
@@ -28,7 +32,8 @@ class BlockState(NamedTuple):
 def runner(model: Callable, args: tuple = (), kwargs: dict | None = None) -> Run:
     def run(values: Values) -> Trace:
         fixed = substitute(seed(model, jax.random.key(0)), data=values)
-        return trace(fixed).get_trace(*args, **(kwargs or {}))
+        with _ONE_AT_A_TIME:
+            return trace(fixed).get_trace(*args, **(kwargs or {}))
 
     return run
 

@@ -18,8 +18,15 @@ from numpyro.distributions import (
 
 from ..._core.covariance import Field
 from ..._core.gaps import Gaps, find_gaps
-from ..._core.imputation import Regression, assemble, conditional_factors, joint_step
-from ..._core.pytree import is_concrete
+from ..._core.imputation import (
+    Regression,
+    System,
+    assemble,
+    conditional_factors,
+    factorise,
+    joint_step,
+)
+from ..._core.pytree import is_concrete, pytree, static
 from ..observation import Trace, Values, log_joint, observation, process_site
 from .base import Block, BlockState, Run
 
@@ -31,6 +38,7 @@ class DrawInfo(NamedTuple):
     iterations: Int[Array, ""]
     converged: Bool[Array, ""]
     perturbation: Field
+    pull: Field
 
 
 def _normal_prior(name: str, entry: dict[str, Any]) -> tuple[Array, Array]:
@@ -57,51 +65,72 @@ def missing_cells(trace: Trace, site: str | None, values: Values) -> Bool[Array,
     return jnp.zeros(trace[name]["fn"].event_shape, bool)
 
 
-def joint_draw(
-    run: Run,
-    site: str | None,
-    values: Values,
-    gaps: Gaps,
-    key: PRNGKeyArray,
-    *,
-    tolerance: float = TOLERANCE,
-    randomness: Array | float = 1.0,
-    perturbation: Array | float = 0.0,
-) -> tuple[Values, DrawInfo]:
-    """Redraw `values`. With zero `randomness`, solve for the given perturbation instead."""
-    trace = run(values)
-    filled = f"{process_site(trace, site)}_filled"
-    observed = observation(trace, site)
-    field_key, prior_key = jax.random.split(key)
-    precision = observed.covariance.precision()
-    white = jax.random.normal(field_key, observed.value.shape, observed.value.dtype)
-    force = precision.colour(randomness * white) + perturbation
+@pytree
+class Conditional:
+    """The law of a GOLF site's gaps and mean coefficients, given the rest of the model.
 
+    `mean` is at the `coefficients`. The `regression`'s force holds its prior's means.
+    """
+
+    system: System
+    mean: Array
+    value: Field
+    coefficients: Values
+    regression: Regression | None
+    filled: str = static()
+
+    def draw(
+        self,
+        values: Values,
+        key: PRNGKeyArray,
+        randomness: Array | float = 1.0,
+        perturbation: Array | float = 0.0,
+        tolerance: float = TOLERANCE,
+        max_iterations: int = 1000,
+    ) -> tuple[Values, DrawInfo]:
+        """Redraw `values`. With zero `randomness`, solve for the given perturbation instead."""
+        field = jnp.where(self.system.missing, values.get(self.filled, self.value), self.value)
+        flat, unravel = ravel_pytree({name: values[name] for name in self.coefficients})
+        # Single precision is plenty for noise, and its generator compiles and runs faster.
+        white = randomness * jax.random.normal(key, (field.size + flat.size,), jnp.float32)
+        white, shock = jnp.split(white.astype(field.dtype), [field.size])
+        force = self.system.precision.colour(white.reshape(field.shape)) + perturbation
+        residual, regression = field - self.mean, self.regression
+        if regression is not None:
+            residual -= regression.design(flat - ravel_pytree(self.coefficients)[0])
+            weight = regression.prior_precision
+            regression = regression._replace(
+                force=weight * (regression.force - flat) + weight**0.5 * shock
+            )
+        step = joint_step(
+            self.system,
+            residual,
+            force,
+            regression,
+            tolerance=tolerance,
+            max_iterations=max_iterations,
+        )
+        new = {} if step.coefficients is None else unravel(flat + step.coefficients)
+        if self.filled in values:
+            new[self.filled] = field + step.cells
+        return new, DrawInfo(**step.report._asdict(), perturbation=force, pull=step.pull)
+
+
+def conditional(run: Run, site: str | None, values: Values, gaps: Gaps) -> Conditional:
+    trace = run(values)
+    filled, observed = f"{process_site(trace, site)}_filled", observation(trace, site)
     coefficients = {name: value for name, value in values.items() if name != filled}
-    flat, unravel = ravel_pytree(coefficients)
     regression = None
     if coefficients:
+        flat, unravel = ravel_pytree(coefficients)
         priors = {name: _normal_prior(name, trace[name]) for name in coefficients}
         centre, weight = (ravel_pytree({n: p[i] for n, p in priors.items()})[0] for i in (0, 1))
-        shock = randomness * jax.random.normal(prior_key, flat.shape, flat.dtype)
-        design = jax.linearize(
+        _, design = jax.linearize(
             lambda c: -observation(run(values | unravel(c)), site).residual, flat
         )
-        regression = Regression(design[1], weight, weight * (centre - flat) + weight**0.5 * shock)  # type: ignore[arg-type]
-
-    (cells, change), report = joint_step(
-        observed.covariance,
-        precision,
-        gaps,
-        observed.residual,
-        force,
-        regression,
-        tolerance=tolerance,
-    )
-    new = unravel(flat + change) if coefficients else {}
-    if filled in values:
-        new[filled] = observed.value + cells
-    return new, DrawInfo(report.residual, report.iterations, report.converged, force)
+        regression = Regression(design, weight, centre)  # type: ignore[arg-type]
+    system = factorise(observed.covariance, gaps)
+    return Conditional(system, observed.mean, observed.value, coefficients, regression, filled)
 
 
 def _check_linear(run: Run, site: str | None, values: Values) -> None:
@@ -151,11 +180,11 @@ class JointDraw(Block):
 
     def _blank_info(self, run: Run, values: Values) -> DrawInfo:
         field = observation(run(values), self._site).value
-        return DrawInfo(jnp.float32(0), jnp.int32(0), jnp.bool(True), jnp.zeros_like(field))
+        return DrawInfo(jnp.float32(0), jnp.int32(0), jnp.bool(True), 0 * field, 0 * field)
 
     def _update(self, run: Run, state: BlockState, key: PRNGKeyArray) -> tuple[Values, Any, Any]:
-        drawn = joint_draw(run, self._site, state.z, state.memory, key, tolerance=self._tolerance)
-        return *drawn, state.memory
+        law = conditional(run, self._site, state.z, state.memory)
+        return *law.draw(state.z, key, tolerance=self._tolerance), state.memory
 
     def get_diagnostics_str(self, state: BlockState) -> str:
         return f"{state.info.iterations} CG steps" + (

@@ -16,15 +16,16 @@ from numpyro.infer import init_to_median
 from ..._core.gaps import find_gaps
 from ..blocks.base import runner
 from ..convergence import ConvergenceWarning
+from ..imputer import Imputers
 from ..models.base import Model
 from ..models.pooled import PooledModel
 from ..observation import Completion, Values
-from .objective import to_support
+from .objective import Objective, to_support
 from .search import MapFit, Search
 
 
 @jax.jit
-def _start(model: Partial, given: Values) -> tuple[Values, Values]:
+def start_search(model: Partial, given: Values) -> tuple[Values, Values]:
     """Unconstrained starting values, and the data of each site that has gaps."""
 
     def first_value(site: dict[str, Any]) -> Any:
@@ -46,24 +47,29 @@ def _start(model: Partial, given: Values) -> tuple[Values, Values]:
     return free, data
 
 
+def default_tolerance(observed: int, parameters: int) -> float:
+    """With gaps. In a large fit, half a unit is lost in the spread of the posterior itself."""
+    return max(0.1, 2e-3 * observed, (parameters - 10) / 4)
+
+
 def search_for(
-    model: Partial, start: Values, key: PRNGKeyArray, jacobian: bool, drawn: tuple[str, ...] = ()
+    model: Partial, start: Values, key: PRNGKeyArray, jacobian: bool
 ) -> tuple[Search, float]:
-    """A search over every parameter but the `drawn` coefficients, and its default tolerance."""
-    free, data = _start(model, start)
+    """A search over every parameter, and its default tolerance."""
+    free, data = start_search(model, start)
     if len(data) > 1:
         raise ValueError(f"fit_map handles gaps in one site, not in each of {list(data)}.")
-    values = {name: free.pop(name) for name in drawn}
-    gaps, tolerance = None, 1e-3
+    drawn, imputers, tolerance = {}, None, 1e-3
     for name, field in data.items():
         missing = np.isnan(field)
-        values[name] = jnp.asarray(np.where(missing, 0, field))
-        if missing.any() or drawn:
-            # In a large fit, half a unit is lost in the spread of the posterior itself.
+        drawn[name] = jnp.asarray(np.where(missing, 0, field))
+        if missing.any():
             parameters = sum(value.size for value in free.values())
-            tolerance = max(0.1, 2e-3 * np.sum(~missing), (parameters - 10) / 4)
-            gaps = find_gaps(missing)
-    return Search(model, free, values, gaps, key, jacobian), tolerance
+            imputers = Imputers(model, find_gaps(missing))
+            tolerance = default_tolerance(np.sum(~missing), parameters)
+    return Search(
+        Objective.of(model, free, jacobian=jacobian), free, drawn, imputers, key
+    ), tolerance
 
 
 def fit_map(
@@ -99,13 +105,13 @@ def fit_map(
     if isinstance(model, Model):
         model.check(*args)
         bound, start = model._bind(*args), model.initial_values(*args) | start
-    search, default_tolerance = search_for(
+    search, usual_tolerance = search_for(
         bound,
         start,
         jax.random.key(0) if key is None else key,
         isinstance(model, Model) if jacobian is None else jacobian,
     )
-    tolerance = default_tolerance if tolerance is None else tolerance
+    tolerance = usual_tolerance if tolerance is None else tolerance
     anneal = isinstance(model, PooledModel) and not init_values
     fit = search.run(optimizer, tolerance, max_steps, anneal=anneal)
     if not fit.converged:

@@ -8,14 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform, biject_to
 from numpyro.handlers import substitute
 
-from ..._core.gaps import Gaps
 from ..blocks.base import runner
-from ..blocks.draws import DrawInfo, joint_draw
 from ..compilation import program
 from ..observation import Trace, Values, log_joint
 
@@ -60,21 +58,6 @@ def constrained(model: Partial, free: Values, drawn: Values) -> Values:
     return {name: trace[name]["value"] for name in free}
 
 
-@program
-def redraw(
-    model: Partial,
-    parameters: Values,
-    drawn: Values,
-    gaps: Gaps,
-    key: PRNGKeyArray,
-    randomness: Array,
-    perturbation: Array,
-) -> tuple[Values, DrawInfo]:
-    """One program for draws, conditional means and responses to a given perturbation."""
-    run = runner(substitute(model, data=parameters))
-    return joint_draw(run, None, drawn, gaps, key, randomness=randomness, perturbation=perturbation)
-
-
 class Layout:
     """Named arrays as one host vector."""
 
@@ -97,6 +80,33 @@ class Layout:
 
 
 @dataclasses.dataclass(frozen=True)
+class Objective:
+    """`loss` as a function of one host vector."""
+
+    model: Partial
+    layout: Layout
+    jacobian: bool
+    is_unconstrained: bool
+
+    @classmethod
+    def of(
+        cls, model: Partial, free: Values, *, jacobian: bool, is_unconstrained: bool = False
+    ) -> "Objective":
+        return cls(model, Layout(free), jacobian, is_unconstrained)
+
+    def __call__(
+        self, position: Vector, drawn: Values, prior_weight: float = 1.0
+    ) -> tuple[float, Vector]:
+        free = self.layout.unflatten(position)
+        value, gradient = loss_and_gradient(self.model, free, drawn, self.jacobian, prior_weight)
+        return float(value), self.layout.flatten(gradient)
+
+    def parameters(self, position: Vector, drawn: Values) -> Values:
+        free = self.layout.unflatten(position)
+        return free if self.is_unconstrained else constrained(self.model, free, drawn)
+
+
+@dataclasses.dataclass(frozen=True)
 class Curvature:
     """A positive definite stand-in for the Hessian: dense over `dense`, diagonal elsewhere."""
 
@@ -107,9 +117,9 @@ class Curvature:
 
     @classmethod
     def measure(
-        cls, gradient: Callable[[Vector], Vector], at: Vector, layout: Layout
+        cls, gradient: Callable[[Vector], Vector], at: Vector, layout: Layout, each: Callable = map
     ) -> "Curvature":
-        """By differences of gradients, which need no second compiled program."""
+        """By differences of gradients, which need no second program. `each` is a `map`."""
         here, step = gradient(at), layout.epsilon**0.4
 
         def product(slots: np.ndarray, direction: np.ndarray | float) -> Vector:
@@ -123,9 +133,11 @@ class Curvature:
         diagonal = np.ones_like(at)
         if others.size:
             signs = np.random.default_rng(0).choice([-1.0, 1.0], (6, len(others)))
-            rows = np.sqrt(np.mean([product(others, s)[others] ** 2 for s in signs], 0))
+            rows = np.sqrt(np.mean(list(each(lambda s: product(others, s)[others] ** 2, signs)), 0))
             diagonal[others] = np.maximum(rows, np.median(rows) / 10)
-        hessian = np.array([product(i, 1.0)[dense] for i in dense]).reshape(len(dense), len(dense))
+        hessian = np.array(list(each(lambda i: product(i, 1.0)[dense], dense))).reshape(
+            len(dense), len(dense)
+        )
         # Away from the optimum some directions curve the wrong way.
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
         hessian = vectors * np.abs(values) @ vectors.T

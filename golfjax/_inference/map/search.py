@@ -18,12 +18,15 @@ from jax.tree_util import Partial
 from jaxtyping import PRNGKeyArray
 from scipy.optimize import minimize
 
-from ..._core.gaps import Gaps
 from ..compilation import program
+from ..imputer import Imputers
 from ..observation import Values
-from .objective import Curvature, Layout, Vector, constrained, loss, loss_and_gradient, redraw
+from ..threads import Threads
+from .objective import Curvature, Objective, Vector, loss
 
 _MOMENTUM = 0.7
+# Each draw only steers the next step, whose own noise is far larger than this.
+_SOLVER_TOLERANCE = 0.02
 # An annealed fit starts as if it had only this many cells, and has them all after these steps.
 _FIRST_CELLS = 300
 _ANNEALING_STEPS = 10
@@ -58,46 +61,43 @@ def _window_lengths(max_steps: int) -> Iterator[int]:
 
 
 class Search:
-    """The state of one fit. `gaps` is None when the data are complete."""
+    """The state of one fit. `imputers` is None when the data are complete."""
 
     def __init__(
         self,
-        model: Partial,
+        objective: Objective,
         free: Values,
         drawn: Values,
-        gaps: Gaps | None,
+        imputers: Imputers | None,
         key: PRNGKeyArray,
-        jacobian: bool,
+        threads: Threads | None = None,
     ) -> None:
-        self.model, self.drawn, self.gaps, self.key = model, drawn, gaps, key
-        self.jacobian, self.layout = jacobian, Layout(free)
+        self.objective, self.layout, self.threads = objective, objective.layout, threads
+        self.drawn, self.imputers = drawn, imputers
+        self.keys = (jax.random.fold_in(key, i) for i in itertools.count())
         self.position = self.layout.flatten(free)
         self.velocity = np.zeros_like(self.position)
         self.prior_weight, self.solves_converged = 1.0, True
 
     def evaluate(self, position: Vector) -> tuple[float, Vector]:
-        value, gradient = loss_and_gradient(
-            self.model,
-            self.layout.unflatten(position),
-            self.drawn,
-            self.jacobian,
-            self.prior_weight,
-        )
-        return float(value), self.layout.flatten(gradient)
+        return self.objective(position, self.drawn, self.prior_weight)
 
-    def parameters(self, position: Vector) -> Values:
-        return constrained(self.model, self.layout.unflatten(position), self.drawn)
-
-    def refill(self, randomness: float) -> None:
-        if self.gaps is None:
+    def refill(self, *, at_mean: bool = False) -> None:
+        if self.imputers is None:
             return
-        self.key, key = jax.random.split(self.key)
-        parameters, zero = self.parameters(self.position), jnp.zeros(self.gaps.missing.shape)
-        zero = zero.astype(jnp.result_type(*self.drawn.values()))
-        self.drawn, info = redraw(
-            self.model, parameters, self.drawn, self.gaps, key, randomness, zero
+        parameters = self.objective.parameters(self.position, self.drawn)
+        imputer = self.imputers.at(parameters, self.drawn)
+        self.drawn, info = (
+            imputer.mean(self.drawn, None, _SOLVER_TOLERANCE)
+            if at_mean
+            else imputer.draw(self.drawn, next(self.keys), _SOLVER_TOLERANCE)
         )
+        self.imputers.review(imputer, info, _SOLVER_TOLERANCE)
         self.solves_converged &= bool(info.converged)
+
+    def curvature(self) -> Curvature:
+        each = self.threads.map if self.threads else map
+        return Curvature.measure(lambda x: self.evaluate(x)[1], self.position, self.layout, each)
 
     def maximise(self, curvature: Curvature, iterations: int, damping: float) -> Vector:
         """An M-step, held back by `damping` or else hurried by momentum. Returns the gradient.
@@ -139,12 +139,12 @@ class Search:
             jax.tree.map(jnp.asarray, self.layout.unflatten(self.position))
         )
         # A line search remembers its objective, so it starts afresh after each draw of the gaps.
-        restarts = self.gaps is not None and optax.tree.get(state, "value") is not None
+        restarts = self.imputers is not None and optax.tree.get(state, "value") is not None
 
         @program
         def update(model: Partial, free: Values, drawn: Values, state: Any) -> Any:
             def objective(free: Values) -> Any:
-                return loss(model, free, drawn, self.jacobian)
+                return loss(model, free, drawn, self.objective.jacobian)
 
             value, gradient = jax.value_and_grad(objective)(free)
             extras = {"value": value, "grad": gradient, "value_fn": objective}
@@ -156,7 +156,7 @@ class Search:
             free, gradients = self.layout.unflatten(self.position), []
             state = fresh if restarts else state
             for _ in range(15 if restarts else 1):
-                free, state, gradient = update(self.model, free, self.drawn, state)
+                free, state, gradient = update(self.objective.model, free, self.drawn, state)
                 gradients.append(gradient)
             self.position = self.layout.flatten(free)
             return self.layout.flatten(gradients[0])
@@ -177,23 +177,25 @@ class Search:
         Otherwise the first steps of a large fit, which gain far more than any prior can cost,
         throw weakly determined parameters so far that rounding keeps them there.
         """
-        complete = self.gaps is None
+        complete = self.imputers is None
         optimizer = optimizer or (optax.lbfgs() if complete else None)
         custom_step = optimizer and self.optax_step(optimizer)
-        observed_share = 1 - float(self.gaps.missing.mean()) if self.gaps else 1.0
+        observed_share = 1 - float(np.mean(self.imputers.missing)) if self.imputers else 1.0
         prior_weights: Iterator[float] = iter(())
-        if anneal and self.gaps and not custom_step:
-            first = max(1.0, float(np.sum(~self.gaps.missing)) / _FIRST_CELLS)
+        if anneal and self.imputers and not custom_step:
+            first = max(1.0, float(np.sum(~self.imputers.missing)) / _FIRST_CELLS)
             count = min(_ANNEALING_STEPS, max_steps // 2)
             prior_weights = iter(np.geomspace(first, 1, count, endpoint=False).tolist())
         self.prior_weight = next(prior_weights, 1.0)
         # Conditional means are too smooth, and EM recovers from that side much faster.
-        self.refill(randomness=0.0)
+        if self.threads:  # compile the gradient while the solver compiles
+            self.threads.submit(self.evaluate, self.position)
+        self.refill(at_mean=True)
         best, shortfall, steps = self.position, np.inf, 0
         if not np.isfinite(self.evaluate(best)[0]):
             raise ValueError("The log posterior is not finite at the start. Pass `init_values`.")
         for window, length in enumerate(_window_lengths(max_steps)):
-            curvature = Curvature.measure(lambda x: self.evaluate(x)[1], self.position, self.layout)
+            curvature = self.curvature()
             positions, gradients, self.solves_converged = [], [], True
             for _ in range(length):
                 if custom_step:
@@ -205,7 +207,7 @@ class Search:
                 self.velocity *= window > 0
                 self.prior_weight = next(prior_weights, 1.0)
                 positions.append(self.position)
-                self.refill(randomness=1.0)
+                self.refill()
                 on_step()
             steps, previous = steps + length, best
             if complete:
@@ -223,4 +225,6 @@ class Search:
         converged = bool(shortfall < tolerance) and self.solves_converged
         free = self.layout.unflatten(best)
         report = converged, float(shortfall), steps
-        return MapFit(self.parameters(best), *report, free, self.drawn, curvature)
+        return MapFit(
+            self.objective.parameters(best, self.drawn), *report, free, self.drawn, curvature
+        )

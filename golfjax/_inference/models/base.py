@@ -74,7 +74,6 @@ class Model:
     _inputs: Points
     _mean: LinearMean
     _priors: dict[str, Distribution]
-    _held: Values
     _shape: tuple[int, ...] = static()
     _ranks: tuple[int, ...] = static()
 
@@ -89,8 +88,6 @@ class Model:
 
     def _sample(self, name: str, default: Distribution) -> Array:
         """A parameter under the user's prior, if there is one, or else under the default."""
-        if name in self._held:
-            return self._held[name]
         prior = self._priors.get(name, default)
         if prior is not default:
             prior = prior.expand(default.shape()[: len(default.shape()) - prior.event_dim])
@@ -131,7 +128,7 @@ class Model:
         """A value for every latent site, from the moments of the data."""
         y = jnp.asarray(y)
         usual = self._initial_parameters(y)
-        values = {k: self._allowed(k, v) for k, v in usual.items() if k not in self._held}
+        values = {k: self._allowed(k, v) for k, v in usual.items()}
         values |= {name: jnp.zeros(shape) for name, shape in self._mean.site_shapes.items()}
         values["y_filled"] = jnp.where(jnp.isnan(y), jnp.nanmean(y), y)
         return {name: value.astype(self._inputs.values.dtype) for name, value in values.items()}
@@ -144,6 +141,14 @@ class Model:
             if np.isinf(y).any() or np.isnan(y).all():
                 raise ValueError("The data hold infinities or no observations. Mark gaps with NaN.")
             self._mean.check(~np.isnan(y))
+
+    @property
+    def _is_unconstrained(self) -> bool:
+        return False
+
+    def _padded(self, steps: int) -> Self:
+        """The same model with more steps, which it ignores, or itself if it cannot."""
+        return self
 
     def _bind(self, y: ArrayLike) -> Partial:
         return Partial(type(self).__call__, self, jnp.asarray(y))

@@ -193,7 +193,6 @@ def _paper_model(
         _inputs=points,
         _mean=linear_mean(trend, shape),
         _priors={},
-        _held={},
         _shape=shape,
         _ranks=resolve_ranks(rank, shape[1:]),
         _sites=axes,

@@ -1,9 +1,11 @@
 """The pooled model: fixed waves as loadings, and factor kernels that vary smoothly among them."""
 
+import dataclasses
 import functools
 import math
 import operator
 from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,13 +32,14 @@ def _on_axis(values: Array, axis: int, axes: int) -> Array:
 
 @pytree
 class PooledModel(Model):
-    """Each component is a kernel family's name, "constant", or the period of a cycle in steps."""
+    """Each component is a kernel family's name, "constant", or "cycle" with one of the periods."""
 
     _loadings: Loadings
     _wavenumbers: tuple[Float[Array, " _rank"], ...]
     _site_scale: Float[Array, "*#sites"]
     _scaled_steps: Float[Array, " steps"] | None
-    _components: tuple[str | float, ...] = static()
+    _periods: Float[Array, " cycles"]
+    _components: tuple[str, ...] = static()
     _knots: tuple[float, ...] = static()
 
     @property
@@ -45,8 +48,29 @@ class PooledModel(Model):
 
     @property
     def _names(self) -> list[str]:
-        kinds = [kind if isinstance(kind, str) else "cycle" for kind in self._components]
-        return [f"{kind}_{i}" for i, kind in enumerate(kinds)]
+        return [f"{kind}_{i}" for i, kind in enumerate(self._components)]
+
+    @property
+    def _is_unconstrained(self) -> bool:
+        return not self._priors
+
+    def _padded(self, steps: int) -> Self:
+        mean, more = self._mean, steps - self._shape[0]
+        if self._ranks != self._shape[1:] or mean.per_step is not None or mean.per_site is not None:
+            return self
+
+        def pad(values: Array | None) -> Any:
+            if values is None or len(values) == 1:
+                return values
+            return jnp.asarray(np.pad(values, [(0, more)] + [(0, 0)] * (values.ndim - 1)))
+
+        return dataclasses.replace(
+            self,
+            _inputs=self._inputs.padded(steps),
+            _mean=dataclasses.replace(mean, shared=pad(mean.shared), steps=steps),
+            _scaled_steps=pad(self._scaled_steps),
+            _shape=(steps, *self._shape[1:]),
+        )
 
     @property
     def _dims(self) -> dict[str, list[str]]:
@@ -86,8 +110,9 @@ class PooledModel(Model):
             variance = variance.at[(0,) * axes].multiply(jnp.exp(boosts[i]))
             if kind == "constant":
                 kernels.append(Constant(variance))
-            elif not isinstance(kind, str):
-                kernels.append(Cycle(kind, 5 * kind * curve(f"{name}_log_range"), variance))
+            elif kind == "cycle":
+                period = self._periods[self._components[:i].count("cycle")]
+                kernels.append(Cycle(period, 5 * period * curve(f"{name}_log_range"), variance))
             else:
                 # An image is alike along both axes, and a repeated kernel starts apart from its
                 # twin. A stack needs a fast and a slow part.
@@ -177,7 +202,6 @@ def pooled(
         _inputs=points,
         _mean=linear_mean(trend, shape),
         _priors={},
-        _held={},
         _shape=shape,
         _ranks=ranks,
         _loadings=Loadings(
@@ -185,8 +209,9 @@ def pooled(
             cosine_axes=tuple(i for i, a in enumerate(axes) if a.regular and i not in periodic),
         ),
         _wavenumbers=tuple(map(jnp.asarray, squared)),
-        _scaled_steps=jnp.asarray(scaled_steps, float) if scaled_steps.any() else None,
-        _components=tuple(components),
+        _scaled_steps=jnp.asarray(scaled_steps.astype(float)) if scaled_steps.any() else None,
+        _periods=jnp.asarray(np.array([c for c in components if not isinstance(c, str)], float)),
+        _components=tuple(c if isinstance(c, str) else "cycle" for c in components),
         _knots=tuple(place_knots(math.log(lowest), math.log(highest), math.prod(ranks)).tolist()),
         _site_scale=jnp.asarray(site_scale, float),
     )._with_priors(priors)

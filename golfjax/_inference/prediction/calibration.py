@@ -4,9 +4,15 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from functools import partial
 
+import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PRNGKeyArray
 from scipy.ndimage import gaussian_filter1d
+
+from ..imputer import Imputer
+from ..observation import Values
+
+_SIMULATED_ERRORS = 5
 
 Lattice = Float[np.ndarray, "steps *sites"]
 Pool = Callable[[Lattice], np.ndarray]
@@ -35,6 +41,24 @@ def _neighbourhoods(geometry: Geometry, axes: int) -> Iterator[tuple[Pool, float
         yield partial(np.sum, axis=tuple(range(1, axes)), keepdims=True), 10
     yield partial(_nearby, geometry, 8), 200
     yield partial(_nearby, geometry, 2), 6
+
+
+def leave_one_out(
+    imputer: Imputer, start: Values, key: PRNGKeyArray, each: Callable = map
+) -> tuple[Lattice, Float[np.ndarray, "draws steps *sites"]]:
+    """Each observed cell's leave-one-out error over its variance, actual and simulated.
+
+    The actual one is Q times the conditional mean. A draw's w - Q (draw - mean) has the law of
+    that same quantity for data from the model.
+    """
+    centre = imputer.mean(start)[0]
+    actual = imputer.weighted_residual(centre)
+
+    def simulate(number: int) -> Lattice:
+        drawn, info = imputer.draw(centre, jax.random.fold_in(key, number))
+        return np.asarray(info.perturbation) - (imputer.weighted_residual(drawn) - actual)
+
+    return actual, np.array(list(each(simulate, range(_SIMULATED_ERRORS))))
 
 
 def spread_factors(

@@ -3,12 +3,12 @@
 import dataclasses
 from collections.abc import Callable, Iterable
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
-from .chains import Draw, Imputer
+from ..imputer import Imputer
+from .chains import Draw
 
 _WATCHED_CELLS = 256
 
@@ -30,10 +30,10 @@ class Moments:
 def summarise(
     chains: Iterable[Iterable[Draw]],
     wanted: Bool[np.ndarray, "steps *sites"],
-    imputer: Imputer | None,
+    imputer_at: Callable[[Draw], Imputer],
     on_draw: Callable[[Draw], object],
 ) -> Moments:
-    """Running moments over equally long chains. An `imputer` removes most of the mean's error."""
+    """Running moments over equally long chains. Joint draws leave little error in the mean."""
     count, failed, residual, iterations = 0, 0, 0.0, 0
     mean, squares = np.zeros((2, wanted.sum()))
     watched = np.random.default_rng(0).permutation(len(mean))[:_WATCHED_CELLS]
@@ -42,23 +42,26 @@ def summarise(
     for draws in chains:
         traces.append([])
         for draw in draws:
-            cells, count = np.asarray(draw.values["y_filled"])[wanted], count + 1
+            cells, count = np.asarray(draw.drawn["y_filled"])[wanted], count + 1
             surprise = cells - mean
             mean += surprise / count
             squares += surprise * (cells - mean)
             traces[-1].append(cells[watched].astype(np.float32))
-            reference = reference or draw.values
+            reference = reference or draw
             if draw.info:
                 perturbation += np.asarray(draw.info.perturbation)
                 failed += not draw.info.converged
                 residual = max(residual, float(draw.info.residual))
                 iterations += int(draw.info.iterations)
             on_draw(draw)
-    if imputer and reference:
+    if reference and reference.info:
         # The perturbations have mean zero, so the response to their average is a control
         # variate: at fixed parameters it is exactly the Monte Carlo error of the mean.
-        error, converged = imputer.response(reference, jnp.asarray(perturbation / count))
-        mean, failed = mean - error[wanted], failed + (not converged)
+        imputer = imputer_at(reference)
+        centre, first = imputer.mean(reference.drawn)
+        moved, second = imputer.mean(centre, perturbation / count)
+        error = np.asarray(moved["y_filled"]) - np.asarray(centre["y_filled"])
+        mean, failed = mean - error[wanted], failed + (not (first.converged and second.converged))
     effective, r_hat = float(count), 1.0
     if len(mean):
         trace = np.array(traces, float)

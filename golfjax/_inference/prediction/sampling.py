@@ -1,4 +1,4 @@
-"""Where a fill's draws come from: a chain, the best parameters, or a saved fit."""
+"""Where a prediction's draws come from: a chain, the best parameters, or given ones."""
 
 import dataclasses
 import itertools
@@ -7,23 +7,27 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..map.fit import search_for
-from ..map.objective import Layout
-from ..map.search import MapFit
+from ..imputer import Imputers
+from ..map.fit import default_tolerance, start_search
+from ..map.objective import Objective
+from ..map.search import MapFit, Search
 from ..models.base import Model
 from ..models.pooled import PooledModel
 from ..observation import Values
-from .chains import Draw, Imputer, chain
+from ..threads import Threads
+from .chains import BATCH, Draw, draws_at, gibbs_chain, hmc_chain
+from .hmc import HmcState
 
 Parameters = dict[str, Float[np.ndarray, " draws *shape"]]
 Tick = Callable[[], object]
 Progress = Callable[[str, int | None], Tick]  # begins a named stage of so many steps
 
 _MAX_EM_STEPS = 300
+# With fewer observations, the parameters are so uncertain that they should move at every draw.
+_CELLS_TO_BATCH = 3000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,15 +42,24 @@ class Sampling:
     seed: int = 0
     ensemble: int = 0
 
+    def lengths(self, pooled: bool, cells: int) -> tuple[int, int]:
+        """Warm-up sweeps and draws for each chain. Small scenes can afford more."""
+        warmup, fewest, cell_draws = (10, 128, 1e6) if pooled else (100, 150, 5e7)
+        slower = 20 if self.imputation == "factors" else 1
+        usual = slower * np.clip(cell_draws / cells, fewest, 500)
+        draws = self.draws or math.ceil(usual / self.chains)
+        warmup = max(slower * warmup, draws // (12 if pooled else 6))
+        warmup = warmup if self.warmup is None else self.warmup
+        return warmup, max(draws, 4, math.ceil(self.ensemble / self.chains))
+
 
 @dataclasses.dataclass(frozen=True)
 class Sampler:
-    """`start` begins an endless chain. `imputer` is None if the chain solves for nothing."""
+    """`start` begins an endless chain."""
 
     start: Callable[[PRNGKeyArray], Iterator[Draw]]
     warmup: int
     draws: int
-    imputer: Imputer | None
     fit: MapFit | None
 
     def run(self, key: PRNGKeyArray, tick: Tick) -> Iterator[Draw]:
@@ -57,60 +70,66 @@ class Sampler:
                 yield draw
 
 
-def _lengths(pooled: bool, options: Sampling, cells: int) -> tuple[int, int]:
-    """Warm-up sweeps and draws for each chain. Small scenes can afford more."""
-    warmup, fewest, cell_draws = (20, 128, 2e6) if pooled else (100, 150, 5e7)
-    slower = 20 if options.imputation == "factors" else 1
-    draws = options.draws or math.ceil(
-        slower * np.clip(cell_draws / cells, fewest, 500) / options.chains
-    )
-    warmup = max(slower * warmup, draws // 6) if options.warmup is None else options.warmup
-    return warmup, max(draws, 4, math.ceil(options.ensemble / options.chains))
+def _fit(
+    model: Model, y: Array, imputers: Imputers, key: PRNGKeyArray, tick: Tick, threads: Threads
+) -> tuple[Objective, MapFit]:
+    start, bound = model.initial_values(y), imputers.model
+    drawn = {name: start.pop(name) for name in ["y_filled", *model._mean.site_shapes]}
+    is_free = model._is_unconstrained
+    free = start if is_free else start_search(bound, start | drawn)[0]
+    free = {name: free[name] for name in start}
+    objective = Objective.of(bound, free, jacobian=True, is_unconstrained=is_free)
+    search = Search(objective, free, drawn, imputers, key, threads)
+    tolerance = default_tolerance(int(np.sum(~np.isnan(y))), len(search.position))
+    anneal = isinstance(model, PooledModel)
+    return objective, search.run(None, tolerance, _MAX_EM_STEPS, anneal=anneal, on_step=tick)
 
 
-def _fit(model: Model, y: Array, pooled: bool, key: PRNGKeyArray, progress: Progress) -> MapFit:
-    tick = progress("Fitting", None)
-    coefficients = tuple(model._mean.site_shapes)
-    search, tolerance = search_for(model._bind(y), model.initial_values(y), key, True, coefficients)
-    return search.run(None, tolerance, _MAX_EM_STEPS, anneal=pooled, on_step=tick)
-
-
-def _hmc_from(fit: MapFit, model: Model, y: Array) -> Callable[..., Iterator[Draw]]:
+def _hmc_start(objective: Objective, fit: MapFit) -> HmcState:
     """The scales of the steps may be thousands, so they stay at their estimates."""
-    held = {name: value for name, value in fit.params.items() if name == "log_step_scale"}
-    free = {name: value for name, value in fit._free.items() if name not in held}
-    slots = Layout(fit._free).slots
-    covariance = fit._curvature.covariance(np.concatenate([slots[name] for name in sorted(free)]))
-    model = dataclasses.replace(model, _held=held)
-    return partial(chain, model, y, start=free | fit._drawn, covariance=jnp.asarray(covariance))
+    position, slots = objective.layout.flatten(fit._free), objective.layout.slots
+    moving = np.concatenate([slots[name] for name in slots if name != "log_step_scale"])
+    root = np.zeros((len(position), len(moving)))
+    root[moving] = np.linalg.cholesky(fit._curvature.covariance(moving))
+    return HmcState(position, root)
 
 
-def _cycle(saved: Parameters, start: Values) -> Iterator[Values]:
-    count = len(next(iter(saved.values())))
-    for i in itertools.cycle(range(count)):
-        yield {name: jnp.asarray(draws[i]) for name, draws in saved.items() if name in start}
+def _cycle(given: Parameters, start: Values) -> Iterator[Values]:
+    """A parameter that is not given keeps its starting value."""
+    for i in itertools.cycle(range(len(next(iter(given.values()))))):
+        yield {name: given[name][i] if name in given else start[name] for name in start}  # type: ignore[misc]
 
 
 def prepare_sampler(
     model: Model,
     y: Array,
+    imputers: Imputers,
     options: Sampling,
-    saved: Parameters | None,
+    given: Parameters | None,
     key: PRNGKeyArray,
     progress: Progress,
+    threads: Threads,
 ) -> Sampler:
-    pooled = isinstance(model, PooledModel)
-    warmup, draws = _lengths(pooled, options, y.size)
-    imputer, fit = Imputer(model, y), None
-    if saved is None and options.method == "mcmc":
-        fit = _fit(model, y, pooled, key, progress) if pooled else None
-        start = _hmc_from(fit, model, y) if fit else partial(chain, model, y)
-        start = partial(start, warmup=warmup, imputation=options.imputation)
-        return Sampler(
-            start, warmup, draws, imputer if options.imputation == "joint" else None, fit
-        )
-    if saved is None:
-        fit = _fit(model, y, pooled, key, progress)
-        saved = {name: np.asarray(value)[None] for name, value in fit.params.items()}
+    pooled, fit = isinstance(model, PooledModel), None
+    warmup, draws = options.lengths(pooled, y.size)
+    own_chain = partial(gibbs_chain, model, y, warmup=warmup, imputation=options.imputation)
+    if given is None:
+        if options.method == "mcmc" and not pooled:
+            return Sampler(own_chain, warmup, draws, None)
+        objective, fit = _fit(model, y, imputers, key, progress("Fitting", None), threads)
+        if options.imputation == "factors":
+            return Sampler(partial(own_chain, start=fit._free | fit._drawn), warmup, draws, fit)
+        if options.method == "mcmc":
+            batch = BATCH if np.sum(~np.isnan(y)) >= _CELLS_TO_BATCH else 1
+            state = objective, imputers, _hmc_start(objective, fit), fit._drawn
+            start = partial(hmc_chain, *state, warmup=warmup, batch=batch, threads=threads)
+            return Sampler(start, warmup, draws, fit)
+        given = {name: np.asarray(value)[None] for name, value in fit.params.items()}
     first = model.initial_values(y)
-    return Sampler(lambda k: imputer.draws(first, _cycle(saved, first), k), 0, draws, imputer, fit)
+    drawn = {name: first.pop(name) for name in ["y_filled", *model._mean.site_shapes]}
+    drawn = fit._drawn if fit else drawn
+
+    def at_given(key: PRNGKeyArray) -> Iterator[Draw]:
+        return draws_at(imputers, _cycle(given, first), drawn, key, threads=threads)
+
+    return Sampler(at_given, 0, draws, fit)

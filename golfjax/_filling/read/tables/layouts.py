@@ -109,7 +109,7 @@ def read_table(path: Path, options: Options, notes: Notes) -> xr.Dataset:
             and 20_000 < index.min() < index.max() < 60_000
         ):
             notes.warn(
-                f"{dim!r} stays plain numbers. If they are a spreadsheet's days, save them as dates."
+                f"{dim!r} stays numbers. If they count a spreadsheet's days, save them as dates."
             )
     return dataset
 

@@ -22,6 +22,8 @@ def is_units_row(header: Sequence[str], row: Sequence[str], below: Sequence[Sequ
     stated = [cell for cell in row if cell not in _NO_UNIT and not is_missing(cell)]
     columns = list(zip(row, *below, strict=False))
     heads_numbers = any(is_text(top) and not any(map(is_text, rest)) for top, *rest in columns)
+    if below and not stated:
+        return any(row) and all(cell in _NO_UNIT[:3] for cell in row)
     if not (below and heads_numbers) or any(is_number(cell) or is_date(cell) for cell in stated):
         return False
     if any(map(names_coordinate, header)) and not any(map(names_coordinate, stated)):

@@ -1,0 +1,183 @@
+"""Exact solves in overlapping windows, which precondition a field too smooth for anything less.
+
+Near the edge of a gap in a very smooth field, the conditional variance grows a thousandfold in a
+few cells, and no filtered taper follows that. The precision's own blocks do. They are costly, so
+they are built on the host, only when needed, and serve while the parameters stay near.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+from scipy.linalg import lapack
+
+from .covariance import Field, Precision
+from .factors import Series
+from .pytree import pytree
+
+# Larger windows save more iterations than they cost, until memory runs short.
+_ENTRIES_PER_GAP = 1500
+_FEWEST_ENTRIES, _MOST_ENTRIES = 4e6, 1.5e8
+_LARGEST_WINDOW = 3000
+# Impulses this many steps apart do not feel each other, so one solve serves them all.
+_IMPULSE_SPACING = 256
+# Windows are padded to a few sizes, which part at these is_stiff of all the entries.
+_SIZE_CLASSES = np.array([0.1, 0.35, 0.65])
+
+Box = tuple[slice, ...]
+
+
+@pytree
+class Windows:
+    """For each class of size, the flat index of each window's gaps and their inverse precision."""
+
+    cells: tuple[Int[Array, "_windows _size"], ...]
+    inverses: tuple[Float[Array, "_windows _size _size"], ...]
+
+    @property
+    def entries(self) -> int:
+        return sum(inverses.size for inverses in self.inverses)
+
+    def apply(self, residual: Field) -> Field:
+        flat, result = residual.ravel().astype(jnp.float32), jnp.zeros(residual.size, jnp.float32)
+        for cells, inverses in zip(self.cells, self.inverses, strict=True):
+            solved = jnp.einsum("wij,wj->wi", inverses, flat[cells], precision="highest")
+            result = result.at[cells].add(solved)
+        return result.reshape(residual.shape).astype(residual.dtype)
+
+
+@jax.jit
+def _solve_factors(precision: Precision, series: Float[Array, " steps"]) -> tuple[Series, Series]:
+    """What the precision makes of one series in every factor, less and then in the complement."""
+    ranks = precision.loadings.ranks
+    column = series.reshape(-1, *[1] * len(ranks))
+    inside = precision.factors.solve(jnp.broadcast_to(column, (len(series), *ranks)))
+    outside = 0 * column if precision.loadings.full_rank else precision.complement.solve(column)
+    return inside - outside, outside
+
+
+def _stiffness(precision: Precision, steps: int) -> np.ndarray:
+    """For each axis, the log of how much more a fast wave along it costs than a slow one."""
+    waves = np.cos(np.outer(np.linspace(0.1, 0.9, 5) * np.pi, np.arange(steps) + 0.5))
+    spectrum = [
+        np.tensordot(w, sum(map(np.asarray, _solve_factors(precision, w))), 1) for w in waves
+    ]
+    logs = np.log(np.maximum(spectrum, 1e-30))
+    return np.array([np.quantile(np.ptp(logs, axis), 0.9) for axis in range(logs.ndim)])
+
+
+def _spans(size: int, side: int) -> list[slice]:
+    """Windows that cover an axis, and overlap by a third."""
+    count = 1 + int(np.ceil((size - side) / (side - side // 3)))
+    return [
+        slice(start, start + side)
+        for start in np.linspace(0, size - side, count).round().astype(int)
+    ]
+
+
+def _counts(missing: np.ndarray, sides: list[int]) -> np.ndarray:
+    """The gaps in each window."""
+    counts = missing.astype(np.int32)
+    for axis, side in enumerate(sides):
+        sums = np.insert(np.cumsum(counts, axis), 0, 0, axis)
+        starts = np.array([span.start for span in _spans(missing.shape[axis], side)])
+        counts = sums.take(starts + side, axis) - sums.take(starts, axis)
+    return counts
+
+
+def choose_sides(precision: Precision, missing: Bool[np.ndarray, "steps *sites"]) -> list[int]:
+    """The largest windows within the budget, and flat along any axis that is not stiff."""
+    stiffness = _stiffness(precision, len(missing))
+    is_stiff = stiffness > stiffness.max() / 3
+    budget, best = (
+        np.clip(_ENTRIES_PER_GAP * missing.sum(), _FEWEST_ENTRIES, _MOST_ENTRIES),
+        [1] * missing.ndim,
+    )
+    for longest in (3, 4, 5, 6, 7, 9, 12, 15, 18, 21, 24, 30, 36, 48):
+        sides = np.clip(longest * is_stiff, 1, missing.shape).astype(int).tolist()
+        # Two windows that mostly overlap cost more than one that spans the axis.
+        sides = [n if 2 * side > n else side for n, side in zip(missing.shape, sides, strict=True)]
+        if np.prod(sides) <= _LARGEST_WINDOW and np.sum(_counts(missing, sides) ** 2.0) <= budget:
+            best = sides
+    return best
+
+
+def _step_blocks(
+    precision: Precision, steps: int, side: int
+) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    """For each window of steps, each factor's precision and the complement's within it."""
+    spans = _spans(steps, side)
+    apart = max(1, _IMPULSE_SPACING // (side - side // 3))
+    for first in range(min(apart, len(spans))):
+        together, columns = spans[first::apart], []
+        for offset in range(side):
+            impulses = np.zeros(steps)
+            impulses[[span.start + offset for span in together]] = 1
+            parts = [np.asarray(part) for part in _solve_factors(precision, impulses)]
+            columns.append([[part[span].copy() for part in parts] for span in together])
+        for i, span in enumerate(together):
+            inside, outside = (np.array([column[i][j] for column in columns]) for j in (0, 1))
+            yield span, inside, outside.reshape(side, side)
+
+
+def _site_blocks(
+    block: np.ndarray, loadings: list[np.ndarray], missing: np.ndarray, box: Box, sides: list[int]
+) -> Iterator[tuple[Box, np.ndarray]]:
+    """Turn each factor axis into a pair of site axes, for every window that has gaps."""
+    if not missing[box].any():
+        return
+    if not loadings:
+        yield box, block
+        return
+    for span in _spans(len(loadings[0]), sides[len(box)]):
+        if missing[(*box, span)].any():
+            pairs = loadings[0][span, None] * loadings[0][None, span]
+            contracted = np.tensordot(block, pairs, (2, 2))
+            yield from _site_blocks(contracted, loadings[1:], missing, (*box, span), sides)
+
+
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    for jitter in (0, 1e-9, 1e-6, 1e-3, 1):  # impulses that did feel each other can spoil a block
+        root, failed = lapack.dpotrf(matrix + jitter * np.diag(np.diagonal(matrix)), lower=True)
+        if not failed:
+            break
+    lower = lapack.dpotri(root, lower=True)[0]
+    # The added diagonal keeps it positive definite after rounding to float32.
+    return (lower + lower.T - (1 - 3e-7) * np.diag(np.diagonal(lower))).astype(np.float32)
+
+
+def _pack(found: list[tuple[np.ndarray, np.ndarray]]) -> Windows:
+    found.sort(key=lambda window: len(window[0]))
+    entries = np.cumsum([inverse.size for _, inverse in found])
+    edges = np.searchsorted(entries, entries[-1] * _SIZE_CLASSES)
+    cells, inverses = [], []
+    for start, stop in itertools.pairwise(np.unique([0, *edges, len(found)])):
+        size = len(found[stop - 1][0])
+        cells.append(np.zeros((stop - start, size), np.int32))
+        inverses.append(np.zeros((stop - start, size, size), np.float32))
+        for i, (index, inverse) in enumerate(found[start:stop]):
+            cells[-1][i, : len(index)], inverses[-1][i, : len(index), : len(index)] = index, inverse
+    return jax.device_put(Windows(tuple(cells), tuple(inverses)))  # type: ignore[arg-type]
+
+
+def build_windows(
+    precision: Precision, missing: Bool[np.ndarray, "steps *sites"], sides: list[int]
+) -> Windows:
+    loadings = [np.asarray(matrix, float) for matrix in precision.loadings.matrices]
+    scale = np.broadcast_to(precision.scale, missing.shape)
+    numbers, found = np.arange(missing.size).reshape(missing.shape), []
+    for span, inside, outside in _step_blocks(precision, len(missing), sides[0]):
+        for box, block in _site_blocks(inside, loadings, missing, (span,), sides):
+            index = np.nonzero(missing[box])
+            strides = np.cumprod([1, *block.shape[:0:-1]])[::-1]
+            rows, columns = (strides[i::2] @ np.array(index) for i in (0, 1))
+            matrix = block.ravel()[rows[:, None] + columns]
+            if not precision.loadings.full_rank:
+                site = np.ravel_multi_index(index[1:], sides[1:])
+                matrix += outside[np.ix_(index[0], index[0])] * (site[:, None] == site)
+            scales = scale[box][index]
+            found.append((numbers[box][index], _inverse(matrix / np.outer(scales, scales))))
+    return _pack(found)

@@ -1,0 +1,30 @@
+import dense
+import numpy as np
+from scipy import special
+
+from golfjax._inference.prediction.hmc import HmcState, hmc_step
+
+
+def test_it_samples_a_known_skewed_law_and_holds_what_has_no_mass():
+    shapes = np.array([2.0, 9.0])
+
+    def energy(position):
+        """The logarithms of gamma variables."""
+        logs = position[:2]
+        return np.sum(np.exp(logs) - shapes * logs), np.append(np.exp(logs) - shapes, 1.0)
+
+    state = HmcState(np.array([0.0, 0.0, 7.0]), np.array([[0.7, 0], [0.1, 0.3], [0, 0]]))
+    rng, chain = np.random.default_rng(0), []
+    for i in range(6000):
+        state = hmc_step(energy, state, rng, adapt=i < 100)
+        chain.append(state.position)
+    logs, held = np.array(chain)[100:, :2], np.array(chain)[:, 2]
+    squares = (logs - special.digamma(shapes)) ** 2
+    for found, expected in [
+        (logs, special.digamma(shapes)),
+        (squares, special.polygamma(1, shapes)),
+    ]:
+        np.testing.assert_array_less(
+            abs(found.mean(0) - expected), 4.5 * dense.standard_error(found)
+        )
+    assert (held == 7).all()
