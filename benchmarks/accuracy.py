@@ -69,7 +69,7 @@ def scores(
         options |= paper_options(name) if method == "paper" else {}
         options |= {"draws": 20, "warmup": 20} if quick else {}
         result = golfjax.fill(data, quiet=True, **selectors, **options)
-        found[method] = score_fill(result, VARIABLES[name], truth)[0]
+        found[method] = score_fill(result, VARIABLES[name], truth)
         if name == "noaa":
             found[method][_QUARTERS] = _coverage_by_quarter(result, data[VARIABLES[name]], truth)
     else:

@@ -67,7 +67,7 @@ def _runs(name: str, method: str, folder: Path, quick: bool, repeats: int) -> li
 def fills(folder: Path, quick: bool, repeats: int) -> Iterator[dict]:
     for name, method in [("heaton", "map")] if quick else FILLS:
         runs = _runs(name, method, folder, quick, repeats)
-        scores = score_fill(runs[0].result, VARIABLES[name], load(name, folder, quick)[1])[0]
+        scores = score_fill(runs[0].result, VARIABLES[name], load(name, folder, quick)[1])
         yield {
             "fill": f"{name}, {method}",
             "units": " / ".join(f"{run.units:,.0f}" for run in runs),

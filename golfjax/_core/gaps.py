@@ -10,6 +10,8 @@ from jaxtyping import Array, Bool, Float
 
 from .pytree import is_concrete, pytree
 
+Mask = Bool[Array, "steps *sites"] | np.ndarray
+
 _FINEST_LENGTH = 0.7
 _LEVEL_RATIO = 2.5
 
@@ -63,10 +65,13 @@ class Gaps:
         return Gaps(*jax.device_put((missing, tapers)))
 
 
-def find_gaps(missing: Bool[Array, "steps *sites"] | np.ndarray) -> Gaps:
-    """In NumPy unless the mask is traced, because compiling this takes longer than running it."""
-    xp = np if is_concrete(missing) else jnp
-    mask = xp.asarray(missing)
+def find_gaps(missing: Mask, loose: Mask | None = None) -> Gaps:
+    """`loose` are the missing cells that no observation holds tightly; by default, all of them.
+
+    In NumPy unless a mask is traced, because compiling this takes longer than running it.
+    """
+    xp = np if is_concrete((missing, loose)) else jnp
+    mask = xp.asarray(missing if loose is None else loose)
     depth, tapers = _depth(xp, mask), []  # type: ignore[arg-type]
     for length in level_lengths(mask.shape)[1:]:
         # The ramp starts a blur's width inside, so that the taper leaves the edge with no step.
@@ -75,4 +80,5 @@ def find_gaps(missing: Bool[Array, "steps *sites"] | np.ndarray) -> Gaps:
         for axis in _spatial_axes(mask.shape):
             smooth = _box_blur(xp, smooth, round(length / 2), axis)
         tapers.append(xp.where(mask, smooth, 0))
-    return jax.device_put(Gaps(mask, xp.asarray(tapers, np.float32).reshape(-1, *mask.shape)))  # type: ignore[arg-type]
+    stacked = xp.asarray(tapers, np.float32).reshape(-1, *mask.shape)
+    return jax.device_put(Gaps(xp.asarray(missing), stacked))  # type: ignore[arg-type]

@@ -85,12 +85,19 @@ def factorise(covariance: Covariance, gaps: Gaps) -> System:
     return System(covariance, precision, preconditioner, gaps.missing)
 
 
+class Tether(NamedTuple):
+    """The inverse variance with which inexact observations hold their cells, and their force."""
+
+    weight: Field
+    force: Field
+
+
 class Step(NamedTuple):
-    """The change in the cells and coefficients. `pull` is Q times the residual before it."""
+    """The change in the cells and coefficients. `weighted` is Q times the residual before it."""
 
     cells: Field
     coefficients: Coefficients | None
-    pull: Field
+    weighted: Field
     report: SolveReport
 
 
@@ -100,6 +107,7 @@ def joint_step(
     residual: Field,
     perturbation: Field,
     regression: Regression | None = None,
+    tether: Tether | None = None,
     *,
     tolerance: float,
     max_iterations: int = 1000,
@@ -107,7 +115,8 @@ def joint_step(
     """The change in missing cells and coefficients that makes them a joint conditional draw.
 
     With G mapping that change to the residual, it solves G'QG u = G'(w - Q residual). The
-    perturbation w is a draw from N(0, Q), or zero for the conditional mean.
+    perturbation w is a draw from N(0, Q), or zero for the conditional mean. A `tether` adds its
+    weight to the matrix and its force to the right-hand side.
     """
     covariance, precision, missing = system.covariance, system.precision, system.missing
 
@@ -119,14 +128,17 @@ def joint_step(
 
     def multiply(precision: Precision, unknowns: Unknowns) -> Unknowns:
         cells, coefficients = jnp.where(missing, unknowns[0], 0), unknowns[1]
+        held = 0 if tether is None else tether.weight.astype(cells.dtype) * cells
         if regression is None:
-            return to_unknowns(precision.multiply(cells))
+            return to_unknowns(precision.multiply(cells) + held)
         mean = regression.design(coefficients.astype(residual.dtype)).astype(cells.dtype)
         cells, pull = to_unknowns(precision.multiply(cells - mean))
-        return cells, pull + regression.prior_precision.astype(pull.dtype) * coefficients
+        return cells + held, pull + regression.prior_precision.astype(pull.dtype) * coefficients
 
     def solve(exact_multiply: Callable, target: Unknowns) -> tuple[Unknowns, SolveReport]:
-        for_cells = system.windows or system.preconditioner
+        levels = system.preconditioner
+        levels = levels if tether is None else levels.held_by(tether.weight, covariance.scale)
+        for_cells = system.windows or levels
         # A field that needs windows is too ill-conditioned for float32.
         rough_type = jnp.float32 if system.windows is None else residual.dtype
         for_coefficients = regression and _coefficient_preconditioner(
@@ -147,13 +159,14 @@ def joint_step(
             max_iterations=max_iterations,
         )
 
-    pull = precision.multiply(residual)
-    cells, coefficients = to_unknowns(perturbation - pull)
+    weighted = precision.multiply(residual)
+    cells, coefficients = to_unknowns(perturbation - weighted)
+    cells += 0 if tether is None else jnp.where(missing, tether.force, 0)
     target = cells, coefficients if regression is None else coefficients + regression.force
     change, report = lax.custom_linear_solve(
         partial(multiply, precision), target, solve, symmetric=True, has_aux=True
     )
-    return Step(change[0], change[1], pull, lax.stop_gradient(report))
+    return Step(change[0], change[1], weighted, lax.stop_gradient(report))
 
 
 @jax.jit

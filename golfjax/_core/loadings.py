@@ -151,6 +151,7 @@ def wave_loadings(sites: Points, *, periodic: bool = False) -> tuple[np.ndarray,
     # Scattered points. Brownian motion has the spectrum wavenumber ** -(dimensions + 1), so
     # the eigenvectors of its covariance are waves, and the eigenvalues give their wavenumbers.
     points = np.asarray(sites.values, float)
+    dimensions -= dimensions == 3 and np.allclose(np.linalg.norm(points, axis=1), 1)  # a sphere
     distance = np.linalg.norm(points[:, None] - points[None], axis=-1)
     centred = distance - distance.mean(0) - distance.mean(1)[:, None] + distance.mean()
     values, vectors = np.linalg.eigh(centred - 2 * distance.max())

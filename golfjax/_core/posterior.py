@@ -13,8 +13,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from .cg import SolveReport
 from .covariance import Covariance, Field
 from .factors import Inputs, Series
-from .gaps import find_gaps
-from .imputation import System, assemble, conditional_factors, factorise, joint_step
+from .imputation import System, Tether, assemble, conditional_factors, factorise, joint_step
+from .measurement import Measurement, Pull
 from .pytree import is_concrete, pytree, static
 from .windows import build_windows, choose_sides
 
@@ -34,12 +34,14 @@ class Posterior:
     """What `GOLF.condition` returns. A solve that does not converge gives NaN, never a guess.
 
     With `noise=True` the methods describe what would have been observed, so observed cells
-    keep their values. With `noise=False` they describe the signal under the noise.
+    keep their values, unless they have a stated error. With `noise=False` they describe the
+    signal under the noise.
     """
 
     _system: System
     _data: Field
     _residual: Field
+    _pull: Pull | None  # on the residual
     _target: _Target
     report: SolveReport
     _tolerance: float = static()
@@ -137,9 +139,11 @@ class Posterior:
     def _complete(self, key: PRNGKeyArray) -> Field:
         system, residual = self._system, self._residual
         white = jax.random.normal(key, residual.shape, residual.dtype)
-        step = joint_step(
-            system, residual, system.precision.colour(white), tolerance=self._tolerance
-        )
+        force, tether = system.precision.colour(white), None
+        if self._pull is not None:
+            white = jax.random.normal(jax.random.fold_in(key, 1), residual.shape, residual.dtype)
+            tether = Tether(self._pull.weight, self._pull.force(residual, white))
+        step = joint_step(system, residual, force, None, tether, tolerance=self._tolerance)
         return jnp.where(step.report.converged, residual + step.cells, jnp.nan)
 
     def _predict(
@@ -159,17 +163,25 @@ class Posterior:
         return target.mean + assemble(there, parts, noise_key if noise else None)
 
 
-def condition(covariance: Covariance, mean: Array, data: Field, tolerance: float) -> Posterior:
-    gaps = find_gaps(jnp.isnan(data))
-    known = jnp.where(gaps.missing, 0, data)
-    residual = jnp.where(gaps.missing, 0, known - mean)
+def condition(
+    covariance: Covariance, mean: Array, measurement: Measurement, tolerance: float
+) -> Posterior:
+    gaps, data = measurement.gaps(), measurement.data
+    known = jnp.where(jnp.isnan(data), 0, data)
+    residual = jnp.where(jnp.isnan(data), 0, known - mean)
+    pull, tether = None, None
+    if not measurement.flaws.is_exact:
+        pull = Pull(residual, measurement.pull(known, None).weight)
+        tether = Tether(pull.weight, 0 * residual)
     system = factorise(covariance, gaps)
-    change, _, _, report = joint_step(system, residual, 0 * residual, tolerance=tolerance)
+    problem = residual, 0 * residual, None, tether
+    change, _, _, report = joint_step(system, *problem, tolerance=tolerance)
     if is_concrete(report) and not report.converged and np.isfinite(report.residual):
         missing = np.asarray(gaps.missing)
-        windows = build_windows(system.precision, missing, choose_sides(system.precision, missing))
+        sides = choose_sides(system.precision, missing)
+        windows = build_windows(system.precision, missing, sides, pull.weight if pull else 0.0)
         system = dataclasses.replace(system, windows=windows)
-        change, _, _, report = joint_step(system, residual, 0 * residual, tolerance=tolerance)
+        change, _, _, report = joint_step(system, *problem, tolerance=tolerance)
     if is_concrete(report) and not report.converged:
         raise RuntimeError(
             f"The solve for the missing cells stopped at a residual of {report.residual:.1e}, "
@@ -177,4 +189,4 @@ def condition(covariance: Covariance, mean: Array, data: Field, tolerance: float
         )
     residual = jnp.where(report.converged, residual + change, jnp.nan)
     target = _Target(None, mean, covariance.scale, covariance.trend_basis)
-    return Posterior(system, known, residual, target, report, tolerance)
+    return Posterior(system, known, residual, pull, target, report, tolerance)

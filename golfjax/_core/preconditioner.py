@@ -9,6 +9,7 @@ which is one more Kalman solve, and it acts only where its taper says the gap is
 Coarse levels need only the first few factors, and all levels share one pass of the filter.
 """
 
+import dataclasses
 import math
 from collections.abc import Sequence
 
@@ -33,6 +34,16 @@ class Preconditioner:
     caps: Float[Array, "*#factors"]
     factors: Factors
     floor: Float[Array, ""]
+    level_caps: Float[Array, " levels"]
+    diagonal: Field | None = None
+
+    def held_by(self, weight: Field, scale: Array) -> "Preconditioner":
+        """For the precision plus a diagonal `weight`, which hands a cell over from each level."""
+        stiffness = (weight * scale**2).astype(jnp.float32)
+        freedom = [1 / (1 + cap * stiffness) for cap in self.level_caps]
+        weights = tuple(old * jnp.sqrt(f) for old, f in zip(self.weights, freedom, strict=True))
+        own = self.level_caps[0] * freedom[0] * (1 - freedom[0]) * self.weights[0] ** 2
+        return dataclasses.replace(self, weights=weights, diagonal=own)
 
     def apply(self, residual: Field) -> Field:
         levels = list(zip(self.loadings, self.weights, strict=True))
@@ -40,6 +51,7 @@ class Preconditioner:
         joined = _join(parts)
         joined = self.caps * (joined - self.caps * self.factors.solve(joined))
         result = self.floor * self.weights[0] ** 2 * residual
+        result += 0 if self.diagonal is None else self.diagonal * residual
         for (loadings, weight), part in zip(levels, _split(joined, parts), strict=True):
             result += weight * loadings.expand(part)
         return result
@@ -101,19 +113,20 @@ def build_preconditioner(
             )
         numbers = np.arange(math.prod(shape)).reshape(shape)
         chosen = [numbers[tuple(map(slice, level.ranks))].ravel() for level in levels]
-        caps = _wave_variances(precision, covariance.shape, lengths)
+        caps = level_caps = _wave_variances(precision, covariance.shape, lengths)
         if len(levels) > 1:
             caps = caps[np.repeat(np.arange(len(levels)), [len(factors) for factors in chosen])]
             process = _select(process, np.concatenate(chosen))
             shape = process.shape
     else:
         probe = jax.random.normal(jax.random.key(0), (len(covariance.inputs), *shape), noise.dtype)
-        caps = 4 / jnp.mean(process.with_noise(noise).whiten(probe) ** 2)
+        caps = level_caps = 4 / jnp.mean(process.with_noise(noise).whiten(probe) ** 2)
     preconditioner = Preconditioner(
         tuple(levels),
         tuple(covariance.scale * weight for weight in weights[: len(levels)]),
         caps,
         covariance.detrend(process.with_noise(noise + caps), shape),
         noise * (not loadings.full_rank),
+        jnp.atleast_1d(level_caps),
     )
     return cast(preconditioner, jnp.float32)

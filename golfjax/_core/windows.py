@@ -24,7 +24,7 @@ _FEWEST_ENTRIES, _MOST_ENTRIES = 4e6, 1.5e8
 _LARGEST_WINDOW = 3000
 # Impulses this many steps apart do not feel each other, so one solve serves them all.
 _IMPULSE_SPACING = 256
-# Windows are padded to a few sizes, which part at these is_stiff of all the entries.
+# Windows are padded to a few sizes, which part at these shares of all the entries.
 _SIZE_CLASSES = np.array([0.1, 0.35, 0.65])
 
 Box = tuple[slice, ...]
@@ -164,10 +164,14 @@ def _pack(found: list[tuple[np.ndarray, np.ndarray]]) -> Windows:
 
 
 def build_windows(
-    precision: Precision, missing: Bool[np.ndarray, "steps *sites"], sides: list[int]
+    precision: Precision,
+    missing: Bool[np.ndarray, "steps *sites"],
+    sides: list[int],
+    weight: Field | float = 0.0,
 ) -> Windows:
+    """For the precision plus a diagonal `weight`."""
     loadings = [np.asarray(matrix, float) for matrix in precision.loadings.matrices]
-    scale = np.broadcast_to(precision.scale, missing.shape)
+    scale, held = (np.broadcast_to(x, missing.shape) for x in (precision.scale, weight))
     numbers, found = np.arange(missing.size).reshape(missing.shape), []
     for span, inside, outside in _step_blocks(precision, len(missing), sides[0]):
         for box, block in _site_blocks(inside, loadings, missing, (span,), sides):
@@ -179,5 +183,6 @@ def build_windows(
                 site = np.ravel_multi_index(index[1:], sides[1:])
                 matrix += outside[np.ix_(index[0], index[0])] * (site[:, None] == site)
             scales = scale[box][index]
-            found.append((numbers[box][index], _inverse(matrix / np.outer(scales, scales))))
+            matrix = matrix / np.outer(scales, scales) + np.diag(held[box][index])
+            found.append((numbers[box][index], _inverse(matrix)))
     return _pack(found)

@@ -13,6 +13,7 @@ from .assemble.dataset import Result, assemble
 from .interpret.observations import interpret
 from .options import DECLARED, Names, Options, PathLike, describe
 from .plan.jobs import Job, plan
+from .plan.saved_fit import with_saved_choices
 from .progress import progress_bar
 from .read.source import read
 from .write.outputs import check_outputs, rehearse, write
@@ -22,6 +23,7 @@ def run_stages(data: Any, options: Options, output: PathLike | None = None) -> x
     started = time.perf_counter()
     check_outputs(data, options, output)
     source = read(data, options)
+    options = with_saved_choices(options, source.fit)
     observations = interpret(source, options)
     rehearse(observations, options, output)
     jobs = plan(observations, options)
@@ -47,11 +49,19 @@ def announce(result: Result, options: Options, started: float) -> None:
 def fill(
     data: Any,
     *,
-    var: str | None = None,
+    var: Names = None,
     mask: Any = None,
+    max_gap: Any = None,
+    sites: PathLike | None = None,
     covariate: Any = None,
     nodata: float | Sequence[float] | None = None,
     each: Names = None,
+    bounds: Any = None,
+    circular: Any = None,
+    error: Any = None,
+    quality: Any = None,
+    outliers: bool = Options.outliers,
+    smooth: bool = Options.smooth,
     model: str | None = None,
     along: str | None = None,
     kernel: str | None = None,
@@ -85,7 +95,7 @@ def fill(
 
     Returns:
         For a variable V: V with its gaps at the predictive mean, V_sd, V_lower, V_upper, the
-        flag V_filled, and V_ensemble if asked for.
+        flag V_filled, and if asked for V_ensemble, V_outlier, V_smooth and V_smooth_sd.
 
     Args:
         data: an xarray object, a NumPy, masked or Dask array, a path, or several files of one

@@ -1,6 +1,8 @@
 """What the stages find out along the way, for the summary."""
 
 import dataclasses
+import re
+from collections.abc import Mapping, Sequence
 
 
 @dataclasses.dataclass
@@ -13,3 +15,17 @@ class Notes:
 
     def warn(self, line: str) -> None:
         self.warnings += [line] * (line not in self.warnings)
+
+    def merge(self, by_name: Mapping[str, "Notes"]) -> None:
+        """Say once what is said of several variables."""
+        for kind, tell in (("lines", self.say), ("warnings", self.warn)):
+            subjects: dict[str, list[str]] = {}
+            for name, notes in by_name.items():
+                for line in getattr(notes, kind):
+                    subjects.setdefault(re.sub(f"^{re.escape(name)} ", "\0", line), []).append(name)
+            for line, names in subjects.items():
+                tell(line.replace("\0", f"{'Each of ' * (len(names) > 1)}{listed(names)} "))
+
+
+def listed(names: Sequence[str], most: int = 8) -> str:
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)

@@ -4,13 +4,15 @@ The command's flags, the docstring of `fill` and the record in the output all co
 """
 
 import dataclasses
+import fnmatch
 import json
 import numbers
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from .._inference.models.base import KERNELS, Rank, choose
+from . import phrases
 
 Names = str | Sequence[str] | None
 PathLike = str | os.PathLike
@@ -18,7 +20,10 @@ PathLike = str | os.PathLike
 
 @dataclasses.dataclass(frozen=True)
 class Option:
-    """`parse` reads the flag's text. `least` makes the option a whole number from there up."""
+    """`parse` reads the flag's text. `least` makes the option a whole number from there up.
+
+    `phrase` reads the value for each NAME in NAME=VALUE, and raises if it cannot.
+    """
 
     group: str
     help: str
@@ -26,10 +31,13 @@ class Option:
     choices: tuple[str, ...] | None = None
     parse: Callable[[str], Any] | None = None
     least: int | None = None
+    phrase: Callable[[Any], Any] | None = None
     repeatable: bool = False
     fixed_by_fit: bool = False
 
     def check(self, name: str, value: Any) -> None:
+        for part in phrases.by_name(value).values() if self.phrase else ():
+            self.phrase(part)  # type: ignore[misc]
         if self.choices:
             choose(name.replace("_", " "), value, self.choices)
         if self.least is not None and not (
@@ -49,6 +57,7 @@ def _in_group(group: str, **usual: Any) -> Callable[..., Any]:
 
 
 _model = _in_group("model", fixed_by_fit=True)
+_values = _in_group("values", repeatable=True)
 _sampling, _data, _table, _files = map(_in_group, ("sampling", "data", "tables", "files"))
 
 
@@ -68,8 +77,20 @@ def rank(text: str) -> list[float]:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
-    var: str | None = _data("the variable to fill, as NAME or GROUP/NAME, if it is ambiguous")
-    mask: Any = _data("a variable, file or array that is 1 for cells to keep", "VAR")
+    var: Names = _data(
+        "what to fill: NAME, GROUP/NAME or a pattern. Several are filled together", repeatable=True
+    )
+    mask: Any = _data(
+        "a variable, file or array that is 1 for cells to keep, or `observed` for the sites that "
+        "were ever seen",
+        "VAR",
+    )
+    max_gap: Any = _data(
+        "fill only between observations, in runs of at most N cells, or as long as in 6h",
+        "[DIM=]N",
+        repeatable=True,
+    )
+    sites: PathLike | None = _data("positions and covariates of a wide table's columns", "FILE")
     covariate: Any = _data("a gridded regressor, given as a mask is", "VAR", repeatable=True)
     nodata: float | Sequence[float] | None = _data(
         "marks gaps, besides the markers that the data declare",
@@ -78,6 +99,31 @@ class Options:
         repeatable=True,
     )
     each: Names = _data("fill each slice of this dimension separately", "DIM", repeatable=True)
+
+    bounds: Any = _values(
+        "the physical limits; either may be empty, or `none` (default: from the metadata)",
+        "[VAR=]LOW,HIGH",
+        phrase=phrases.bounds,
+        fixed_by_fit=True,
+    )
+    circular: Any = _values(
+        "the values are angles of this period, or `none` (default: from the metadata)",
+        "[VAR=]PERIOD",
+        phrase=phrases.period,
+        fixed_by_fit=True,
+    )
+    error: Any = _values(
+        "each observation's standard error: a variable, a number or `none` (default: the file's)",
+        "[VAR=]ERROR",
+        phrase=phrases.error,
+    )
+    quality: Any = _values("keep cells with these flags; the rest are gaps", "VAR=A,B")
+    outliers: bool = _values(
+        "distrust observations that their neighbours contradict", default=False, repeatable=False
+    )
+    smooth: bool = _values(
+        "also give the field without its noise, at every cell", default=False, repeatable=False
+    )
 
     model: str | None = _model("default: pooled", choices=("pooled", "independent", "separable"))
     along: str | None = _model("the Kalman axis (default: time, if there is one)", "DIM")
@@ -94,7 +140,10 @@ class Options:
         "DIM",
         repeatable=True,
     )
-    transform: str | None = _model("log suits positive, skewed data", choices=("none", "log"))
+    transform: str | None = _model(
+        "for skewed data (default: auto, by likelihood, if the model is pooled)",
+        choices=("auto", "none", "sqrt", "log"),
+    )
 
     method: str = _sampling(
         "map gives exact draws at the best parameters", default="mcmc", choices=("mcmc", "map")
@@ -142,6 +191,7 @@ class Options:
                 raise ValueError(
                     f"A saved fit already fixes {flag(name)}. Drop that option or --fit."
                 )
+        phrases.quality(self.quality), phrases.gap_limits(self.max_gap)
         if not 0 < self.level < 1:
             raise ValueError(f"--level is {self.level}. Give a probability such as 0.95.")
         if self.loading_kernel and self.model in (None, "pooled"):
@@ -155,14 +205,28 @@ class Options:
     @property
     def companions(self) -> list[Any]:
         """The variables, files and arrays that options give beside the data."""
-        return [given for given in [self.mask, *as_list(self.covariate)] if given is not None]
+        errors = map(phrases.error, phrases.by_name(self.error).values())
+        named = [self.mask, *as_list(self.covariate), *errors, *phrases.quality(self.quality)]
+        return [given for given in named if given is not None and not isinstance(given, float)]
+
+    def matching(self, names: Iterable[str]) -> list[str]:
+        """What --var asks for, with its patterns expanded among these names."""
+        known, found = list(names), []
+        for asked in as_list(self.var):
+            matches = [] if asked in known else [n for n in known if fnmatch.fnmatchcase(n, asked)]
+            found += matches or [asked]
+        return list(dict.fromkeys(found))
 
     def record(self, **resolved: Any) -> str:
         """As JSON, the options that decide the result. Arrays must be `resolved` to names."""
         given = {name: getattr(self, name) for name, o in DECLARED.items() if o.group != "files"}
-        given |= resolved | {"fit": self.fit and os.path.basename(self.fit)}
-        given = {name: value for name, value in given.items() if as_list(value)}
-        return json.dumps(given, default=lambda value: value.tolist())
+        given |= resolved | {
+            n: (path := getattr(self, n)) and os.path.basename(path) for n in ("fit", "sites")
+        }
+        given = {
+            name: value for name, value in given.items() if as_list(value) and value is not False
+        }
+        return json.dumps(given, default=lambda value: getattr(value, "tolist", value.__str__)())
 
 
 DECLARED: dict[str, Option] = {

@@ -14,6 +14,7 @@ from numpyro.distributions import Distribution, constraints
 from .._core.covariance import Covariance
 from .._core.kernels import Kernel
 from .._core.loadings import Loadings, as_loadings
+from .._core.measurement import measure
 from .._core.points import Points, as_points
 from .._core.posterior import Posterior, condition
 from .._core.pytree import cast, is_concrete
@@ -184,9 +185,12 @@ class GOLF(Distribution):
     def variance(self) -> Fields:
         return self._map(lambda covariance, _, __: covariance.variance(), self.mean)
 
-    def condition(self, data: ArrayLike, *, tolerance: float | None = None) -> Posterior:
+    def condition(
+        self, data: ArrayLike, *, error: ArrayLike | None = None, tolerance: float | None = None
+    ) -> Posterior:
         """The posterior given `data`, which has NaN in its gaps.
 
+        `error` is the standard error of each observation, on top of the process's own noise.
         `tolerance` bounds the solver's error in conditional standard deviations. The default
         is 1e-6 in float64 and 1e-2 in float32.
         """
@@ -201,4 +205,4 @@ class GOLF(Distribution):
             )
         if tolerance is None:
             tolerance = 1e-6 if field.dtype == jnp.float64 else 1e-2
-        return condition(covariance, mean, split_sites(field), tolerance)
+        return condition(covariance, mean, measure(split_sites(field), error), tolerance)

@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from numpyro.handlers import substitute
 
 from .._core.gaps import Gaps
+from .._core.measurement import Measurement, Pull
 from .._core.windows import Windows, build_windows, choose_sides
 from .blocks.base import runner
 from .blocks.draws import TOLERANCE, Conditional, DrawInfo, conditional
@@ -40,12 +41,30 @@ def _solve(
     return given.draw(drawn, key, randomness, perturbation, tolerance, max_iterations)
 
 
+@program
+def _pull(measurement: Measurement, field: Array, key: PRNGKeyArray, loosening: float) -> Pull:
+    return measurement.pull(field, jax.random.fold_in(key, 1), loosening)
+
+
 @dataclasses.dataclass(frozen=True)
 class Imputer:
     """The law of the cells and coefficients at fixed parameters, factorised for many solves."""
 
     conditional: Conditional
     zero: Array
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether a draw is independent of the one before."""
+        return self.conditional.measurement.flaws.is_gaussian
+
+    def pulled(self, start: Values, key: PRNGKeyArray, loosening: float = 1.0) -> "Imputer":
+        """With the pull of bounds and outliers drawn again, as it must be before each draw."""
+        if self.is_gaussian:
+            return self
+        law = self.conditional
+        pull = _pull(law.measurement, start[law.filled], key, float(loosening))
+        return Imputer(dataclasses.replace(law, pull=pull), self.zero)
 
     def draw(
         self, start: Values, key: PRNGKeyArray, tolerance: float = TOLERANCE
@@ -63,7 +82,7 @@ class Imputer:
     def weighted_residual(self, values: Values) -> np.ndarray:
         """Q times the residual, which a solve of no iterations finds on its way."""
         _, info = _solve(self.conditional, values, jax.random.key(0), 0.0, self.zero, TOLERANCE, 0)
-        return np.asarray(info.pull)
+        return np.asarray(info.weighted)
 
 
 class Imputers:
@@ -72,8 +91,9 @@ class Imputers:
     It goes by counts of iterations and never by the clock, so a seed still fixes the result.
     """
 
-    def __init__(self, model: Partial, gaps: Gaps) -> None:
+    def __init__(self, model: Partial, gaps: Gaps, observed: int) -> None:
         self.model, self.gaps, self.missing = model, gaps, np.asarray(gaps.missing)
+        self.observed = observed
         self._patience = _SLOW_SOLVE
         self._sides: list[int] = []
         self._windows: Windows | None = None
@@ -100,9 +120,12 @@ class Imputers:
         if effort <= self._patience or not np.isfinite(info.residual):
             return imputer
         self._effort_without = np.inf if self._windows else effort
-        precision = imputer.conditional.system.precision
+        precision, pull = imputer.conditional.system.precision, imputer.conditional.pull
         self._sides = self._sides or choose_sides(precision, self.missing)
-        self._windows, self._is_fresh = build_windows(precision, self.missing, self._sides), True
+        self._windows = build_windows(
+            precision, self.missing, self._sides, pull.weight if pull else 0.0
+        )
+        self._is_fresh = True
         return self._imputer(imputer.conditional)
 
     def settle(

@@ -11,6 +11,7 @@ from numpyro.distributions import Distribution, Independent, constraints
 
 from .._core.covariance import Covariance, Field
 from .._core.factors import LOG_TWO_PI
+from .._core.measurement import Measurement, measure
 from .distribution import GOLF
 
 Values = dict[str, Array]
@@ -18,18 +19,22 @@ Trace = Mapping[str, dict[str, Any]]
 
 
 class Completion(Distribution):
-    """A field that is free in the gaps of `data`.
+    """A field that is free in the gaps, and tied to each inexact observation by its likelihood.
 
-    Its shape is the whole lattice, so it does not depend on the pattern of the gaps. The
-    observed entries are never used; a unit normal keeps them proper for NUTS and SVI.
+    Its shape is the whole lattice, so it does not depend on the pattern of the gaps. The entries
+    at exact observations are never used; a unit normal keeps them proper for NUTS and SVI.
     """
 
     arg_constraints: dict[str, Any] = {}  # noqa: RUF012
-    pytree_data_fields = ("data",)
+    pytree_data_fields = ("measurement",)
 
-    def __init__(self, data: Field) -> None:
-        self.data = data
-        super().__init__((), data.shape)
+    def __init__(self, measurement: Measurement) -> None:
+        self.measurement = measurement
+        super().__init__((), measurement.data.shape)
+
+    @property
+    def data(self) -> Field:
+        return self.measurement.data
 
     @property
     def support(self) -> constraints.Constraint:
@@ -40,29 +45,45 @@ class Completion(Distribution):
         return jnp.nan_to_num(self.data) + white
 
     def log_prob(self, value: Array) -> Array:
-        terms = -((value - jnp.nan_to_num(self.data)) ** 2 + LOG_TWO_PI) / 2
+        unused = -((value - jnp.nan_to_num(self.data)) ** 2 + LOG_TWO_PI) / 2
+        used = 0 if self.measurement.flaws.is_exact else self.measurement.log_likelihood(value)
         axes = tuple(range(-len(self.event_shape), 0))
-        return jnp.sum(jnp.where(jnp.isnan(self.data), 0, terms), axes)
+        return jnp.sum(jnp.where(self.measurement.latent, used, unused), axes)
 
 
-def observe(name: str, process: GOLF, data: ArrayLike | None) -> Float[Array, "steps *sites"]:
+def observe_measurement(name: str, process: GOLF, measurement: Measurement) -> Field:
+    if measurement.data.shape != process.event_shape:
+        raise ValueError(
+            f"The data have shape {measurement.data.shape}, but the process has (steps, *sites) = "
+            f"{process.event_shape}. Put the axis of the inputs first."
+        )
+    filled = numpyro.sample(f"{name}_filled", Completion(measurement))
+    field = jnp.where(measurement.latent, filled, measurement.data)
+    return jnp.asarray(numpyro.sample(name, process, obs=field))
+
+
+def observe(
+    name: str,
+    process: GOLF,
+    data: ArrayLike | None,
+    *,
+    error: ArrayLike | None = None,
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+) -> Float[Array, "steps *sites"]:
     """Like `numpyro.sample(name, process, obs=data)`, for data with NaN in their gaps.
 
     It adds the latent site `{name}_filled`, the completed field, and returns that field.
     With `data=None` it samples from the process.
+
+    Args:
+        error: the standard error of each observation, on top of the process's own noise. It
+            may depend on other sites. The completed field is free of these errors.
+        bounds: (lower, upper), either of which may be None. An observation on a bound says only
+            that the field lies beyond it. Clip the completed field to get what would be seen.
     """
     if data is None:
         return jnp.asarray(numpyro.sample(name, process))
-    field = process._as_field(data)
-    if field.shape != process.event_shape:
-        raise ValueError(
-            f"The data have shape {field.shape}, but the process has (steps, *sites) = "
-            f"{process.event_shape}. Put the axis of the inputs first."
-        )
-    filled = numpyro.sample(f"{name}_filled", Completion(field))
-    return jnp.asarray(
-        numpyro.sample(name, process, obs=jnp.where(jnp.isnan(field), filled, field))
-    )
+    return observe_measurement(name, process, measure(process._as_field(data), error, bounds))
 
 
 class Observation(NamedTuple):

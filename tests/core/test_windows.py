@@ -50,7 +50,7 @@ def test_a_slow_solve_gets_windows_and_then_matches_dense():
         "matern52_0_log_variance": np.array([0, 1, 2, 2, -2, -12, -22.0]),
         "matern52_0_log_range": np.array([-1, 0, 0.5, 1.5, 2, 2.5, 3]),
     }
-    imputers = Imputers(model._bind(y), find_gaps(np.isnan(y)))
+    imputers = Imputers(model._bind(y), find_gaps(np.isnan(y)), np.isfinite(y).sum())
     plain = imputers.at(values, drawn)
     slow = plain.mean(drawn)[1]
     found, quick = imputers.review(plain, slow).mean(drawn)
@@ -73,6 +73,8 @@ def test_padding_changes_neither_the_likelihood_nor_the_gaps():
 
     longer[:5] = y
     drawn = {"y_filled": np.nan_to_num(longer)}
-    imputers = Imputers(padded._bind(longer), find_gaps(np.isnan(y)).padded(8))
+    imputers = Imputers(
+        padded._bind(longer), find_gaps(np.isnan(y)).padded(8), np.isfinite(y).sum()
+    )
     found = imputers.at(values, drawn).mean(drawn, tolerance=1e-6)[0]["y_filled"]
     np.testing.assert_allclose(found[np.isnan(longer)], mean, atol=1e-5)

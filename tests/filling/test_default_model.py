@@ -83,7 +83,7 @@ def test_it_converges_with_sound_intervals_and_beats_interpolation(make):
     truth, gaps = make(np.random.default_rng(0))
     data = truth.where(~gaps).rename("v")
     result = golfjax.fill(data)
-    scores = score_fill(result, "v", truth.where(gaps).values)[0]
+    scores = score_fill(result, "v", truth.where(gaps).values)
     scene = arrange(data)
     linear = min(
         np.sqrt(np.mean((scene.restore(f) - truth.values)[gaps] ** 2))
@@ -215,6 +215,6 @@ def test_real_data(names, variable, score, limit, real_data):
             pytest.skip(f"GOLFJAX_DATA has no {name}.nc")
         data, truth = (xr.load_dataset(real_data / f"{name}{end}.nc") for end in ("", "_truth"))
         result = golfjax.fill(data, var=variable, mask=data.get("mask"))
-        found.append(score_fill(result, variable, truth[variable].values)[0])
+        found.append(score_fill(result, variable, truth[variable].values))
     assert np.mean([scores[score] for scores in found]) <= limit
     assert all(0.92 <= scores["coverage"] <= 0.975 for scores in found)

@@ -25,7 +25,7 @@ def test_leave_one_out_errors_match_dense():
     precision = np.linalg.inv(matrix[np.ix_(seen.ravel(), seen.ravel())])
 
     drawn = {"y_filled": values.pop("y_filled")}
-    imputer = Imputers(model._bind(y), find_gaps(~seen)).at(values, drawn)
+    imputer = Imputers(model._bind(y), find_gaps(~seen), seen.sum()).at(values, drawn)
     found = [leave_one_out(imputer, drawn, key) for key in jax.random.split(jax.random.key(0), 300)]
     np.testing.assert_allclose(found[0][0][seen], precision @ y[seen], atol=0.05)
     simulated = np.concatenate([errors[:, seen] for _, errors in found])

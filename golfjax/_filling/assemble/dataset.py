@@ -3,6 +3,7 @@
 import dataclasses
 import importlib.metadata
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,10 +11,12 @@ import xarray as xr
 from ..._inference.prediction.predict import Prediction
 from ..interpret.observations import Observations
 from ..interpret.variables import REFERENCES, grid_mappings, referenced
+from ..notes import listed
 from ..options import Options
+from ..phrases import quality
 from ..plan.jobs import Job
 from ..plan.saved_fit import SavedFit
-from .fields import blank_fields, insert
+from .fields import Fields, blank_fields, insert
 from .summary import Summary
 
 VERSION = importlib.metadata.version("golfjax")
@@ -24,9 +27,10 @@ class Result:
     """`fits` has an entry for each `--each` slice; None where there was nothing to fit."""
 
     dataset: xr.Dataset
-    name: str
+    names: list[str]
     summary: Summary
     fits: list[SavedFit | None]
+    choices: dict[str, Any]
     stored_times: dict[Hashable, xr.Variable]
 
 
@@ -62,10 +66,7 @@ def _frame(source: xr.Dataset, array: xr.DataArray) -> xr.Dataset:
     return frame
 
 
-def as_dataset(
-    observations: Observations, fields: dict[str, np.ndarray], level: float
-) -> xr.Dataset:
-    source, array = observations.dataset, observations.array
+def _variables(source: xr.Dataset, array: xr.DataArray, fields: Fields, level: float) -> xr.Dataset:
     name, frame = str(array.name), _frame(source, array)
     attrs, result = frame[name].attrs, frame.drop_vars(name)
     label = attrs.get("long_name", name)
@@ -79,6 +80,9 @@ def as_dataset(
         "_lower": units | {"long_name": f"lower {interval}"},
         "_upper": units | {"long_name": f"upper {interval}"},
         "_ensemble": units | {"long_name": f"joint predictive draws of {label}"},
+        "_smooth": units | {"long_name": f"{label} without its noise"},
+        "_smooth_sd": units | {"long_name": f"standard deviation of {label} without its noise"},
+        "_outlier": common | {"long_name": f"probability that {label} is an outlier", "units": "1"},
     }
     if len(str(attrs.get("standard_name", "")).split()) == 1:
         described["_sd"]["standard_name"] = f"{attrs['standard_name']} standard_error"
@@ -92,7 +96,31 @@ def as_dataset(
         "flag_meanings": "not_filled filled",
     }
     result[f"{name}_filled"] = array.dims, filled.astype(np.int8), common | flag
-    return result.load()
+    return result
+
+
+def as_dataset(observations: Observations, fields: list[Fields], level: float) -> xr.Dataset:
+    """Every quantity first, and then what describes each."""
+    names = [quantity.name for quantity in observations.quantities]
+    result, *others = (
+        _variables(observations.dataset, quantity.array, own, level)
+        for quantity, own in zip(observations.quantities, fields, strict=True)
+    )
+    if not others:
+        return result.load()
+    variables = dict(result.data_vars.variables)
+    for name, other in zip(names[1:], others, strict=True):
+        for clash in (
+            key
+            for key in other.data_vars
+            if key in variables
+            and other[key].dims == result[names[0]].dims
+            and str(key).startswith(name)
+        ):
+            raise ValueError(f"Two outputs would be called {clash!r}. Leave one out with --var.")
+        variables |= other.data_vars.variables
+    ordered = {name: variables[name] for name in names} | variables
+    return xr.Dataset(ordered, result.coords, result.attrs).load()
 
 
 def assemble(
@@ -101,23 +129,27 @@ def assemble(
     predictions: list[Prediction | None],
     options: Options,
 ) -> Result:
-    array, name, summary = (
-        observations.array,
-        str(observations.array.name),
-        Summary(observations.notes),
-    )
-    fields, fits = blank_fields(array.values, options.ensemble), []
+    quantities, summary, fits = observations.quantities, Summary(observations.notes), []
+    fields = [blank_fields(quantity.array.values, options) for quantity in quantities]
     for job, prediction in zip(jobs, predictions, strict=True):
         summary.add(job, prediction, "saved fit" if options.fit else options.method)
-        if job.scene:
-            insert(fields, job, prediction, options)
-        fits.append(job.remember(prediction.parameters) if prediction else None)
-    dataset = as_dataset(observations, fields, options.level)
-    filled = int(dataset[f"{name}_filled"].sum())
-    summary.headline = f"Filled {filled:,} of {observations.keep.sum():,} cells of {name}"
+        for own, part in zip(fields, job.parts, strict=True):
+            insert(own, job, part, prediction, options.level)
+        fits.append(
+            job.remember(prediction.parameters) if prediction and options.save_fit else None
+        )
+    dataset, names = as_dataset(observations, fields, options.level), [q.name for q in quantities]
+    filled = sum(int(dataset[f"{name}_filled"].sum()) for name in names)
+    cells = sum(quantity.keep.sum() for quantity in quantities)
+    summary.headline = f"Filled {filled:,} of {cells:,} cells of {listed(names, 3)}"
     dataset.attrs |= summary.attributes() | {
         "golfjax_version": VERSION,
         "golfjax_seed": options.seed,
         "golfjax_options": options.record(**observations.choices),
     }
-    return Result(dataset, name, summary, fits, observations.stored_times)
+    has_errors = any(quantity.error is not None for quantity in quantities)
+    choices = {
+        "error": (observations.choices["error"] or None) if has_errors else "none",
+        "quality": quality(options.quality) or None,
+    }
+    return Result(dataset, names, summary, fits, choices, observations.stored_times)

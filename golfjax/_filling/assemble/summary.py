@@ -1,38 +1,15 @@
 """The closing summary and the warnings of a fill."""
 
 import numpy as np
-import xarray as xr
 
 from ..._inference.convergence import ConvergenceWarning
 from ..._inference.prediction.predict import Prediction
 from ..notes import Notes
 from ..plan.jobs import Job
-from ..plan.scene import Scene
+from .remarks import remarks
 
 _LEAST_EFFECTIVE_DRAWS = 50
 _LARGEST_R_HAT = 1.05
-
-
-def _label(value: np.ndarray) -> str:
-    return np.datetime_as_string(value, "auto") if value.dtype.kind == "M" else str(value)  # type: ignore[return-value]
-
-
-def _layout_notes(array: xr.DataArray, keep: np.ndarray, scene: Scene) -> list[str]:
-    notes = []
-    curved = [str(name) for name, c in array.coords.items() if c.squeeze().ndim > 1]
-    if curved and not set(array.dims[-2:]) <= set(array.indexes):
-        notes.append(f"The grid is curvilinear ({', '.join(curved)}), so it is filled by index.")
-    if not scene.wanted.any():
-        notes.append("There are no gaps.")
-    dims = [axis.name for axis in scene.axes if axis.name]
-    for dim in dims if len(dims) > 1 else ():
-        others = tuple(i for i, other in enumerate(array.dims) if str(other) != dim)
-        empty = np.flatnonzero(np.isnan(array.values).all(others) & keep.any(others))
-        if empty.size:
-            labels = [_label(array[dim][i].values) for i in empty[:8]]
-            more = f" and {empty.size - 8} more" if empty.size > 8 else ""
-            notes.append(f"Wholly missing, so less certain: {dim} {', '.join(labels)}{more}.")
-    return notes
 
 
 class Summary:
@@ -53,22 +30,16 @@ class Summary:
     def add(self, job: Job, prediction: Prediction | None, method: str) -> None:
         self._slice = job.label and f"{job.label}: "
         self.lines += [f"[{job.label}]"] if job.label else []
-        if job.scene is None:
-            if job.keep.any():
-                self.warn("There are no observations, so this slice stays missing.", UserWarning)
-            return
-        self.lines += _layout_notes(job.array, job.keep, job.scene)
-        if prediction and job.design:
+        notes = remarks(job)
+        self.lines += notes.lines
+        for message in notes.warnings:
+            self.warn(message, UserWarning)
+        if prediction and job.design and job.scene:
             self._add_prediction(job.design.describe(job.scene), method, prediction)
-        elif job.scene.wanted.any():
-            constant = np.nanmin(job.scene.values)
-            self.warn(
-                f"Every observation is {constant:g}, so the gaps get that value.", UserWarning
-            )
 
     def _add_prediction(self, model: str, method: str, prediction: Prediction) -> None:
         moments, fit = prediction.moments, prediction.fit
-        if not np.isfinite([moments.mean, moments.sd]).all():
+        if not np.isfinite(moments.marginals).all():
             raise ValueError("The fit broke down numerically. Try another --kernel or --model.")
         self._estimates.append((moments.effective_draws, moments.residual))
         self.lines += [

@@ -98,17 +98,18 @@ def _show_warning(message: object, *_: Any, **__: Any) -> None:
         _complain("warning", message)
 
 
-def _join_negative_nodata(arguments: Sequence[str]) -> list[str]:
+def _join_negative_values(arguments: Sequence[str]) -> list[str]:
     """argparse takes -1e30 or -inf for an option unless an equals sign ties it to its flag."""
     joined: list[str] = []
     for argument in arguments:
-        joined.append(f"{joined.pop()}={argument}" if joined[-1:] == ["--nodata"] else argument)
+        is_value = joined[-1:] in (["--nodata"], ["--bounds"])
+        joined.append(f"{joined.pop()}={argument}" if is_value else argument)
     return joined
 
 
 def run(arguments: Sequence[str]) -> int:
     """Run a command and return its exit code."""
-    options = vars(_parser().parse_args(_join_negative_nodata(arguments)))
+    options = vars(_parser().parse_args(_join_negative_values(arguments)))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PendingDeprecationWarning)
         warnings.simplefilter("ignore", DeprecationWarning)

@@ -28,7 +28,7 @@ def demo(plot: PathLike, *, overwrite: bool, seed: int) -> None:
         plot=plot,
         overwrite=overwrite,
     )
-    ours = score_fill(filled, "elevation", np.where(hidden, elevation, np.nan))[0]
+    ours = score_fill(filled, "elevation", np.where(hidden, elevation, np.nan))
     scene = arrange(gappy)
     linear = point_scores(elevation[hidden], scene.restore(interpolations(scene)["linear"])[hidden])
     print(

@@ -33,7 +33,8 @@ class Axis:
     """A dimension in increasing order.
 
     Entry i of the user's array is cell `places[i]`, which lies at `positions[places[i]]`.
-    Positions count from `origin` in steps of `unit`; scattered sites have a row each.
+    Positions count from `origin` in steps of `unit`; scattered sites have a row each. The `unit`
+    of a dated axis is in seconds. Labels name the entries, and may say nothing of their order.
     """
 
     name: str
@@ -43,6 +44,8 @@ class Axis:
     unit: float = 1.0
     is_time: bool = False
     periodic: bool = False
+    is_labelled: bool = False
+    is_dated: bool = False
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -96,14 +99,18 @@ def _in_cells(ordered: np.ndarray) -> tuple[np.ndarray, float]:
     return np.round(offsets / unit, 9), float(unit)
 
 
-def _scattered_axis(name: str, coordinates: list[xr.DataArray]) -> Axis:
+def _scattered_axis(name: str, coordinates: list[xr.DataArray], on_sphere: bool) -> Axis:
     latitude, longitude = (
         next(filter(test, coordinates), None) for test in (is_latitude, is_longitude)
     )
     if latitude is not None and longitude is not None:
         coordinates = [latitude, longitude]
     columns = [found[0] + found[1] for c in coordinates if (found := _offsets(c))]
-    if latitude is not None and longitude is not None and np.abs(columns[0]).max() <= 90:
+    on_earth = latitude is not None and longitude is not None and np.abs(columns[0]).max() <= 90
+    if on_earth and on_sphere:
+        north, east = np.radians(columns)
+        columns = [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
+    elif on_earth:
         columns[1] = _unwrap(columns[1]) * np.cos(np.radians(np.mean(columns[0])))
     points = np.stack(columns, 1)
     if not np.ptp(points, axis=0).any():
@@ -111,6 +118,8 @@ def _scattered_axis(name: str, coordinates: list[xr.DataArray]) -> Axis:
             f"All sites along {name!r} have the same coordinates. Correct or drop them."
         )
     order = np.lexsort(points.T)
+    if on_earth and on_sphere:
+        return Axis(name, points[order], np.argsort(order))
     origin, unit = points.min(0), np.ptp(points, axis=0).max()
     return Axis(name, (points[order] - origin) / unit, np.argsort(order), origin.sum(), unit)
 
@@ -141,7 +150,9 @@ def _site_positions(array: xr.DataArray, dim: Hashable) -> list[xr.DataArray]:
     return numeric if is_identifier else []
 
 
-def describe_axis(array: xr.DataArray, dim: Hashable, own_edge: bool = False) -> Axis:
+def describe_axis(
+    array: xr.DataArray, dim: Hashable, own_edge: bool = False, on_sphere: bool = True
+) -> Axis:
     """With `own_edge`, a global longitude starts where the data do, and does not wrap."""
     name, index = str(dim), np.arange(array.sizes[dim])
     others = [c for key, c in array.coords.items() if c.dims == (dim,) and key != dim]
@@ -153,7 +164,7 @@ def describe_axis(array: xr.DataArray, dim: Hashable, own_edge: bool = False) ->
             "Drop or average the duplicates."
         )
     if sites := _site_positions(array, dim):
-        return _scattered_axis(name, sites)
+        return _scattered_axis(name, sites, on_sphere)
     clocks = [c for c in others if bare(c.name) in TIME_NAMES and as_dates(c) is not None]
     if clocks and name == "band":
         coordinate = clocks[0]
@@ -164,7 +175,7 @@ def describe_axis(array: xr.DataArray, dim: Hashable, own_edge: bool = False) ->
         _offsets(coordinate),
     )
     if found is None:
-        return Axis(name, index.astype(float), index, is_time=temporal)
+        return Axis(name, index.astype(float), index, is_time=temporal, is_labelled=not temporal)
     values, origin = found
     if len(np.unique(values)) < len(values):
         raise ValueError(
@@ -182,4 +193,6 @@ def describe_axis(array: xr.DataArray, dim: Hashable, own_edge: bool = False) ->
     is_global = (
         on_circle and positions[-1] == len(ordered) - 1 and abs(360 / unit - len(ordered)) < 0.25
     )
-    return Axis(name, positions, places, origin + ordered[0], unit, temporal, bool(is_global))
+    is_dated = as_dates(coordinate) is not None
+    kind = temporal, bool(is_global), names_station(name), is_dated
+    return Axis(name, positions, places, origin + ordered[0], unit, *kind)

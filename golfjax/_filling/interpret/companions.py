@@ -11,19 +11,21 @@ from ..options import Options
 from ..read.source import plain_array
 from .axes import ROUNDING
 from .values import companion_values
-from .variables import choose_variable, lookup
+from .variables import choose_variables, lookup
 
 Files = Mapping[str, xr.Dataset]
 
 
-def _on_grid(
+def on_grid(
     dataset: xr.Dataset, files: Files, array: xr.DataArray, given: Any, role: str
 ) -> xr.DataArray:
     """A named variable, file or array as floats, on some of the dimensions of `array`."""
     if isinstance(given, str | os.PathLike):
         file = files.get(str(given))
         given = (
-            lookup(dataset, str(given), role) if file is None else choose_variable(file, Options())
+            lookup(dataset, str(given), role)
+            if file is None
+            else file[choose_variables(file, Options())[0]]
         )
     if not isinstance(given, xr.DataArray):
         given = xr.DataArray(plain_array(given))
@@ -51,14 +53,14 @@ def _on_grid(
     return xr.DataArray(companion_values(given), dims=given.dims, name=given.name)
 
 
-def _spread(part: xr.DataArray, array: xr.DataArray) -> np.ndarray:
+def spread(part: xr.DataArray, array: xr.DataArray) -> np.ndarray:
     return part.variable.set_dims(dict(array.sizes)).transpose(*array.dims).values
 
 
 def cells_to_keep(dataset: xr.Dataset, files: Files, array: xr.DataArray, mask: Any) -> np.ndarray:
     if mask is None:
         return np.ones(array.shape, bool)
-    flags = _on_grid(dataset, files, array, mask, "--mask").fillna(0)
+    flags = on_grid(dataset, files, array, mask, "--mask").fillna(0)
     for dim, absent in dataset.encoding.get("absent", {}).items():
         if dim in flags.dims:  # a step with no file has no mask of its own
             flags[{dim: np.isin(array[dim], absent)}] = flags.max(dim)
@@ -67,7 +69,7 @@ def cells_to_keep(dataset: xr.Dataset, files: Files, array: xr.DataArray, mask: 
         raise ValueError(
             f"The --mask holds {odd[0]:g}. It must be 1 to keep a cell and 0 to drop it."
         )
-    return _spread(flags == 1, array)
+    return spread(flags == 1, array)
 
 
 def covariate_fields(
@@ -79,12 +81,13 @@ def covariate_fields(
 ) -> dict[str, np.ndarray]:
     fields: dict[str, np.ndarray] = {}
     for given in covariates:
-        covariate = _on_grid(dataset, files, array, given, "--covariate")
+        covariate = on_grid(dataset, files, array, given, "--covariate")
         name = str(covariate.name or f"covariate {len(fields)}")
         name += "'" * (name in fields)
-        fields[name] = _spread(covariate, array)
+        fields[name] = spread(covariate, array)
         if not np.isfinite(fields[name][keep]).all():
             raise ValueError(
-                f"The covariate {name!r} has gaps. Fill it first, or mask those cells."
+                f"The covariate {name!r} has gaps. Fill both together, with --var {array.name} "
+                f"--var {name}, or mask those cells."
             )
     return fields

@@ -1,24 +1,29 @@
 """One flat dataset from a file with groups."""
 
+import fnmatch
 import posixpath
 
 import xarray as xr
 
 from ..names import is_latitude, is_longitude
-from ..options import Options
+from ..options import Options, as_list
 from ..read.files import Groups
 from .variables import candidates
 
 
 def _home(groups: Groups, options: Options) -> str:
     """The group of the variable to fill."""
-    if options.var is None:
+    if not options.var:
         found = {path: candidates(group, options) for path, group in groups.items()}
         most = max((groups[path][n].ndim for path in found for n in found[path]), default=0)
         paths = [p for p, names in found.items() if names and groups[p][names[0]].ndim == most]
     else:
-        folder, name = posixpath.split(options.var.strip("/"))
-        found = {path: [name] for path, group in groups.items() if name in group.variables}
+        folder, name = posixpath.split(as_list(options.var)[0].strip("/"))
+        found = {
+            path: [name]
+            for path, group in groups.items()
+            if name in group.variables or fnmatch.filter(map(str, group.data_vars), name)
+        }
         paths = [path for path in found if not folder or f"/{path}".endswith(f"/{folder}")]
     if len(paths) == 1 or "" in paths:
         return min(paths)
@@ -35,7 +40,7 @@ def flatten(groups: Groups, options: Options) -> xr.Dataset:
     """
     home = next(iter(groups)) if len(groups) == 1 else _home(groups, options)
     dataset = groups[home].copy()
-    dataset.encoding["group"] = home
+    dataset.encoding |= {"group": home}
     # The nearest definition of a name wins, so the group's own ancestors come first.
     others = sorted(
         set(groups) - {home},

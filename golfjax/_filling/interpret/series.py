@@ -133,6 +133,7 @@ def _absent_steps(times: np.ndarray) -> np.ndarray:
 
 def _stacked(arrays: list[xr.DataArray], dim: Hashable, is_target: bool) -> xr.Variable:
     """Each file has its own packing. What is the same in every file has no time."""
+    flags = {k: v for k, v in arrays[0].attrs.items() if k.startswith("flag_") and not is_target}
     arrays = [unpack(array) for array in arrays]
     parts = [
         a.variable if dim in a.dims else a.variable.set_dims({dim: 1, **a.sizes}) for a in arrays
@@ -140,7 +141,7 @@ def _stacked(arrays: list[xr.DataArray], dim: Hashable, is_target: bool) -> xr.V
     first = parts[0].isel({dim: 0})
     if is_target or not all(part.broadcast_equals(first) for part in parts):
         first = xr.Variable.concat([part.transpose(*parts[0].dims) for part in parts], dim)
-    first.encoding = arrays[0].encoding
+    first.encoding, first.attrs = arrays[0].encoding, first.attrs | flags
     return first
 
 
@@ -155,8 +156,11 @@ def series_sizes(
     return dim, {dim: steps} | {d: size for d, size in first.sizes.items() if d != dim}
 
 
-def join(files: Mapping[Path, xr.Dataset], names: list[str], notes: Notes) -> xr.Dataset:
-    """`names` are the variables that are needed, the one to fill first."""
+def join(
+    files: Mapping[Path, xr.Dataset], targets: list[str], others: list[str], notes: Notes
+) -> xr.Dataset:
+    """The `targets` are to be filled, and the `others` are needed too."""
+    names = list(dict.fromkeys([*targets, *others]))
     (first_path, first), dim = next(iter(files.items())), series_sizes(files, names[0])[0]
     for path, dataset in files.items():
         for name in set(names) - set(dataset.variables):
@@ -181,9 +185,7 @@ def join(files: Mapping[Path, xr.Dataset], names: list[str], notes: Notes) -> xr
         {*moving, *unused} - {n for n in names if n in first.coords and n not in moving}
     )
     for name in names:
-        joined[name] = _stacked(
-            [dataset[name] for dataset in files.values()], dim, name == names[0]
-        )
+        joined[name] = _stacked([dataset[name] for dataset in files.values()], dim, name in targets)
     clock = _time_coordinate(first[names[0]])
     is_kept = clock is not None and clock.dtype.kind == times.dtype.kind
     joined.coords[dim] = dim, times, clock.attrs if clock is not None and is_kept else {}

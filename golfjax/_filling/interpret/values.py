@@ -160,8 +160,6 @@ def check_measurements(name: str, values: np.ndarray) -> None:
             f"{name!r} has {np.isinf(values).sum()} infinite values. If they mark gaps, pass "
             f"--nodata={values[np.isinf(values)][0]}."
         )
-    if np.isnan(values).all():
-        raise ValueError(f"{name!r} has no observations. Check --var, --mask and --nodata.")
 
 
 def _check_sentinels(name: str, distinct: np.ndarray, counts: np.ndarray) -> None:

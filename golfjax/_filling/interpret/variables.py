@@ -4,7 +4,7 @@ import re
 
 import xarray as xr
 
-from ..options import Options
+from ..options import Options, as_list
 
 # The CF attributes that name variables which describe the grid.
 REFERENCES = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms")
@@ -61,30 +61,52 @@ def companions(dataset: xr.Dataset) -> set[str]:
     return {found for name in names if (found := find(dataset, name))} | set(mappings)
 
 
+def ancillaries(dataset: xr.Dataset, name: str) -> list[str]:
+    found = (find(dataset, n) for n in referenced(dataset.variables[name], "ancillary_variables"))
+    return [other for other in found if other and other != name]
+
+
+def is_flag(array: xr.DataArray) -> bool:
+    """Whether it lists several flags and has no packing or units to show that it measures too."""
+    declared = array.encoding | array.attrs
+    measures = "scale_factor" in declared or str(declared.get("units", "1")) not in ("1", "")
+    return "flag_masks" in declared or ("flag_values" in declared and not measures)
+
+
 def candidates(dataset: xr.Dataset, options: Options) -> list[str]:
     """The numeric variables with the most dimensions that have no other part to play."""
     named = (find(dataset, given) for given in options.companions if isinstance(given, str))
-    taken = {*companions(dataset), *named}
+    linked = (other for name in dataset.data_vars for other in ancillaries(dataset, str(name)))
+    taken = {*companions(dataset), *named, *linked}
     numeric = [
         array
         for name, array in dataset.data_vars.items()
         if name not in taken and array.dtype.kind in "fiub" and not array.encoding.get("borrowed")
     ]
     most = max((array.ndim for array in numeric), default=0)
-    return [str(array.name) for array in numeric if array.ndim == most]
+    numeric = [array for array in numeric if array.ndim == most]
+    return [str(array.name) for array in [a for a in numeric if not is_flag(a)] or numeric]
 
 
-def choose_variable(dataset: xr.Dataset, options: Options) -> xr.DataArray:
-    names = candidates(dataset, options) if options.var is None else [options.var]
+def choose_variables(dataset: xr.Dataset, options: Options) -> list[str]:
+    """Several only if they were asked for, or are the columns of a wide table."""
+    usual = candidates(dataset, options)
+    names = options.matching([*usual, *(n for n in as_list(options.var) if n in dataset)]) or usual
     if not names:
         raise ValueError(
             "There is no numeric variable to fill. Give values as well as their coordinates."
         )
-    if len(names) > 1:
+    if len(names) > 1 and not (options.var or dataset.encoding.get("is_wide")):
         raise ValueError(f"Choose the variable to fill with --var ({', '.join(names)}).")
-    array = lookup(dataset, names[0], "--var")
-    if array.ndim == 0 or array.size == 0:
+    first, *others = arrays = [lookup(dataset, name, "--var") for name in names]
+    if first.ndim == 0 or first.size == 0:
         raise ValueError(
-            f"{names[0]!r} has shape {array.shape}, so there is no grid to fill. Check --var."
+            f"{names[0]!r} has shape {first.shape}, so there is no grid to fill. Check --var."
         )
-    return array
+    for other in others:
+        if set(other.dims) != set(first.dims):
+            raise ValueError(
+                f"{first.name!r} has the dimensions {first.dims} and {other.name!r} has "
+                f"{other.dims}. Fill them apart, or give the smaller as a --covariate."
+            )
+    return list(dict.fromkeys(str(array.name) for array in arrays))

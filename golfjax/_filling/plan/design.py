@@ -1,5 +1,6 @@
 """Choosing a model's structure from the options and the observed cells, and building it."""
 
+import collections
 import dataclasses
 import math
 from typing import Any
@@ -12,7 +13,9 @@ from scipy.ndimage import gaussian_filter, median_filter
 from ... import models
 from ..._inference.models.base import Rank, resolve_ranks
 from ..options import Options
-from .scene import Lattice, Scene, roughness
+from .scales import Scale
+from .scene import LAYER, Lattice, Scene, roughness
+from .texture import outlier_scale
 
 _SIDE_OF_LARGE_IMAGE = 100
 _CELLS_PER_SCALED_STEP = 30
@@ -25,8 +28,7 @@ class Design:
     """Everything but the parameters' values that a saved fit needs. It is stored as JSON."""
 
     model: str
-    transform: str
-    spread: float
+    scales: list[Scale]
     step: float
     kernel: str
     loading_kernel: str
@@ -37,6 +39,8 @@ class Design:
     periodic: list[int]
     site_scale: bool
     step_scale: bool
+    unordered: list[int]
+    outlier_scales: list[float]
 
     def describe(self, scene: Scene) -> str:
         parts = [f"{self.model} along {scene.axes[0].name or 'one step'}"]
@@ -51,11 +55,18 @@ class Design:
         else:
             parts.append(f"{self.kernel} factors, {self.loading_kernel} loadings")
         parts.append(" x ".join(map(str, self.ranks)) + " factors")
-        parts += [f"scattered {axis.name}" for axis in scene.axes if axis.scattered]
+        names = ["variables" if axis.name == LAYER else axis.name for axis in scene.axes[1:]]
+        parts += [
+            f"scattered {n}" for n, a in zip(names, scene.axes[1:], strict=True) if a.scattered
+        ]
+        parts += [f"unordered {names[i]}" for i in self.unordered]
         parts += ["a scale per site"] * self.site_scale + ["a scale per step"] * self.step_scale
         parts += [f"{self.trend} trend per site"] * (self.trend != "none")
         parts += [f"covariate {name}" for name in self.covariates]
-        return "; ".join(parts + ["log transform"] * (self.transform == "log"))
+        transforms = collections.Counter(scale.transform for scale in self.scales)
+        for name in sorted(transforms.keys() - {"none"}):
+            parts.append(f"{name} transform" + f" for {transforms[name]}" * (len(transforms) > 1))
+        return "; ".join(parts + ["heavy-tailed errors"] * bool(self.outlier_scales))
 
 
 def _cycles(values: Lattice, positions: np.ndarray) -> list[float]:
@@ -101,23 +112,32 @@ def _components(scene: Scene, values: Lattice, kernel: str | None) -> list[str |
 def _ranks(scene: Scene, rank: Rank) -> list[int]:
     """The user gives them in the order of their own dimensions."""
     sites = scene.axes[1:]
-    theirs = sorted(sites, key=lambda axis: (*scene.user_dims, "").index(axis.name))
+    theirs = [axis for axis in sites if axis.name != LAYER] or list(sites)
+    theirs = sorted(theirs, key=lambda axis: (*scene.user_dims, "").index(axis.name))
     ranks = resolve_ranks(rank, [len(axis) for axis in theirs])
     by_name = {axis.name: kept for axis, kept in zip(theirs, ranks, strict=True)}
-    return [by_name[axis.name] for axis in sites]
+    return [by_name.get(axis.name, len(axis)) for axis in sites]
 
 
-def choose_design(scene: Scene, values: Lattice, options: Options) -> Design:
-    """`values` are the scene's, after any transform."""
-    model = options.model or "pooled"
+def _is_unordered(scene: Scene, number: int) -> bool:
+    """Labels may still come in order, as the columns of an image do."""
+    axis = scene.axes[number]
+    if axis.scattered or not (axis.is_labelled or axis.name == LAYER):
+        return False
+    near, far = (roughness(scene.values, number, lag) for lag in (1, len(axis) // 2))
+    return axis.name == LAYER or not near < 0.3 * far
+
+
+def choose_design(scene: Scene, scales: list[Scale], options: Options) -> Design:
+    model, values = options.model or "pooled", scene.values
+    unordered = [i - 1 for i in range(1, values.ndim) if _is_unordered(scene, i)]
     observed, steps = int(scene.observed.sum()), len(values)
     scaled = model == "pooled" and scene.is_stack and steps >= 4
     # In a short record, a site's scale is confused with its response to a few unusual days.
     long_records = np.median(scene.observed.sum(0)[scene.keep.any(0)]) >= _STEPS_PER_SCALED_SITE
     return Design(
         model=model,
-        transform=options.transform or "none",
-        spread=float(np.nanstd(values)),
+        scales=scales,
         step=scene.axes[0].unit,
         kernel=options.kernel or "matern52",
         loading_kernel=options.loading_kernel or "matern52",
@@ -128,15 +148,17 @@ def choose_design(scene: Scene, values: Lattice, options: Options) -> Design:
         periodic=[i for i, axis in enumerate(scene.axes[1:]) if axis.periodic],
         site_scale=scaled and bool(long_records),
         step_scale=scaled and observed >= 100 * steps,
+        unordered=unordered if model == "pooled" else [],
+        outlier_scales=list(map(outlier_scale, scene.layers())) if options.outliers else [],
     )
 
 
-def site_scales(scene: Scene, values: Lattice) -> np.ndarray:
+def site_scales(scene: Scene, design: Design) -> np.ndarray:
     """A damped and lightly smoothed version of each site's standard deviation.
 
     The likelihood's own choice follows roughness more than amplitude, and predicts worse.
     """
-    seen = ~np.isnan(values)
+    values, seen = scene.values, scene.observed
     counts = seen.sum(0)
     means = np.nansum(values, 0) / np.maximum(counts, 1)
     variances = np.nansum((values - means) ** 2, 0) / np.maximum(counts - 1, 1)
@@ -145,7 +167,9 @@ def site_scales(scene: Scene, values: Lattice) -> np.ndarray:
         return np.ones(weights.shape)
     logs = np.log(np.where(weights > 0, variances, 1)) / 2
     logs = np.clip(logs - np.average(logs, weights=weights), -3, 3)
-    widths = [0 if axis.scattered else 0.45 for axis in scene.axes[1:]]
+    widths = [
+        0.45 * (not a.scattered and i not in design.unordered) for i, a in enumerate(scene.axes[1:])
+    ]
     modes = ["wrap" if axis.periodic else "nearest" for axis in scene.axes[1:]]
     total, weight = (gaussian_filter(x, widths, mode=modes) for x in (weights * logs, weights))
     return np.exp(0.85 * total / (weight + 1))
@@ -187,6 +211,7 @@ def build_model(design: Design, scene: Scene, site_scale: ArrayLike = 1.0) -> mo
         options |= {
             "components": design.components,
             "periodic": design.periodic,
+            "unordered": design.unordered,
             "site_scale": site_scale,
             "step_scale": design.step_scale & enough,
         }

@@ -1,20 +1,21 @@
 """Fitted models as versioned NetCDF. docs/files.md specifies the format."""
 
 import dataclasses
-import hashlib
 import json
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ..._inference.prediction.sampling import Parameters
 from ..interpret.axes import ROUNDING
-from ..options import PathLike
+from ..options import Options, PathLike, as_list
 from .design import Design
+from .scales import Scale
 from .scene import Scene
 
-FORMAT = 1
+FORMAT = 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,11 +41,11 @@ class SavedFit:
         return list(new) == list(self.grid) and all(
             new[axis.name].shape == self.grid[axis.name].shape
             and np.abs(new[axis.name] - self.grid[axis.name]).max()
-            <= axis.unit * (1e-4 if axis.scattered else ROUNDING)
+            <= (1e-4 * np.ptp(new[axis.name], 0).max() if axis.scattered else axis.unit * ROUNDING)
             for axis in scene.axes[1:]
         )
 
-    def parameters_for(self, scene: Scene) -> Parameters:
+    def parameters_for(self, scene: Scene, fingerprint: str) -> Parameters:
         new = _grid(scene)
         if not self.has_sites_of(scene):
             sizes = [
@@ -59,7 +60,7 @@ class SavedFit:
                 f"The fit needs the covariates {self.design.covariates}. Pass just those."
             )
         # A step's scale says how rough that day was, which says nothing about another scene.
-        same_scene = _fingerprint(scene) == self.fingerprint
+        same_scene = fingerprint == self.fingerprint
         return {k: v for k, v in self.parameters.items() if same_scene or k != "log_step_scale"}
 
 
@@ -67,17 +68,27 @@ def _grid(scene: Scene) -> dict[str, np.ndarray]:
     return {axis.name: axis.origin + axis.unit * axis.positions for axis in scene.axes}
 
 
-def _fingerprint(scene: Scene) -> str:
-    cells = np.where(scene.observed, scene.values, np.inf).astype("<f8")
-    return hashlib.sha256(cells.tobytes()).hexdigest()
+def _without_infinities(fields: list[tuple[str, Any]]) -> dict[str, Any]:
+    """JSON has none. They are the defaults."""
+    return {k: v for k, v in fields if not (isinstance(v, float) and np.isinf(v))}
 
 
-def remember(scene: Scene, design: Design, parameters: Parameters) -> SavedFit:
-    return SavedFit(design, _grid(scene), _fingerprint(scene), parameters)
+def _design(stored: dict[str, Any], version: int) -> Design:
+    if version == 1:
+        scale = {"transform": stored.pop("transform"), "spreads": [stored.pop("spread")]}
+        stored |= {"scales": [scale], "unordered": [], "outlier_scales": []}
+    stored["scales"] = [Scale(**scale) for scale in stored["scales"]]
+    return Design(**stored)
 
 
-def fits_to_dataset(fits: Sequence[SavedFit | None], version: str) -> xr.Dataset:
-    """One entry for each `--each` slice; None where there was nothing to fit."""
+def remember(scene: Scene, design: Design, parameters: Parameters, fingerprint: str) -> SavedFit:
+    return SavedFit(design, _grid(scene), fingerprint, parameters)
+
+
+def fits_to_dataset(
+    fits: Sequence[SavedFit | None], version: str, choices: dict[str, Any]
+) -> xr.Dataset:
+    """A fit for each `--each` slice, or None, and the `choices` that say how to read the data."""
     dataset = xr.Dataset()
     index: list[dict | None] = []
     for number, fit in enumerate(fits):
@@ -90,14 +101,17 @@ def fits_to_dataset(fits: Sequence[SavedFit | None], version: str) -> xr.Dataset
             dataset[key] = [f"{key}_{i}" for i in range(values.ndim)], values
         index.append(
             {
-                "design": dataclasses.asdict(fit.design),
+                "design": dataclasses.asdict(fit.design, dict_factory=_without_infinities),
                 "axes": list(fit.grid),
                 "fingerprint": fit.fingerprint,
                 "parameters": list(fit.parameters),
             }
         )
     return dataset.assign_attrs(
-        golfjax_fit_format=FORMAT, golfjax_version=version, slices=json.dumps(index)
+        golfjax_fit_format=FORMAT,
+        golfjax_version=version,
+        slices=json.dumps(index),
+        choices=json.dumps(choices),
     )
 
 
@@ -105,16 +119,31 @@ def fits_from_dataset(dataset: xr.Dataset, path: PathLike | None) -> list[SavedF
     found = dataset.attrs.get("golfjax_fit_format")
     if found is None:
         raise ValueError(f"{path} is not a saved fit. Make one with --save-fit.")
-    if found != FORMAT:
+    if found not in (1, FORMAT):
         raise ValueError(f"{path} is a fit of format {found}. Upgrade golfjax to read it.")
 
     def read(number: int, entry: dict) -> SavedFit:
         prefix = f"slice{number}_"
         grid = {name: dataset[f"{prefix}axis{i}"].values for i, name in enumerate(entry["axes"])}
         parameters = {name: dataset[prefix + name].values for name in entry["parameters"]}
-        return SavedFit(Design(**entry["design"]), grid, entry["fingerprint"], parameters)
+        return SavedFit(_design(entry["design"], found), grid, entry["fingerprint"], parameters)
 
     try:
         return [entry and read(i, entry) for i, entry in enumerate(json.loads(dataset.slices))]
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise ValueError(f"The fit {path} is damaged ({error!r}). Save it again.") from error
+
+
+def with_saved_choices(options: Options, stored: xr.Dataset | None) -> Options:
+    """Errors and flags are read as they were for the fit, unless the options say otherwise."""
+    if stored is None:
+        return options
+    fits = list(filter(None, fits_from_dataset(stored, options.fit)))
+    has_outliers = any(fit.design.outlier_scales for fit in fits)
+    if options.outliers and not has_outliers:
+        raise ValueError("The fit was made without --outliers. Drop that option or --fit.")
+    choices = json.loads(stored.attrs.get("choices", '{"error": "none"}'))
+    unset = {name: value for name, value in choices.items() if getattr(options, name) is None}
+    if any(text.endswith("True") for text in as_list(unset.get("error"))):
+        raise ValueError("The fit was made with an array of errors. Pass one, or --error none.")
+    return dataclasses.replace(options, outliers=has_outliers, **unset)

@@ -6,12 +6,15 @@ from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from ..._inference.prediction.calibration import Geometry, Lattice
 from ..interpret.axes import Axis, describe_axis
-from ..names import X_NAMES, Y_NAMES
+from ..names import X_NAMES, Y_NAMES, names_station
 from ..options import Names, as_list
+
+# The dimension along which several variables, or the parts of one, lie side by side.
+LAYER = "golfjax_layer"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,14 +40,36 @@ class Scene:
     def is_stack(self) -> bool:
         """Whether the Kalman axis differs in kind from the others, as time does from space."""
         first, *sites = self.axes
-        return len(sites) > 1 or sites[0].scattered or (first.is_time and len(sites[0]) > 1)
+        sites = [axis for axis in sites if axis.name != LAYER or axis.scattered]
+        return len(sites) != 1 or sites[0].scattered or (first.is_time and len(sites[0]) > 1)
 
     @property
     def geometry(self) -> Geometry:
         image = list(enumerate(self.axes))[self.is_stack :]
         return Geometry(
-            self.is_stack, {i: a.periodic for i, a in image if len(a) > 1 and not a.scattered}
+            self.is_stack,
+            {i: a.periodic for i, a in image if len(a) > 1 and not a.scattered and a.name != LAYER},
         )
+
+    def by_layer(self, values: Sequence[float] | np.ndarray) -> Float[np.ndarray, "1 *#sites"]:
+        """One value for each layer, to broadcast against the scene."""
+        places = next((axis.places for axis in self.axes if axis.name == LAYER), np.zeros(1, int))
+        shape = [len(axis) if axis.name == LAYER else 1 for axis in self.axes]
+        return np.asarray(values, float)[np.argsort(places)].reshape(shape)
+
+    def layers(self) -> list[Lattice]:
+        names = [axis.name for axis in self.axes]
+        if LAYER not in names:
+            return [self.values]
+        number = names.index(LAYER)
+        return [self.values.take(place, number) for place in self.axes[number].places]
+
+    def gather(self, field: np.ndarray) -> Lattice:
+        """From the user's layout, where it must be NaN outside the mask."""
+        places = self.restore(np.arange(self.values.size).reshape(self.values.shape))
+        lattice, known = np.full(self.values.shape, np.nan), ~np.isnan(field)
+        lattice.flat[places[known][::-1]] = field[known][::-1]
+        return lattice
 
     def restore(self, field: Lattice) -> np.ndarray:
         """In the user's layout. Cells that were cropped away get arbitrary values."""
@@ -74,7 +99,7 @@ def _sorted(values: np.ndarray, axes: Sequence[Axis]) -> np.ndarray:
 
 
 def _crop(axis: Axis, used: np.ndarray) -> tuple[Axis, slice]:
-    if axis.periodic or axis.scattered:
+    if axis.periodic or axis.scattered or axis.name == LAYER:
         return axis, slice(None)
     low, high = np.flatnonzero(used)[[0, -1]]
     start = axis.positions[low]
@@ -86,15 +111,16 @@ def _crop(axis: Axis, used: np.ndarray) -> tuple[Axis, slice]:
 
 
 def _kalman_axis(axes: Sequence[Axis], values: np.ndarray, along: str | None) -> int | None:
-    lines = [i for i, axis in enumerate(axes) if not axis.scattered]
+    lines = [i for i, axis in enumerate(axes) if not axis.scattered and axis.name != LAYER]
     if along is not None:
         names = [axes[i].name for i in lines]
         if along not in names:
             raise ValueError(f"--along {along!r} is not an ordered dimension. Choose from {names}.")
         return lines[names.index(along)]
     times = [i for i in lines if axes[i].is_time]
+    lines = [i for i in lines if not names_station(axes[i].name)] or lines
     lines = times or [i for i in lines if not axes[i].periodic] or lines
-    if len(axes) > 2 and not times:
+    if sum(axis.name != LAYER for axis in axes) > 2 and not times:
         # An unlabelled stack: its images differ from each other more than their pixels do.
         lines = [i for i in lines if axes[i].name.lower() not in X_NAMES | Y_NAMES] or lines
         return max(
@@ -103,11 +129,14 @@ def _kalman_axis(axes: Sequence[Axis], values: np.ndarray, along: str | None) ->
     return max(lines, key=lambda i: (len(axes[i]), axes[i].name), default=None)
 
 
-def _describe_axes(array: xr.DataArray, periodic: Names, own_edge: bool) -> list[Axis]:
+def _describe_axes(array: xr.DataArray, periodic: Names, format_1: bool) -> list[Axis]:
     """The dimensions longer than one."""
     axes = [
         describe_axis(
-            array, dim, own_edge and periodic is not None and dim not in as_list(periodic)
+            array,
+            dim,
+            not format_1 and periodic is not None and dim not in as_list(periodic),
+            not format_1,
         )
         for dim, size in array.sizes.items()
         if size > 1
@@ -115,6 +144,7 @@ def _describe_axes(array: xr.DataArray, periodic: Names, own_edge: bool) -> list
     if periodic is None:
         return axes
     regular = [a.name for a in axes if np.array_equal(a.positions, np.arange(len(a)))]
+    regular = [name for name in regular if name != LAYER]
     for name in set(as_list(periodic)) - {"none", *regular}:
         raise ValueError(
             f"--periodic {name!r} is not evenly spaced. Choose from {regular} or none."
@@ -129,13 +159,13 @@ def arrange(
     *,
     periodic: Names = None,
     along: str | None = None,
-    own_edge: bool = True,
+    format_1: bool = False,
 ) -> Scene:
     """`array` holds measurements, with NaN in its gaps.
 
-    A global longitude that is not `periodic` is cut at its `own_edge`, or else at 0°.
+    Fits of `format_1` put stations on a plane, and cut a globe that does not wrap at 0°.
     """
-    axes, covariates = _describe_axes(array, periodic, own_edge), covariates or {}
+    axes, covariates = _describe_axes(array, periodic, format_1), covariates or {}
 
     def tidy(field: np.ndarray) -> np.ndarray:
         return _sorted(np.where(keep, field, np.nan).astype(float).squeeze(), axes)

@@ -6,12 +6,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ..notes import Notes
 from ..options import Options
 from .files import Groups, open_file
 from .paths import input_paths
+from .tables.sites import read_sites
 
 _UNNAMED = "data"
 
@@ -26,6 +28,7 @@ class Source:
     files: dict[Path | None, Groups]
     others: dict[str, Groups]
     fit: xr.Dataset | None
+    sites: tuple[pd.DataFrame, pd.DataFrame] | None
     notes: Notes
 
 
@@ -63,4 +66,5 @@ def read(data: Any, options: Options) -> Source:
     if options.fit is not None:
         with open_file(input_paths(options.fit)[0], plain, notes)[""] as stored:
             fit = stored.load()
-    return Source(files, others, fit, notes)
+    sites = None if options.sites is None else read_sites(input_paths(options.sites)[0], notes)
+    return Source(files, others, fit, sites, notes)

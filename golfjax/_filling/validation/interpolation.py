@@ -27,10 +27,21 @@ def _interpolate(
     return result
 
 
+def _flattened(points: np.ndarray) -> np.ndarray:
+    """Points on a small part of a sphere, on their own plane."""
+    directions, spreads, _ = np.linalg.svd(points - points.mean(0), full_matrices=False)
+    return (
+        (directions * spreads)[:, :2]
+        if len(spreads) > 2 and spreads[2] < spreads[0] / 3
+        else points
+    )
+
+
 def _across(scene: Scene, axes: tuple[int, ...], values: Lattice) -> Lattice:
     """Interpolate over `axes`, separately at each position on the others."""
     columns = np.meshgrid(*(np.arange(values.shape[i]) for i in axes), indexing="ij")
     positions = [scene.axes[i].positions.reshape(values.shape[i], -1) for i in axes]
+    positions = [_flattened(p) if p.shape[1] == 3 else p for p in positions]
     points = np.concatenate([p[index] for p, index in zip(positions, columns, strict=True)], -1)
     last = tuple(range(-len(axes), 0))
     parts, wanted = (

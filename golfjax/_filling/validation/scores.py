@@ -9,18 +9,14 @@ from scipy.special import ndtri
 Quantile = Callable[[float], np.ndarray]
 
 
-def point_scores(truth: np.ndarray, prediction: np.ndarray) -> dict[str, float]:
-    """A point forecast's CRPS is its absolute error."""
+def point_scores(
+    truth: np.ndarray, prediction: np.ndarray, period: float | None = None
+) -> dict[str, float]:
+    """A point forecast's CRPS is its absolute error. That of an angle is the shorter way round."""
     errors = np.abs(prediction - truth)
+    errors = np.minimum(errors % period, -errors % period) if period else errors
     mae = float(errors.mean())
     return {"rmse": float(np.sqrt(np.mean(errors**2))), "mae": mae, "crps": mae}
-
-
-def predictive_quantiles(mean: np.ndarray, sd: np.ndarray, transform: str | None) -> Quantile:
-    if transform != "log":
-        return lambda p: mean + ndtri(p) * sd
-    log_sd = np.sqrt(np.log1p((sd / mean) ** 2))
-    return lambda p: mean * np.exp(ndtri(p) * log_sd - log_sd**2 / 2)
 
 
 def coverage(truth: np.ndarray, quantile: Quantile, level: float) -> float:
@@ -44,16 +40,17 @@ def distribution_scores(truth: np.ndarray, quantile: Quantile, level: float) -> 
 
 
 def score_fill(
-    filled: xr.Dataset,
-    name: str,
-    truth: np.ndarray,
-    level: float = 0.95,
-    transform: str | None = None,
-) -> tuple[dict[str, float], Quantile]:
-    """`truth` is NaN except at the held-out cells."""
+    filled: xr.Dataset, name: str, truth: np.ndarray, level: float = 0.95
+) -> dict[str, float]:
+    """From the output alone. `truth` is NaN except at the held-out cells.
+
+    The CRPS is of a normal law with the output's mean and standard deviation.
+    """
     held = ~np.isnan(truth)
-    mean, sd = (filled[key].values[held].astype(float) for key in (name, f"{name}_sd"))
-    quantile = predictive_quantiles(mean, sd, transform)
-    return point_scores(truth[held], mean) | distribution_scores(
-        truth[held], quantile, level
-    ), quantile
+    mean, sd, lower, upper = (
+        filled[name + suffix].values[held].astype(float)
+        for suffix in ("", "_sd", "_lower", "_upper")
+    )
+    ends = {(1 - level) / 2: lower, 1 - (1 - level) / 2: upper, (1 + level) / 2: upper}
+    scores = distribution_scores(truth[held], lambda p: ends.get(p, mean + ndtri(p) * sd), level)
+    return point_scores(truth[held], mean) | scores

@@ -25,15 +25,16 @@ def _describe(key: str, layer: xr.DataArray, stacked: tuple) -> tuple[str, dict[
     return " ".join([key, *words, *filter(None, [tags.get("band_name")])]), tags
 
 
-def write_geotiff(dataset: xr.Dataset, name: str, path: Path) -> None:
+def write_geotiff(dataset: xr.Dataset, names: list[str], path: Path) -> None:
     """One band for each layer of each output variable, the filled values first."""
+    name = names[0]
     with warnings.catch_warnings():
         rasterio, _ = raster_libraries()
         rows, columns = raster_dims(dataset[name])
         dataset = in_raster_order(in_raster_order(dataset, rows), columns)
         filled, layers = dataset[name], []
         for key, array in dataset.data_vars.items():
-            if (set(filled.dims) <= set(array.dims) and "long_name" in array.attrs) or key == name:
+            if (set(filled.dims) <= set(array.dims) and "long_name" in array.attrs) or key in names:
                 array = array.transpose(..., rows, columns)
                 array = array.assign_coords({dim: array[dim].values for dim in array.dims[:-2]})
                 along = [

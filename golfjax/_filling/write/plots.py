@@ -76,7 +76,12 @@ def plot_calibration(scores: xr.Dataset) -> Figure:
     figure = Figure(figsize=(4.8, 4.8), layout="constrained")
     axes = figure.subplots()
     axes.plot([0, 1], [0, 1], color="0.6", label="ideal")
-    axes.plot(scores.nominal, scores.calibration, "o-", label="golfjax")
+    axes.plot(
+        scores.nominal,
+        scores.calibration.mean(set(scores.calibration.dims) - {"nominal"}),
+        "o-",
+        label="golfjax",
+    )
     axes.set(xlabel="Nominal level of the interval", ylabel="Share of hidden cells inside it")
     axes.set(title=f"Calibration on {scores.hidden_cells:,} hidden cells", aspect=1)
     axes.legend()

@@ -19,16 +19,19 @@ def _as_text(value: object) -> object:
     return value
 
 
-def write_csv(dataset: xr.Dataset, name: str, path: Path) -> None:
-    """A long table with a row for each cell, and a column for each ensemble member."""
-    dims = dataset[name].dims
+def write_csv(dataset: xr.Dataset, names: list[str], path: Path) -> None:
+    """A row for each cell, and a column for each variable and each ensemble member."""
+    dims = dataset[names[0]].dims
     flat = dataset.drop_vars(
         [k for k, v in dataset.variables.items() if not v.ndim or set(v.dims) - set(dims)]
     )
     table = flat.to_dataframe(dim_order=dims).reset_index()
     table = table[sorted(table.columns, key=lambda column: column in flat.data_vars)]
-    members = dataset.get(f"{name}_ensemble", np.zeros(0))
-    draws = {f"{name}_ensemble_{i}": np.ravel(member) for i, member in enumerate(members)}
+    draws = {
+        f"{name}_ensemble_{i}": np.ravel(member)
+        for name in names
+        for i, member in enumerate(dataset.get(f"{name}_ensemble", ()))
+    }
     table = pd.concat([table, pd.DataFrame(draws)], axis=1)
     for column in table.select_dtypes(exclude=["number", "datetime", "timedelta"]):
         table[column] = table[column].map(_as_text)

@@ -1,5 +1,6 @@
 """Gibbs draws of missing cells and mean coefficients."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,20 +18,29 @@ from numpyro.distributions import (
 )
 
 from ..._core.covariance import Field
-from ..._core.gaps import Gaps, find_gaps
+from ..._core.gaps import Gaps
 from ..._core.imputation import (
     Regression,
     System,
+    Tether,
     assemble,
     conditional_factors,
     factorise,
     joint_step,
 )
+from ..._core.measurement import Imperfections, Measurement, Pull
 from ..._core.pytree import is_concrete, pytree, static
 from ..observation import Trace, Values, log_joint, observation, process_site
 from .base import Block, BlockState, Run
 
 TOLERANCE = 3e-3
+# Walls and outliers' scales start this much wider, and tighten over this many sweeps.
+_FIRST_LOOSENING, LOOSE_SWEEPS = 15.0, 20
+
+
+def loosening(sweeps_left: Array | int) -> Array | float:
+    """Otherwise a chain would take hundreds of sweeps to leave the observed values."""
+    return _FIRST_LOOSENING ** (sweeps_left / LOOSE_SWEEPS)
 
 
 class DrawInfo(NamedTuple):
@@ -38,7 +48,7 @@ class DrawInfo(NamedTuple):
     iterations: Int[Array, ""]
     converged: Bool[Array, ""]
     perturbation: Field
-    pull: Field
+    weighted: Field
 
 
 def _normal_prior(name: str, entry: dict[str, Any]) -> tuple[Array, Array]:
@@ -57,19 +67,20 @@ def _normal_prior(name: str, entry: dict[str, Any]) -> tuple[Array, Array]:
     )
 
 
-def missing_cells(trace: Trace, site: str | None, values: Values) -> Bool[Array, "steps *sites"]:
-    """The cells that a block owning `values` draws."""
+def measurement_of(trace: Trace, site: str | None, values: Values) -> Measurement:
+    """Its latent cells are those that a block owning `values` draws."""
     name = process_site(trace, site)
     if f"{name}_filled" in values:
-        return jnp.isnan(trace[f"{name}_filled"]["fn"].data)
-    return jnp.zeros(trace[name]["fn"].event_shape, bool)
+        return trace[f"{name}_filled"]["fn"].measurement
+    return Measurement(jnp.zeros(trace[name]["fn"].event_shape), Imperfections())
 
 
 @pytree
 class Conditional:
     """The law of a GOLF site's gaps and mean coefficients, given the rest of the model.
 
-    `mean` is at the `coefficients`. The `regression`'s force holds its prior's means.
+    `mean` is at the `coefficients`. The `regression`'s force holds its prior's means. The law
+    is Gaussian because the `pull` of inexact observations is given too.
     """
 
     system: System
@@ -77,7 +88,16 @@ class Conditional:
     value: Field
     coefficients: Values
     regression: Regression | None
+    measurement: Measurement
+    pull: Pull | None
     filled: str = static()
+
+    def pulled(self, field: Field, key: PRNGKeyArray, looser: Array | float = 1.0) -> "Conditional":
+        """With the pull drawn again, given this completed field."""
+        if self.measurement.flaws.is_exact:
+            return self
+        pull = self.measurement.pull(field, jax.random.fold_in(key, 1), looser)
+        return dataclasses.replace(self, pull=pull)
 
     def draw(
         self,
@@ -92,8 +112,12 @@ class Conditional:
         field = jnp.where(self.system.missing, values.get(self.filled, self.value), self.value)
         flat, unravel = ravel_pytree({name: values[name] for name in self.coefficients})
         # Single precision is plenty for noise, and its generator compiles and runs faster.
-        white = randomness * jax.random.normal(key, (field.size + flat.size,), jnp.float32)
-        white, shock = jnp.split(white.astype(field.dtype), [field.size])
+        count = field.size + flat.size + (0 if self.pull is None else field.size)
+        white = randomness * jax.random.normal(key, (count,), jnp.float32).astype(field.dtype)
+        white, shock, shake = jnp.split(white, [field.size, field.size + flat.size])
+        tether = None
+        if self.pull is not None:
+            tether = Tether(self.pull.weight, self.pull.force(field, shake.reshape(field.shape)))
         force = self.system.precision.colour(white.reshape(field.shape)) + perturbation
         residual, regression = field - self.mean, self.regression
         if regression is not None:
@@ -107,13 +131,14 @@ class Conditional:
             residual,
             force,
             regression,
+            tether,
             tolerance=tolerance,
             max_iterations=max_iterations,
         )
         new = {} if step.coefficients is None else unravel(flat + step.coefficients)
         if self.filled in values:
             new[self.filled] = field + step.cells
-        return new, DrawInfo(**step.report._asdict(), perturbation=force, pull=step.pull)
+        return new, DrawInfo(**step.report._asdict(), perturbation=force, weighted=step.weighted)
 
 
 def conditional(run: Run, site: str | None, values: Values, gaps: Gaps) -> Conditional:
@@ -130,7 +155,11 @@ def conditional(run: Run, site: str | None, values: Values, gaps: Gaps) -> Condi
         )
         regression = Regression(design, weight, centre)  # type: ignore[arg-type]
     system = factorise(observed.covariance, gaps)
-    return Conditional(system, observed.mean, observed.value, coefficients, regression, filled)
+    measurement = measurement_of(trace, site, values)
+    law = Conditional(
+        system, observed.mean, observed.value, coefficients, regression, measurement, None, filled
+    )
+    return law.pulled(observed.value, jax.random.key(0))
 
 
 def _check_linear(run: Run, site: str | None, values: Values) -> None:
@@ -159,7 +188,8 @@ class JointDraw(Block):
     """Draws missing cells and mean coefficients together, exactly, by conjugate gradients.
 
     Give it the site `{name}_filled` of `observe`, any sites with Normal or flat priors that
-    enter the mean linearly, or both. The factors are integrated out. A solve that does not
+    enter the mean linearly, or both. Cells with a stated error or on a bound are drawn with the
+    gaps. The factors are integrated out. A solve that does not
     converge is flagged in `info.converged`, in the progress bar and by `to_arviz`.
 
     Args:
@@ -174,17 +204,20 @@ class JointDraw(Block):
         super().__init__(model, site=site)
         self._tolerance = tolerance
 
-    def _start(self, run: Run, values: Values) -> Gaps:
+    def _start(self, run: Run, values: Values) -> tuple[Gaps, Array]:
         _check_linear(run, self._site, values)
-        return find_gaps(missing_cells(run(values), self._site, values))
+        return measurement_of(run(values), self._site, values).gaps(), jnp.int32(LOOSE_SWEEPS)
 
     def _blank_info(self, run: Run, values: Values) -> DrawInfo:
         field = observation(run(values), self._site).value
         return DrawInfo(jnp.float32(0), jnp.int32(0), jnp.bool(True), 0 * field, 0 * field)
 
     def _update(self, run: Run, state: BlockState, key: PRNGKeyArray) -> tuple[Values, Any, Any]:
-        law = conditional(run, self._site, state.z, state.memory)
-        return *law.draw(state.z, key, tolerance=self._tolerance), state.memory
+        gaps, loose_sweeps = state.memory
+        loose_sweeps = jnp.clip(loose_sweeps - 1, 0, state.warmup_left // 2)
+        law = conditional(run, self._site, state.z, gaps)
+        law = law.pulled(law.value, key, loosening(loose_sweeps))
+        return *law.draw(state.z, key, tolerance=self._tolerance), (gaps, loose_sweeps)
 
     def get_diagnostics_str(self, state: BlockState) -> str:
         return f"{state.info.iterations} CG steps" + (
@@ -207,8 +240,14 @@ class FactorDraw(Block):
 
     def _update(self, run: Run, state: BlockState, key: PRNGKeyArray) -> tuple[Values, Any, Any]:
         trace = run(state.z)
-        observed, keys = observation(trace, self._site), jax.random.split(key, 3)
-        parts = conditional_factors(observed.covariance, observed.residual, keys[0], keys[1])
-        draw = observed.mean + assemble(observed.covariance, parts, keys[2])
-        missing = missing_cells(trace, self._site, state.z)
-        return dict.fromkeys(state.z, jnp.where(missing, draw, observed.value)), (), ()
+        observed, keys = observation(trace, self._site), jax.random.split(key, 4)
+        covariance, measurement = observed.covariance, measurement_of(trace, self._site, state.z)
+        parts = conditional_factors(covariance, observed.residual, keys[0], keys[1])
+        centre = observed.mean + assemble(covariance, parts, None)
+        variance = covariance.scale**2 * covariance.noise_variance
+        if not measurement.flaws.is_exact:
+            pull = measurement.pull(observed.value, keys[3])
+            variance = variance / (1 + variance * pull.weight)
+            centre += variance * pull.weight * (pull.target - centre)
+        draw = centre + jnp.sqrt(variance) * jax.random.normal(keys[2], centre.shape, centre.dtype)
+        return dict.fromkeys(state.z, jnp.where(measurement.latent, draw, observed.value)), (), ()

@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from numpyro.handlers import seed, substitute
 from numpyro.infer import init_to_median
 
-from ..._core.gaps import find_gaps
+from ..._core.measurement import Measurement
 from ..blocks.base import runner
 from ..convergence import ConvergenceWarning
 from ..imputer import Imputers
@@ -25,8 +25,8 @@ from .search import MapFit, Search
 
 
 @jax.jit
-def start_search(model: Partial, given: Values) -> tuple[Values, Values]:
-    """Unconstrained starting values, and the data of each site that has gaps."""
+def start_search(model: Partial, given: Values) -> tuple[Values, dict[str, Measurement]]:
+    """Unconstrained starting values, and what was measured at each site that has gaps."""
 
     def first_value(site: dict[str, Any]) -> Any:
         if isinstance(site.get("fn"), Completion):
@@ -37,7 +37,7 @@ def start_search(model: Partial, given: Values) -> tuple[Values, Values]:
     free, data = {}, {}
     for name, site in trace.items():
         if isinstance(site.get("fn"), Completion):
-            data[name] = site["fn"].data
+            data[name] = site["fn"].measurement
         elif site["type"] == "param" or (site["type"] == "sample" and not site["is_observed"]):
             value = jnp.asarray(site["value"])
             free[name] = to_support(site).inv(value.astype(jnp.result_type(value, float)))
@@ -60,13 +60,12 @@ def search_for(
     if len(data) > 1:
         raise ValueError(f"fit_map handles gaps in one site, not in each of {list(data)}.")
     drawn, imputers, tolerance = {}, None, 1e-3
-    for name, field in data.items():
-        missing = np.isnan(field)
-        drawn[name] = jnp.asarray(np.where(missing, 0, field))
-        if missing.any():
-            parameters = sum(value.size for value in free.values())
-            imputers = Imputers(model, find_gaps(missing))
-            tolerance = default_tolerance(np.sum(~missing), parameters)
+    for name, measurement in data.items():
+        gaps, observed = measurement.gaps(), int(np.sum(~np.isnan(measurement.data)))
+        drawn[name] = jnp.asarray(np.nan_to_num(measurement.data))
+        if np.any(gaps.missing):
+            imputers = Imputers(model, gaps, observed)
+            tolerance = default_tolerance(observed, sum(value.size for value in free.values()))
     return Search(
         Objective.of(model, free, jacobian=jacobian), free, drawn, imputers, key
     ), tolerance

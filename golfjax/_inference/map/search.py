@@ -18,6 +18,7 @@ from jax.tree_util import Partial
 from jaxtyping import PRNGKeyArray
 from scipy.optimize import minimize
 
+from ..blocks.draws import LOOSE_SWEEPS, loosening
 from ..compilation import program
 from ..imputer import Imputers
 from ..observation import Values
@@ -78,6 +79,7 @@ class Search:
         self.position = self.layout.flatten(free)
         self.velocity = np.zeros_like(self.position)
         self.prior_weight, self.solves_converged = 1.0, True
+        self.loose_steps = LOOSE_SWEEPS
 
     def evaluate(self, position: Vector) -> tuple[float, Vector]:
         return self.objective(position, self.drawn, self.prior_weight)
@@ -87,10 +89,13 @@ class Search:
             return
         parameters = self.objective.parameters(self.position, self.drawn)
         imputer = self.imputers.at(parameters, self.drawn)
+        self.loose_steps = 0 if imputer.is_gaussian else max(self.loose_steps - 1, 0)
+        key = jax.random.key(0) if at_mean else next(self.keys)
+        imputer = imputer.pulled(self.drawn, key, float(loosening(self.loose_steps)))
         self.drawn, info = (
             imputer.mean(self.drawn, None, _SOLVER_TOLERANCE)
             if at_mean
-            else imputer.draw(self.drawn, next(self.keys), _SOLVER_TOLERANCE)
+            else imputer.draw(self.drawn, key, _SOLVER_TOLERANCE)
         )
         self.imputers.review(imputer, info, _SOLVER_TOLERANCE)
         self.solves_converged &= bool(info.converged)
@@ -180,10 +185,12 @@ class Search:
         complete = self.imputers is None
         optimizer = optimizer or (optax.lbfgs() if complete else None)
         custom_step = optimizer and self.optax_step(optimizer)
-        observed_share = 1 - float(np.mean(self.imputers.missing)) if self.imputers else 1.0
+        observed_share = (
+            self.imputers.observed / self.imputers.missing.size if self.imputers else 1.0
+        )
         prior_weights: Iterator[float] = iter(())
         if anneal and self.imputers and not custom_step:
-            first = max(1.0, float(np.sum(~self.imputers.missing)) / _FIRST_CELLS)
+            first = max(1.0, self.imputers.observed / _FIRST_CELLS)
             count = min(_ANNEALING_STEPS, max_steps // 2)
             prior_weights = iter(np.geomspace(first, 1, count, endpoint=False).tolist())
         self.prior_weight = next(prior_weights, 1.0)
@@ -195,7 +202,7 @@ class Search:
         if not np.isfinite(self.evaluate(best)[0]):
             raise ValueError("The log posterior is not finite at the start. Pass `init_values`.")
         for window, length in enumerate(_window_lengths(max_steps)):
-            curvature = self.curvature()
+            curvature, was_loose = self.curvature(), not complete and self.loose_steps > 0
             positions, gradients, self.solves_converged = [], [], True
             for _ in range(length):
                 if custom_step:
@@ -220,7 +227,7 @@ class Search:
                 moved = observed_share * np.sum(curvature.whiten_step(best - previous) ** 2)
                 slope = np.sum(curvature.whiten_gradient(np.mean(gradients, 0)) ** 2)
                 shortfall = max(moved, slope) / 2
-            if not shortfall >= tolerance and window > 1:
+            if not shortfall >= tolerance and window > 1 and not was_loose:
                 break
         converged = bool(shortfall < tolerance) and self.solves_converged
         free = self.layout.unflatten(best)

@@ -17,6 +17,7 @@ from numpyro.infer import HMC, NUTS, Gibbs
 from numpyro.infer.mcmc import MCMCKernel
 
 from ..._core.kernels import Gaussian, Matern12, Matern32, Matern52
+from ..._core.measurement import Imperfections, Measurement
 from ..._core.points import Points
 from ..._core.pytree import is_concrete, pytree, static
 from ..arviz import sample_stats
@@ -24,7 +25,7 @@ from ..blocks.base import runner
 from ..blocks.draws import FactorDraw, JointDraw
 from ..blocks.metropolis import Metropolis
 from ..distribution import GOLF
-from ..observation import Values, observe
+from ..observation import Values, observe, observe_measurement
 from .trend import LinearMean
 
 Blocks = list[tuple[MCMCKernel, Sequence[str] | None]]
@@ -74,6 +75,7 @@ class Model:
     _inputs: Points
     _mean: LinearMean
     _priors: dict[str, Distribution]
+    _flaws: Imperfections
     _shape: tuple[int, ...] = static()
     _ranks: tuple[int, ...] = static()
 
@@ -112,7 +114,11 @@ class Model:
         return dataclasses.replace(self, _priors=dict(priors))
 
     def __call__(self, y: ArrayLike | None = None) -> None:
-        observe("y", self._process(), y)
+        process = self._process()
+        if y is None:
+            observe("y", process, None)
+        else:
+            observe_measurement("y", process, Measurement(process._as_field(y), self._flaws))
 
     def process(self, params: Mapping[str, ArrayLike]) -> GOLF:
         """The process at these values of the sites, to simulate from or to condition."""

@@ -18,6 +18,7 @@ from numpyro.distributions.transforms import AffineTransform, PowerTransform
 
 from ..._core.kernels import Kernel, Product
 from ..._core.loadings import eigen_loadings
+from ..._core.measurement import Imperfections
 from ..._core.points import Points, as_points
 from ..._core.pytree import pytree, static
 from ..blocks.metropolis import FactorMetropolis, Metropolis
@@ -193,6 +194,7 @@ def _paper_model(
         _inputs=points,
         _mean=linear_mean(trend, shape),
         _priors={},
+        _flaws=Imperfections(),
         _shape=shape,
         _ranks=resolve_ranks(rank, shape[1:]),
         _sites=axes,

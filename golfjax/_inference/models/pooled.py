@@ -14,6 +14,7 @@ from numpyro.distributions import Distribution, MultivariateNormal, Normal
 
 from ..._core.kernels import Constant, Cycle, Kernel
 from ..._core.loadings import Loadings, wave_loadings
+from ..._core.measurement import Imperfections
 from ..._core.points import as_points
 from ..._core.pytree import pytree, static
 from ..distribution import GOLF
@@ -41,6 +42,7 @@ class PooledModel(Model):
     _periods: Float[Array, " cycles"]
     _components: tuple[str, ...] = static()
     _knots: tuple[float, ...] = static()
+    _unordered: tuple[int, ...] = static()
 
     @property
     def _default_update(self) -> str:
@@ -80,17 +82,31 @@ class PooledModel(Model):
         others = {"log_step_scale": ["step"], "mean_log_variance": ["component"]}
         return super()._dims | curves | others
 
-    def _squared_wavenumbers(self, log_ratios: Array) -> Float[Array, "*factors"]:
-        stretch = jnp.exp(jnp.append(log_ratios, -log_ratios.sum()))
-        axes = len(self._ranks)
-        terms = (stretch[i] * _on_axis(k, i, axes) for i, k in enumerate(self._wavenumbers))
-        return functools.reduce(operator.add, terms) + math.exp(self._knots[0])
+    @property
+    def _ordered(self) -> list[int]:
+        return [axis for axis in range(len(self._ranks)) if axis not in self._unordered]
+
+    def _squared_wavenumbers(self, log_ratios: Array) -> Float[Array, "*#factors"]:
+        stretches, axes = jnp.exp(jnp.append(log_ratios, -log_ratios.sum())), len(self._ranks)
+        squared = jnp.full((1,) * axes, math.exp(self._knots[0]), log_ratios.dtype)
+        for i, axis in enumerate(self._ordered):
+            squared += stretches[i] * _on_axis(self._wavenumbers[axis], axis, axes)
+        return squared
+
+    def _contrasts(self, name: str, spread: float) -> list[Array | float]:
+        """For each component, how the differences among unordered sites compare with their mean."""
+        if not self._unordered:
+            return [1.0] * len(self._components)
+        shape, axes = (len(self._components), len(self._unordered)), len(self._ranks)
+        logs = self._sample(name, Normal(0, spread).expand(shape))
+        is_contrast = [_on_axis(jnp.arange(self._ranks[i]) > 0, i, axes) for i in self._unordered]
+        return [jnp.exp(sum(map(operator.mul, row, is_contrast))) for row in logs]
 
     def _kernel(self) -> Kernel:
         axes, knots = len(self._ranks), np.array(self._knots)
         log_ratios = jnp.zeros(0, self._inputs.values.dtype)
-        if axes > 1:
-            log_ratios = self._sample("log_anisotropy", Normal(0, 1).expand((axes - 1,)))
+        if (ordered := len(self._ordered)) > 1:
+            log_ratios = self._sample("log_anisotropy", Normal(0, 1).expand((ordered - 1,)))
         squared = self._squared_wavenumbers(log_ratios)
         basis = curve_basis(knots, jnp.log(squared))
         root = jnp.asarray(prior_root(knots), squared.dtype)
@@ -100,25 +116,29 @@ class PooledModel(Model):
             return jnp.exp(basis @ self._sample(name, prior))
 
         # The curves are departures from a rough field of unit variance.
-        spectrum = squared ** -((axes + 1) / 2)
+        spectrum = squared ** -((ordered + 1) / 2)
         spectrum /= spectrum.mean() * len(self._components)
         # The first factor is the mean over sites, which often varies far more than its neighbours.
         boosts = self._sample("mean_log_variance", Normal(0, 2).expand((len(self._components),)))
+        shares = self._contrasts("contrast_log_variance", 3)
+        stretches = self._contrasts("contrast_log_range", 1)
         kernels: list[Kernel] = []
         for i, (name, kind) in enumerate(zip(self._names, self._components, strict=True)):
             variance = spectrum * curve(f"{name}_log_variance")
-            variance = variance.at[(0,) * axes].multiply(jnp.exp(boosts[i]))
+            variance = variance.at[(0,) * axes].multiply(jnp.exp(boosts[i])) * shares[i]
             if kind == "constant":
                 kernels.append(Constant(variance))
             elif kind == "cycle":
                 period = self._periods[self._components[:i].count("cycle")]
-                kernels.append(Cycle(period, 5 * period * curve(f"{name}_log_range"), variance))
+                length = 5 * period * curve(f"{name}_log_range") * stretches[i]
+                kernels.append(Cycle(period, length, variance))
             else:
                 # An image is alike along both axes, and a repeated kernel starts apart from its
                 # twin. A stack needs a fast and a slow part.
                 in_image = 3.0 ** self._components[:i].count(kind) * squared**-0.5
                 usual = 5.0 ** (i - 1) if "constant" in self._components else in_image
-                kernels.append(KERNELS[kind](usual * curve(f"{name}_log_range"), variance))
+                length = usual * curve(f"{name}_log_range") * stretches[i]
+                kernels.append(KERNELS[kind](length, variance))
         return functools.reduce(operator.add, kernels)
 
     def _scale(self) -> Array:
@@ -147,8 +167,10 @@ class PooledModel(Model):
         for name, kind in zip(self._names, self._components, strict=True):
             for curve in ["variance"] if kind == "constant" else ["variance", "range"]:
                 shapes[f"{name}_log_{curve}"] = (len(self._knots),)
-        if len(self._ranks) > 1:
-            shapes["log_anisotropy"] = (len(self._ranks) - 1,)
+        if len(self._ordered) > 1:
+            shapes["log_anisotropy"] = (len(self._ordered) - 1,)
+        for kind in ("variance", "range") if self._unordered else ():
+            shapes[f"contrast_log_{kind}"] = len(self._components), len(self._unordered)
         if self._scaled_steps is not None:
             shapes["log_step_scale"] = self._shape[:1]
         values = {name: jnp.zeros(shape) for name, shape in shapes.items()}
@@ -161,6 +183,7 @@ def pooled(
     *,
     components: Sequence[str | float] | None = None,
     periodic: Sequence[int] = (),
+    unordered: Sequence[int] = (),
     site_scale: ArrayLike = 1.0,
     step_scale: ArrayLike = False,
     rank: Rank = None,
@@ -176,6 +199,7 @@ def pooled(
             "matern52", or a number for a cycle of that period. The default is Matérn 1/2 and
             3/2 for an image, and a constant and two Matérn 1/2 for a stack.
         periodic: the site axes that wrap around, counted from 0.
+        unordered: the site axes whose coordinates are only names, such as several variables.
         site_scale: a known positive multiplier for each site.
         step_scale: whether each step has its own scale; one flag, or one for each step.
         rank, trend, priors: as in `independent`. `initial_values` lists the parameters.
@@ -183,15 +207,19 @@ def pooled(
     points, axes = as_points(inputs), tuple(map(as_points, sites))
     if not points.ordered:
         raise ValueError("The pooled model needs inputs of shape (steps,), in order. Sort them.")
-    if not set(periodic) <= set(range(len(axes))):
-        raise ValueError(f"`periodic` is {periodic}, but the site axes are 0 to {len(axes) - 1}.")
+    for name, chosen in {"periodic": periodic, "unordered": unordered}.items():
+        if not set(chosen) <= set(range(len(axes))):
+            raise ValueError(f"`{name}` is {chosen}, but the site axes are 0 to {len(axes) - 1}.")
+    axes = tuple(as_points(np.arange(len(a))) if i in unordered else a for i, a in enumerate(axes))
     shape = (len(points), *map(len, axes))
     ranks = resolve_ranks(rank, shape[1:])
     waves = [wave_loadings(axis, periodic=i in periodic) for i, axis in enumerate(axes)]
     squared = [values[:kept] for (_, values), kept in zip(waves, ranks, strict=True)]
     # The constant wave counts as half the wavenumber of the longest true one.
-    lowest = min((values[1] / 4 for values in squared if len(values) > 1), default=1.0)
-    highest = lowest + sum(values[-1] for values in squared)
+    spatial = [values for i, values in enumerate(squared) if i not in unordered]
+    lowest = min((values[1] / 4 for values in spatial if len(values) > 1), default=1.0)
+    highest = lowest + sum(values[-1] for values in spatial)
+    knots = place_knots(math.log(lowest), math.log(highest), math.prod(map(len, spatial)))
     if components is None:
         components = ["matern12", "matern32"] if len(axes) == 1 else ["constant", *["matern12"] * 2]
     for kind in components:
@@ -202,6 +230,7 @@ def pooled(
         _inputs=points,
         _mean=linear_mean(trend, shape),
         _priors={},
+        _flaws=Imperfections(),
         _shape=shape,
         _ranks=ranks,
         _loadings=Loadings(
@@ -212,6 +241,7 @@ def pooled(
         _scaled_steps=jnp.asarray(scaled_steps.astype(float)) if scaled_steps.any() else None,
         _periods=jnp.asarray(np.array([c for c in components if not isinstance(c, str)], float)),
         _components=tuple(c if isinstance(c, str) else "cycle" for c in components),
-        _knots=tuple(place_knots(math.log(lowest), math.log(highest), math.prod(ranks)).tolist()),
+        _knots=tuple(knots.tolist()),
+        _unordered=tuple(unordered),
         _site_scale=jnp.asarray(site_scale, float),
     )._with_priors(priors)

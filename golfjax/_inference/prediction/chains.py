@@ -12,7 +12,7 @@ from jaxtyping import PRNGKeyArray
 from numpyro.infer import MCMC
 
 from ..._core.covariance import Field
-from ..blocks.draws import DrawInfo
+from ..blocks.draws import DrawInfo, loosening
 from ..compilation import program
 from ..imputer import Imputers
 from ..map.objective import Objective
@@ -84,11 +84,20 @@ def _batch(
     start: Values,
     keys: Iterable[PRNGKeyArray],
     threads: Threads,
+    loose_sweeps: Iterator[int] | None = None,
 ) -> Iterator[Draw]:
     imputer = imputers.at(parameters, start)
-    for key, future in [(key, threads.submit(imputer.draw, start, key)) for key in keys]:
-        drawn, info = imputers.settle(imputer, future.result(), start, key)
-        yield Draw(parameters, drawn, info)
+    if imputer.is_gaussian:
+        for key, future in [(key, threads.submit(imputer.draw, start, key)) for key in keys]:
+            drawn, info = imputers.settle(imputer, future.result(), start, key)
+            yield Draw(parameters, drawn, info)
+    else:
+        for key in keys:
+            imputer = imputer.pulled(
+                start, key, float(loosening(next(loose_sweeps, 0) if loose_sweeps else 0))
+            )
+            start, info = imputers.settle(imputer, imputer.draw(start, key), start, key)
+            yield Draw(parameters, start, info)
     imputers.review(imputer, info)
 
 
@@ -101,22 +110,23 @@ def hmc_chain(
     *,
     warmup: int,
     batch: int,
+    side_by_side: bool,
     threads: Threads,
 ) -> Iterator[Draw]:
     """Joint draws and HMC in turn, warm-up included.
 
-    The parameters move given the first draw of each batch. The rest are further draws at the
-    same parameters, which the chain need not wait for.
+    If draws at the same parameters are independent, they run `side_by_side`, and the parameters
+    move given the first of each batch. Otherwise they move given the last.
     """
     keys, rng = _keys(key), np.random.default_rng(np.asarray(jax.random.key_data(key)))
     for sweep in itertools.count():
         parameters, warming = objective.parameters(state.position, drawn), sweep < warmup
         count = 1 if warming else batch
         draws = _batch(imputers, parameters, drawn, itertools.islice(keys, count), threads)
-        first = next(draws)
-        drawn = first.drawn
+        ready = list(itertools.islice(draws, 1 if side_by_side else count))
+        drawn = ready[-1].drawn
         moved = threads.submit(hmc_step, partial(objective, drawn=drawn), state, rng, adapt=warming)
-        yield from (first, *draws)
+        yield from (*ready, *draws)
         state = moved.result()
 
 
@@ -126,11 +136,12 @@ def draws_at(
     drawn: Values,
     key: PRNGKeyArray,
     *,
+    loose_sweeps: int,
     threads: Threads,
 ) -> Iterator[Draw]:
-    """A batch of independent draws at each of the given values."""
-    keys = _keys(key)
+    """A batch of draws at each of the given values."""
+    keys, loose = _keys(key), iter(range(loose_sweeps, 0, -1))
     for values in parameters:
-        for draw in _batch(imputers, values, drawn, itertools.islice(keys, BATCH), threads):
+        for draw in _batch(imputers, values, drawn, itertools.islice(keys, BATCH), threads, loose):
             drawn = draw.drawn
             yield draw

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -13,12 +14,16 @@ from .chains import Draw
 _WATCHED_CELLS = 256
 
 
+class Marginals(NamedTuple):
+    mean: Float[np.ndarray, " cells"]
+    sd: Float[np.ndarray, " cells"]
+
+
 @dataclasses.dataclass(frozen=True)
 class Moments:
     """Of the wanted cells. The sample size and R-hat are the median cell's."""
 
-    mean: Float[np.ndarray, " cells"]
-    sd: Float[np.ndarray, " cells"]
+    marginals: Marginals
     draws: int
     effective_draws: float
     r_hat: float
@@ -31,7 +36,7 @@ def summarise(
     chains: Iterable[Iterable[Draw]],
     wanted: Bool[np.ndarray, "steps *sites"],
     imputer_at: Callable[[Draw], Imputer],
-    on_draw: Callable[[Draw], object],
+    watchers: Iterable[Callable[[Draw], object]],
 ) -> Moments:
     """Running moments over equally long chains. Joint draws leave little error in the mean."""
     count, failed, residual, iterations = 0, 0, 0.0, 0
@@ -53,7 +58,8 @@ def summarise(
                 failed += not draw.info.converged
                 residual = max(residual, float(draw.info.residual))
                 iterations += int(draw.info.iterations)
-            on_draw(draw)
+            for watch in watchers:
+                watch(draw)
     if reference and reference.info:
         # The perturbations have mean zero, so the response to their average is a control
         # variate: at fixed parameters it is exactly the Monte Carlo error of the mean.
@@ -69,4 +75,6 @@ def summarise(
             effective = min(count, float(np.median(np.abs(effective_sample_size(trace)))))
         r_hat = float(np.median(split_gelman_rubin(trace)))
     sd = np.sqrt(squares / (count - 1))
-    return Moments(mean, sd, count, effective, r_hat, residual, iterations / count, failed)
+    return Moments(
+        Marginals(mean, sd), count, effective, r_hat, residual, iterations / count, failed
+    )

@@ -3,12 +3,11 @@
 import dataclasses
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PRNGKeyArray
 from threadpoolctl import threadpool_limits
 
-from ..._core.gaps import find_gaps
+from ..._core.measurement import Imperfections, Measurement
 from ..imputer import Imputer, Imputers
 from ..map.search import MapFit
 from ..models.base import Model
@@ -17,7 +16,8 @@ from ..observation import Values
 from ..threads import Threads
 from .calibration import Geometry, Lattice, leave_one_out, spread_factors
 from .chains import Draw
-from .moments import Moments, summarise
+from .denoising import Outliers, Signal
+from .moments import Marginals, Moments, summarise
 from .sampling import Parameters, Progress, Sampling, prepare_sampler
 
 _KEPT_PARAMETER_DRAWS = 32
@@ -26,24 +26,31 @@ _SPARE_CELLS = 20_000
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """`y` has NaN in its gaps. Given `parameters`, nothing is fitted."""
+    """`y` has NaN in its gaps. Given `parameters`, nothing is fitted.
+
+    The field without its noise is found at the `smoothed` cells.
+    """
 
     model: Model
     y: Lattice
     wanted: Bool[np.ndarray, "steps *sites"]
     geometry: Geometry
     sampling: Sampling
+    flaws: Imperfections = dataclasses.field(default_factory=Imperfections)
+    smoothed: Bool[np.ndarray, "steps *sites"] | None = None
     parameters: Parameters | None = None
 
 
 @dataclasses.dataclass(frozen=True)
 class Prediction:
-    """The moments and members are of the wanted cells."""
+    """The moments and members are of the wanted cells, and `outliers` of the observed ones."""
 
     moments: Moments
     members: Float[np.ndarray, "members cells"]
     parameters: Parameters
     fit: MapFit | None
+    signal: Marginals | None = None
+    outliers: Float[np.ndarray, " observed"] | None = None
 
 
 class _Keeper:
@@ -85,44 +92,74 @@ def _for_steps(parameters: Parameters, steps: int) -> Parameters:
     }
 
 
-def _predict(problem: Problem, progress: Progress, threads: Threads) -> Prediction:
-    steps, options, missing = len(problem.y), problem.sampling, np.isnan(problem.y)
-    model = problem.model
-    if options.imputation == "joint":
+def _prepared(problem: Problem) -> tuple[Model, Measurement, Imputers]:
+    """The model and its data, padded to a usual length."""
+    model, steps = problem.model, len(problem.y)
+    if problem.sampling.imputation == "joint":
         model = model._padded(_usual_length(steps, problem.y[0].size))
     length = model._shape[0]
-    y, wanted = jnp.asarray(_with_steps(problem.y, length)), _with_steps(problem.wanted, length)
-    imputers = Imputers(model._bind(y), find_gaps(missing).padded(length))
+    flaws = jax.tree.map(lambda x: _with_steps(x, length) if len(x) > 1 else x, problem.flaws)
+    measurement = jax.device_put(Measurement(_with_steps(problem.y, length), flaws))  # type: ignore[arg-type]
+    model = dataclasses.replace(model, _flaws=measurement.flaws)
+    gaps = Measurement(problem.y, problem.flaws).gaps().padded(length)  # type: ignore[arg-type]
+    observed = int(np.sum(~np.isnan(problem.y)))
+    return model, measurement, Imputers(model._bind(measurement.data), gaps, observed)
+
+
+def _widening(
+    problem: Problem, imputer: Imputer, last: Draw, key: PRNGKeyArray, threads: Threads
+) -> Lattice:
+    actual, simulated = leave_one_out(imputer, last.drawn, key, threads.map)
+    lower, upper = problem.flaws.bounds or (-np.inf, np.inf)
+    steps, seen = len(problem.y), np.asarray((lower < problem.y) & (problem.y < upper))
+    return spread_factors(problem.geometry, seen, actual[:steps], simulated[:, :steps])
+
+
+def _predict(problem: Problem, progress: Progress, threads: Threads) -> Prediction:
+    model, measurement, imputers = _prepared(problem)
+    steps, length, options = len(problem.y), model._shape[0], problem.sampling
+    wanted = _with_steps(problem.wanted, length)
     given = problem.parameters and _for_steps(problem.parameters, length)
     fit_key, *keys = (
         jax.random.fold_in(jax.random.key(options.seed), i) for i in range(1 + options.chains)
     )
-    sampler = prepare_sampler(model, y, imputers, options, given, fit_key, progress, threads)
+    sampler = prepare_sampler(
+        model, measurement.data, imputers, options, given, fit_key, progress, threads
+    )
 
     def imputer_at(draw: Draw) -> Imputer:
         return imputers.at(draw.parameters, draw.drawn)
 
-    tick = progress("Sampling", (sampler.warmup + sampler.draws) * options.chains)
     kept = _Keeper(wanted, sampler.draws * options.chains, options.ensemble)
-    moments = summarise((sampler.run(key, tick) for key in keys), wanted, imputer_at, kept.offer)
+    signal, outliers = None, None
+    if problem.smoothed is not None:
+        signal = Signal(imputers.model, _with_steps(problem.smoothed, length), fit_key)
+    if problem.flaws.outlier_scale is not None:
+        outliers = Outliers(measurement)
+    tick = progress("Sampling", (sampler.warmup + sampler.draws) * options.chains)
+    watchers = [watcher.offer for watcher in (kept, signal, outliers) if watcher]
+    moments = summarise((sampler.run(key, tick) for key in keys), wanted, imputer_at, watchers)
 
-    widening = np.ones(len(moments.mean))
+    widening = np.ones(problem.y.shape)
     if isinstance(model, PooledModel) and kept.last.info:
         progress("Calibrating", None)
-        actual, simulated = leave_one_out(
-            imputer_at(kept.last), kept.last.drawn, fit_key, threads.map
-        )
-        errors = actual[:steps], simulated[:, :steps]
-        widening = spread_factors(problem.geometry, ~missing, *errors)[problem.wanted]
-    members = np.reshape(kept.members, (options.ensemble, len(widening)))
+        widening = _widening(problem, imputer_at(kept.last), kept.last, fit_key, threads)
+
+    def widened(marginals: Marginals, cells: np.ndarray | None) -> Marginals:
+        return Marginals(marginals.mean, widening[cells] * marginals.sd)
+
+    mean = moments.marginals.mean
+    members = np.reshape(kept.members, (options.ensemble, len(mean)))
     draws = {
         name: np.stack([draw[name] for draw in kept.parameters]) for name in kept.parameters[0]
     }
     return Prediction(
-        dataclasses.replace(moments, sd=widening * moments.sd),
-        moments.mean + widening * (members - moments.mean),
+        dataclasses.replace(moments, marginals=widened(moments.marginals, problem.wanted)),
+        mean + widening[problem.wanted] * (members - mean),
         _for_steps(draws, steps),
         sampler.fit,
+        widened(signal.marginals(), problem.smoothed) if signal else None,
+        outliers.probabilities()[:steps][~np.isnan(problem.y)] if outliers else None,
     )
 
 

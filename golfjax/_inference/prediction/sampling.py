@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..blocks.draws import LOOSE_SWEEPS
 from ..imputer import Imputers
 from ..map.fit import default_tolerance, start_search
 from ..map.objective import Objective
@@ -42,10 +43,11 @@ class Sampling:
     seed: int = 0
     ensemble: int = 0
 
-    def lengths(self, pooled: bool, cells: int) -> tuple[int, int]:
+    def lengths(self, pooled: bool, cells: int, is_gaussian: bool = True) -> tuple[int, int]:
         """Warm-up sweeps and draws for each chain. Small scenes can afford more."""
         warmup, fewest, cell_draws = (10, 128, 1e6) if pooled else (100, 150, 5e7)
         slower = 20 if self.imputation == "factors" else 1
+        fewest = fewest if is_gaussian else 2 * fewest  # each draw remembers the last
         usual = slower * np.clip(cell_draws / cells, fewest, 500)
         draws = self.draws or math.ceil(usual / self.chains)
         warmup = max(slower * warmup, draws // (12 if pooled else 6))
@@ -80,7 +82,7 @@ def _fit(
     free = {name: free[name] for name in start}
     objective = Objective.of(bound, free, jacobian=True, is_unconstrained=is_free)
     search = Search(objective, free, drawn, imputers, key, threads)
-    tolerance = default_tolerance(int(np.sum(~np.isnan(y))), len(search.position))
+    tolerance = default_tolerance(imputers.observed, len(search.position))
     anneal = isinstance(model, PooledModel)
     return objective, search.run(None, tolerance, _MAX_EM_STEPS, anneal=anneal, on_step=tick)
 
@@ -111,7 +113,8 @@ def prepare_sampler(
     threads: Threads,
 ) -> Sampler:
     pooled, fit = isinstance(model, PooledModel), None
-    warmup, draws = options.lengths(pooled, y.size)
+    is_gaussian = model._flaws.is_gaussian
+    warmup, draws = options.lengths(pooled, y.size, is_gaussian)
     own_chain = partial(gibbs_chain, model, y, warmup=warmup, imputation=options.imputation)
     if given is None:
         if options.method == "mcmc" and not pooled:
@@ -120,16 +123,26 @@ def prepare_sampler(
         if options.imputation == "factors":
             return Sampler(partial(own_chain, start=fit._free | fit._drawn), warmup, draws, fit)
         if options.method == "mcmc":
-            batch = BATCH if np.sum(~np.isnan(y)) >= _CELLS_TO_BATCH else 1
+            batch = BATCH if imputers.observed >= _CELLS_TO_BATCH else 1
             state = objective, imputers, _hmc_start(objective, fit), fit._drawn
-            start = partial(hmc_chain, *state, warmup=warmup, batch=batch, threads=threads)
+            start = partial(
+                hmc_chain,
+                *state,
+                warmup=warmup,
+                batch=batch,
+                side_by_side=is_gaussian,
+                threads=threads,
+            )
             return Sampler(start, warmup, draws, fit)
         given = {name: np.asarray(value)[None] for name, value in fit.params.items()}
     first = model.initial_values(y)
     drawn = {name: first.pop(name) for name in ["y_filled", *model._mean.site_shapes]}
     drawn = fit._drawn if fit else drawn
 
-    def at_given(key: PRNGKeyArray) -> Iterator[Draw]:
-        return draws_at(imputers, _cycle(given, first), drawn, key, threads=threads)
+    loose = 0 if fit or is_gaussian else LOOSE_SWEEPS
 
-    return Sampler(at_given, 0, draws, fit)
+    def at_given(key: PRNGKeyArray) -> Iterator[Draw]:
+        values = _cycle(given, first)
+        return draws_at(imputers, values, drawn, key, loose_sweeps=loose, threads=threads)
+
+    return Sampler(at_given, 2 * loose, draws, fit)

@@ -7,20 +7,18 @@ import xarray as xr
 from ...memory import check_memory
 from ...names import LEVEL_NAMES, X_NAMES, Y_NAMES, bare, names_station
 from ...notes import Notes
-from ...options import Options
-from .cells import Row, is_number
+from ...options import Options, as_list
+from .cells import Row, is_number, is_text
 from .columns import Parser, names_coordinate
 from .rows import without_padding
 from .times import Columns, combine_time
 
 
-def _coordinate_columns(table: Columns, dated: list[str], var: str | None) -> list[str]:
+def _coordinate_columns(table: Columns, dated: list[str], asked: list[str]) -> list[str]:
     """Those with a coordinate's name, and then as many leading ones as tell the rows apart."""
     last = list(table)[-1]
-    candidates = [name for name in table if name != (var or last)]
-    if var is None and (
-        last in dated or (names_coordinate(last) and bare(last) not in LEVEL_NAMES)
-    ):
+    candidates = [name for name in table if name not in (asked or [last])]
+    if not asked and (last in dated or (names_coordinate(last) and bare(last) not in LEVEL_NAMES)):
         candidates = list(table)
     dims = [name for name in candidates if names_coordinate(name) or name in dated]
     if not dims:
@@ -77,7 +75,7 @@ def _check_grid(keys: pd.DataFrame, lines: list[int], options: Options) -> None:
         )
 
 
-def _columns(rows: list[Row]) -> tuple[dict[str, tuple[str, ...]], list[int]]:
+def named_columns(rows: list[Row]) -> tuple[dict[str, tuple[str, ...]], list[int]]:
     header, *body = without_padding(rows) if len(rows[0].cells) > 1 else rows
     if not body or len(set(header.cells)) < len(header.cells):
         raise ValueError(f"Line {header.line} must name each column once, with data below it.")
@@ -86,12 +84,15 @@ def _columns(rows: list[Row]) -> tuple[dict[str, tuple[str, ...]], list[int]]:
 
 
 def read_long_table(rows: list[Row], parser: Parser, options: Options, notes: Notes) -> xr.Dataset:
-    (table, lines), dims, var = _columns(rows), options.dims, options.var
+    (table, lines), dims = named_columns(rows), options.dims
     first = next(iter(table))
-    dated = [n for n in table if n != var and parser.holds_dates(n, table[n], n == first)]
+    asked = options.matching(
+        n for n in table if not names_coordinate(n) or n in as_list(options.var)
+    )
+    dated = [n for n in table if n not in asked and parser.holds_dates(n, table[n], n == first)]
     labels: dict[str, np.ndarray] = {}
     if not dims or "time" in set(dims) - table.keys():
-        others = {name: column for name, column in table.items() if name != var}
+        others = {name: column for name, column in table.items() if name not in asked}
         if combined := combine_time(others, dated[0] if dated else None, parser, lines):
             times, parts = combined
             notes.say(f"The time is made of {', '.join(parts)}.")
@@ -101,9 +102,9 @@ def read_long_table(rows: list[Row], parser: Parser, options: Options, notes: No
             }
             table = renamed | {name: tuple(map(str, times))}
             labels[name], dated = times, [name, *dated[1:]]
-    for absent in {*(dims or ()), var} - {None, *table}:
+    for absent in {*(dims or ()), *asked} - {*table}:
         raise ValueError(f"There is no column {absent!r}. The columns are: {', '.join(table)}.")
-    names = list(dims or _coordinate_columns(table, dated, var))
+    names = list(dims or _coordinate_columns(table, dated, asked))
     keys = pd.DataFrame(
         {
             n: labels[n] if n in labels else parser.labels(n, table[n], lines, n == first)
@@ -121,15 +122,21 @@ def read_long_table(rows: list[Row], parser: Parser, options: Options, notes: No
         )
     _check_grid(keys[axes], lines, options)
 
+    is_wide = len(names) == 1 and options.sites is not None
     values = {
         name: parser.numbers(column, lines)
         for name, column in table.items()
-        if name not in names and (name == var or any(map(is_number, column)))
+        if name not in names
+        and (
+            name in asked
+            or any(map(is_number, column))
+            or (is_wide and not any(map(is_text, column)))
+        )
     }
     frame = keys.assign(**values)
     # A height or a number that never changes at a station describes it, and is not to be filled.
     if station and len(axes) > 1:
-        steady = [name for name in values if name != var and _follows(frame, name, station)]
+        steady = [name for name in values if name not in asked and _follows(frame, name, station)]
         owners |= dict.fromkeys(steady if len(steady) < len(values) else (), station)
     dataset = frame.drop(columns=list(owners)).set_index(axes).sort_index().to_xarray()
     dataset = dataset.assign_coords(
@@ -139,11 +146,7 @@ def read_long_table(rows: list[Row], parser: Parser, options: Options, notes: No
         column = frame.groupby(owner)[name].first()
         dataset[name] = owner, np.array(column.tolist()) if _is_text(column) else column.to_numpy()
     dataset = dataset.set_coords([name for name in owners if name in keys])
-    if var is None and len(values) > 1 and len(names) == 1:
-        raise ValueError(
-            f"Choose one of the columns {', '.join(values)} with --var, "
-            "or pass --layout labelled to fill them together as a matrix."
-        )
+    dataset.encoding["is_wide"] = len(names) == 1
     return dataset
 
 

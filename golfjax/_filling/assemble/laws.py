@@ -1,0 +1,105 @@
+"""The predictive law of each cell: normal in the model's layers, and then decoded."""
+
+import dataclasses
+import functools
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import ndtr, ndtri
+
+from ..plan.scales import Scale
+
+Cells = Float[np.ndarray, " cells"]
+
+_REACH = 9.0  # standard deviations
+_NODES = 64
+_ANGLE_POINTS = 987  # a Fibonacci number, whose lattice covers the square evenly
+_ANGLE_SCORES = np.linspace(-3, 3, 25)
+_CHUNK = 2000
+
+
+@dataclasses.dataclass(frozen=True)
+class Law:
+    """`means` and `sds` have a row for each layer."""
+
+    scale: Scale
+    means: Float[np.ndarray, "layers cells"]
+    sds: Float[np.ndarray, "layers cells"]
+
+    def _at(self, score: np.ndarray | float) -> Cells:
+        return self.scale.decode([self.means[0] + score * self.sds[0]])
+
+    def moments(self) -> tuple[Cells, Cells]:
+        """The mean and standard deviation, from the mass at each bound and a quadrature."""
+        scale, (mean, sd), median = self.scale, (self.means[0], self.sds[0]), self._at(0.0)
+        if scale.transform == "none" and np.isinf(scale.limits).all():
+            return median, scale.spreads[0] * sd
+        # A logarithm's second moment comes from far up the tail.
+        top = _REACH + 2 * scale.spreads[0] * sd * (scale.transform == "log")
+        low, high = (
+            np.clip((limit - mean) / np.maximum(sd, 1e-300), -_REACH, top) for limit in scale.limits
+        )
+        first, second = np.zeros((2, len(mean)))
+        piles = [(low, ndtr(low)), (high, ndtr(-high))]
+        nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+        scores = ((high + low + node * (high - low)) / 2 for node in nodes)
+        between = (
+            (score, weight * (high - low) / 2 * np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi))
+            for score, weight in zip(scores, weights, strict=True)
+        )
+        for part in (piles, between):
+            for score, mass in part:
+                departure = self._at(score) - median
+                first, second = first + mass * departure, second + mass * departure**2
+        return np.clip(median + first, scale.lower, scale.upper), np.sqrt(
+            np.maximum(second - first**2, 0)
+        )
+
+    def quantile(self, probability: float) -> Cells:
+        return self._at(ndtri(probability))
+
+    def near(self, values: Cells) -> Cells:
+        """The values as they compare with the quantiles."""
+        return values
+
+
+class AngleLaw(Law):
+    """Quantiles count from the opposite of the mean direction, and are not wrapped."""
+
+    @functools.cached_property
+    def _summaries(self) -> Float[np.ndarray, "2+scores cells"]:
+        period, index = self.scale.period or 1, np.arange(_ANGLE_POINTS)
+        points = ndtri((np.array([index, index * 610 % _ANGLE_POINTS]) + 0.5) / _ANGLE_POINTS)
+        found = np.empty((2 + len(_ANGLE_SCORES), self.means.shape[1]))
+        for start in range(0, found.shape[1], _CHUNK):
+            cells = slice(start, start + _CHUNK)
+            layers = self.means[:, None, cells] + self.sds[:, None, cells] * points[..., None]
+            turns = np.exp(2j * np.pi / period * self.scale.decode(list(layers)))
+            mean = np.angle(turns.mean(0))
+            away = np.angle(turns * np.exp(-1j * mean))
+            summaries = (
+                mean,
+                np.sqrt(np.mean(away**2, 0)),
+                *np.quantile(away, ndtr(_ANGLE_SCORES), 0),
+            )
+            found[:, cells] = period / (2 * np.pi) * np.array(summaries)
+        return found
+
+    def moments(self) -> tuple[Cells, Cells]:
+        """The mean direction, and the root mean square of the shorter way round from it."""
+        return self.scale.wrap(self._summaries[0]), self._summaries[1]
+
+    def quantile(self, probability: float) -> Cells:
+        weights = [
+            np.interp(ndtri(probability), _ANGLE_SCORES, unit)
+            for unit in np.eye(len(_ANGLE_SCORES))
+        ]
+        return self.moments()[0] + np.array(weights) @ self._summaries[2:]
+
+    def near(self, values: Cells) -> Cells:
+        mean, period = self.moments()[0], self.scale.period or 1
+        return mean + (values - mean + period / 2) % period - period / 2
+
+
+def law_of(scale: Scale, means: np.ndarray, sds: np.ndarray) -> Law:
+    return (AngleLaw if scale.period else Law)(scale, means, sds)

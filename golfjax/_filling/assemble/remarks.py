@@ -1,0 +1,82 @@
+"""What the summary says of a slice's layout, and what it suggests."""
+
+import numpy as np
+import xarray as xr
+
+from ..names import is_x, is_y, names_station
+from ..notes import Notes, listed
+from ..plan.jobs import Job
+from ..plan.texture import count_spikes
+
+
+def _label(value: np.ndarray) -> str:
+    return np.datetime_as_string(value, "auto") if value.dtype.kind == "M" else str(value)  # type: ignore[return-value]
+
+
+def _telling_coordinates(array: xr.DataArray, along: str) -> list[str]:
+    """Those, other than positions, that go with the level of each site."""
+    levels, found = array.mean(along).variable, []
+    for name, coordinate in array.coords.items():
+        is_candidate = coordinate.dtype.kind in "fiu" and coordinate.dims and name not in array.dims
+        if not is_candidate or along in coordinate.dims or is_x(coordinate) or is_y(coordinate):
+            continue
+        pair = np.array(
+            [
+                (x + 0 * levels).transpose(*levels.dims).values.ravel()
+                for x in (levels, coordinate.variable)
+            ]
+        )
+        pair = pair[:, np.isfinite(pair).all(0)]
+        if pair.shape[1] > 4 and np.ptp(pair, axis=1).all() and not names_station(name):
+            found += [str(name)] * bool(np.corrcoef(pair)[0, 1] ** 2 > max(0.2, 6 / pair.shape[1]))
+    return found
+
+
+def _empty_slices(array: xr.DataArray, gaps: np.ndarray, seen: np.ndarray, notes: Notes) -> None:
+    dims = [dim for dim, size in array.sizes.items() if size > 1]
+    for dim in dims if len(dims) > 1 else ():
+        others = tuple(i for i, other in enumerate(array.dims) if other != dim)
+        if (empty := np.flatnonzero(~seen.any(others) & gaps.any(others))).size:
+            labels = [_label(np.asarray(value)) for value in array[dim].values[empty]]
+            notes.say(f"Wholly missing, so less certain: {dim} {listed(labels)}.")
+
+
+def remarks(job: Job) -> Notes:
+    notes, scene, array = Notes(), job.scene, job.parts[0].quantity.array
+    seen = np.any([part.quantity.array.notnull() for part in job.parts], 0)
+    gaps = np.any([part.gaps for part in job.parts], 0)
+    curved = [str(name) for name, c in array.coords.items() if c.squeeze().ndim > 1]
+    if curved and not set(array.dims[-2:]) <= set(array.indexes):
+        notes.say(f"The grid is curvilinear ({', '.join(curved)}), so it is filled by index.")
+    if seen.any() and not gaps.any():
+        notes.say("There are no gaps.")
+    if seen.any():
+        _empty_slices(array, gaps, seen, notes)
+    for part in job.parts:
+        quantity = part.quantity
+        subject = f"{quantity.name} " * (len(job.parts) > 1)
+        if part.scale is None and part.gaps.any() and quantity.array.count():
+            constant = float(quantity.array.min())
+            notes.warn(f"Every {subject}observation is {constant:g}, so the gaps get that value.")
+        elif part.scale is None and part.gaps.any():
+            notes.warn(f"There are no {subject}observations, so this slice stays missing.")
+    if scene is None or job.design is None:
+        return notes
+    if scene.is_stack and (unseen := np.sum(scene.keep.any(0) & ~scene.observed.any(0))):
+        notes.say(f"{unseen:,} sites were never observed. --mask observed leaves them out.")
+        along = scene.axes[0].name
+        for name in _telling_coordinates(array, along) if along else ():
+            if name not in scene.covariates:
+                notes.say(f"The sites' levels go with {name}. Try --covariate {name}.")
+    if not job.design.outlier_scales and job.error is None:
+        layers = scene.layers()
+        shares = {
+            p.quantity.name: count_spikes(layers[p.layers.start]) for p in job.parts if p.scale
+        }
+        if spiky := [name for name, share in shares.items() if share]:
+            notes.warn(
+                f"Up to {max(shares.values()):.1%} of the observations of {listed(spiky)} stand "
+                "far out from their neighbours, and all are trusted. If they are errors, pass "
+                "--outliers."
+            )
+    return notes

@@ -1,0 +1,152 @@
+"""One variable to fill, and what is known of its values: their bounds, or their period."""
+
+import dataclasses
+import re
+
+import numpy as np
+import xarray as xr
+
+from ..notes import Notes
+from ..phrases import UNBOUNDED, Bounds
+
+_SIGNED = re.compile(
+    r"anomal|temperature|differen|change|trend|tendency|\blog|bias|residual|balance"
+)
+_SIGNED_UNITS = re.compile(r"k|kelvin|°?[cf]|deg(rees?)?[ _]?(c|f|k|celsius|fahrenheit)|celsius|db")
+_FRACTION = re.compile(
+    r"relative humidity|\brh\b|\bhurs\b|fraction|albedo|cloud cover|ice concentration"
+)
+_AMOUNT = re.compile(
+    r"precip|rain|snow(fall| depth)|amount|concentration|thickness|speed|discharge|runoff|"
+    r"optical depth|chlorophyll|salinity|humidity|mixing ratio|moisture|wave (\w+ )?height|"
+    r"\b(counts?|number of|pm ?(2[. ]?5|10)|prcp|aod|chl(or)? ?a?)\b"
+)
+_AMOUNT_UNITS = re.compile(
+    r"([munkµμ]?(g|mol)|micrograms?)[ ./]*(m|cm|l|kg)[*^]*-?[123²³]?|pp[mbt]v?|counts?|"
+    r"mm([ /.]*(d|day|h|hr)(-1)?)?"
+)
+_ANGLE = re.compile(r"direction|azimuth|bearing|heading|aspect|\b(wind ?|w)dir\b")
+
+
+@dataclasses.dataclass(frozen=True)
+class Quantity:
+    """`array` has NaN in its gaps and outside `keep`. Within `tolerance` is at a bound."""
+
+    array: xr.DataArray
+    keep: np.ndarray
+    error: np.ndarray | None
+    bounds: Bounds
+    period: float | None
+    tolerance: float
+
+    @property
+    def name(self) -> str:
+        return str(self.array.name)
+
+    @property
+    def may_be_skewed(self) -> bool:
+        """A power keeps values above zero, which a temperature or an anomaly need not be."""
+        return not self.period and (self.bounds[0] >= 0 or not _is_signed(self.array))
+
+    def __getitem__(self, index: tuple[slice, ...]) -> "Quantity":
+        error = None if self.error is None else self.error[index]
+        return dataclasses.replace(
+            self, array=self.array[index], keep=self.keep[index], error=error
+        )
+
+    def snapped(self) -> np.ndarray:
+        """The values, with those that packing or rounding moved off a bound put back on it."""
+        values = self.array.values.astype(float)
+        for bound in filter(np.isfinite, self.bounds):
+            values[np.abs(values - bound) <= self.tolerance] = bound
+        return values
+
+
+def _words(array: xr.DataArray) -> str:
+    names = (array.attrs.get("standard_name", ""), array.attrs.get("long_name", ""), array.name)
+    return " ; ".join(map(str, names)).lower().replace("_", " ")
+
+
+def _units(array: xr.DataArray) -> str:
+    return str(array.attrs.get("units", "")).strip().lower()
+
+
+def _is_signed(array: xr.DataArray) -> bool:
+    return bool(_SIGNED.search(_words(array)) or _SIGNED_UNITS.fullmatch(_units(array)))
+
+
+def bound_tolerance(array: xr.DataArray) -> float:
+    precision = 1e-6 if array.dtype == np.float32 else 1e-12
+    rounding = precision * float(np.nanmax(np.abs(array.values), initial=0))
+    return max(2 * array.encoding["declared"].packing.slack, rounding)
+
+
+def declared_period(array: xr.DataArray, notes: Notes) -> float | None:
+    units, period = _units(array), None
+    if found := _ANGLE.search(_words(array)):
+        if re.fullmatch(r"deg(rees?)?([ _]?(t|true|from north))?|°", units):
+            period = 360.0
+        elif re.fullmatch(r"rad(ians?)?", units):
+            period = 2 * np.pi
+        elif not units and "dir" in found[0] and 180 < np.nanmax(array.values) <= 360:
+            period = 360.0
+    if period is None or re.search(r"spread|deviation|width|error", _words(array)):
+        return None
+    notes.say(
+        f"{array.name} is an angle of period {period:.6g}, by its name and units. See --circular."
+    )
+    return period
+
+
+def _limits(array: xr.DataArray, tolerance: float) -> list[tuple[int, float, str]]:
+    """Each limit that the metadata suggest: its side, its value and its reason."""
+    words, units, values = _words(array), _units(array), array.values
+    limits: list[tuple[int, float, str]] = []
+    if not _is_signed(array):
+        if _FRACTION.search(words):
+            is_percent = units in ("%", "percent") or (not units and np.nanmedian(values) > 1.5)
+            limits.append((0, 0.0, "a fraction"))
+            if is_percent or units in ("", "1", "fraction", "(0 - 1)", "0-1"):
+                limits.append((1, 100.0 if is_percent else 1.0, "a fraction"))
+        elif _AMOUNT.search(words) or (
+            _AMOUNT_UNITS.fullmatch(units) and np.nanmin(values) >= -tolerance
+        ):
+            limits.append((0, 0.0, "an amount"))
+    declared = array.encoding["declared"]
+    for low, high in declared.ranges:
+        for side, limit in enumerate((low + declared.packing.slack, high - declared.packing.slack)):
+            # One cell at the limit is only the least or greatest value, copied to an attribute.
+            if np.sum(np.abs(values - limit) <= tolerance) > 1:
+                limits.append((side, float(f"{limit:.7g}"), "a valid range that the data reach"))
+    return limits
+
+
+def _count_beyond(array: xr.DataArray, side: int, limit: float, tolerance: float) -> int:
+    return int(np.sum((array.values - limit) * (1 if side else -1) > tolerance))
+
+
+def declared_bounds(array: xr.DataArray, tolerance: float, notes: Notes) -> Bounds:
+    bounds, reasons = list(UNBOUNDED), {}
+    for side, limit, reason in _limits(array, tolerance):
+        if beyond := _count_beyond(array, side, limit, tolerance):
+            notes.warn(
+                f"{array.name} seems to be bounded at {limit:g} ({reason}), but {beyond:,} "
+                "observations lie beyond, so that bound is not used. Correct them, or pass "
+                "--bounds."
+            )
+        else:
+            bounds[side], reasons[side] = limit, reason
+    if reasons:
+        limits = " and ".join(f"at {('least', 'most')[s]} {bounds[s]:g}" for s in sorted(reasons))
+        why = "; ".join(dict.fromkeys(reasons.values()))
+        notes.say(f"{array.name} is {limits} ({why}). See --bounds.")
+    return bounds[0], bounds[1]
+
+
+def check_bounds(array: xr.DataArray, bounds: Bounds, tolerance: float) -> None:
+    if beyond := sum(_count_beyond(array, *limit, tolerance) for limit in enumerate(bounds)):
+        raise ValueError(
+            f"{beyond:,} observations of {array.name!r}, which runs from {float(array.min()):.6g} "
+            f"to {float(array.max()):.6g}, lie outside the bounds {bounds[0]:g} to {bounds[1]:g}. "
+            "Widen --bounds, or mark them with --nodata."
+        )

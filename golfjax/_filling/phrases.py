@@ -1,0 +1,104 @@
+"""The options with a small grammar of their own, as text or as Python values."""
+
+import numbers
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+Bounds = tuple[float, float]
+UNBOUNDED = -np.inf, np.inf
+
+
+class GapLimit(NamedTuple):
+    dim: str | None
+    longest: int | pd.Timedelta
+
+
+def is_none(value: Any) -> bool:
+    return isinstance(value, str) and value.strip().lower() == "none"
+
+
+def by_name(given: Any) -> dict[str | None, Any]:
+    """From VALUE, NAME=VALUE, a list of those, or a mapping. A bare value has the key None."""
+    if given is None or isinstance(given, Mapping):
+        return dict(given or {})
+    is_listed = isinstance(given, list | tuple) and all(isinstance(item, str) for item in given)
+    found: dict[str | None, Any] = {}
+    for item in given if is_listed else [given]:
+        name, _, value = item.rpartition("=") if isinstance(item, str) else ("", "", item)
+        found[name or None] = value
+    return found
+
+
+def for_variable(given: Any, name: str) -> Any:
+    choices = by_name(given)
+    return choices.get(name, choices.get(None))
+
+
+def bounds(given: Any) -> Bounds:
+    if is_none(given):
+        return UNBOUNDED
+    try:
+        ends = zip(given.split(",") if isinstance(given, str) else given, UNBOUNDED, strict=True)
+        low, high = (
+            open_end if end is None or not str(end).strip() else float(end)
+            for end, open_end in ends
+        )
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not low < high:
+        raise ValueError(f"--bounds is {given!r}. Give LOW,HIGH as in 0,100 or 0, or else none.")
+    return low, high
+
+
+def _number(given: Any) -> float | None:
+    try:
+        return float(given) if isinstance(given, str | numbers.Real) else None
+    except ValueError:
+        return None
+
+
+def period(given: Any) -> float | None:
+    if is_none(given):
+        return None
+    if isinstance(given, bool) or not 0 < (number := _number(given) or 0) < np.inf:
+        raise ValueError(f"--circular is {given!r}. Give a full turn, such as 360, or none.")
+    return number
+
+
+def error(given: Any) -> Any:
+    """A number, which is 0 for none, or whatever names or holds the errors."""
+    number = 0.0 if is_none(given) else _number(given)
+    if number is not None and not 0 <= number < np.inf:
+        raise ValueError(f"--error is {given!r}. Give a variable, a positive number, or none.")
+    return given if number is None else number
+
+
+def quality(given: Any) -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {}
+    for name, flags in by_name(given).items():
+        words = flags.split(",") if isinstance(flags, str) else np.ravel(flags)
+        if name is None or not all(found.setdefault(name, [str(w).strip() for w in words]) or [""]):
+            raise ValueError(f"--quality is {given!r}. Give VAR=A,B, as in quality=good,marginal.")
+    return found
+
+
+def gap_limits(given: Any) -> list[GapLimit]:
+    limits = []
+    for dim, length in by_name(given).items():
+        text = str(length).strip()
+        try:
+            is_count = re.fullmatch(r"[-+.\d]+", text)
+            longest = int(text) if is_count else pd.Timedelta(re.sub(r"(?<=\d)d$", "D", text))
+            is_valid = longest >= (0 if is_count else pd.Timedelta(0))  # type: ignore[operator]
+        except ValueError:
+            is_valid = False
+        if not is_valid:
+            raise ValueError(
+                f"--max-gap is {given!r}. Give a count of cells or a duration: 3, x=3 or 6h."
+            )
+        limits.append(GapLimit(dim, longest))
+    return limits

@@ -1,0 +1,134 @@
+"""The variables of one slice as layers of one scene."""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from ..interpret.quantity import Quantity, check_bounds
+from ..options import Options
+from .saved_fit import SavedFit
+from .scales import Scale, choose_scale
+from .scene import LAYER, Lattice, Scene, arrange
+from .texture import choose_transform
+
+
+@dataclasses.dataclass(frozen=True)
+class Part:
+    """One variable in one slice. With no `scale` it has no model: it is empty or constant."""
+
+    quantity: Quantity
+    scale: Scale | None = None
+    layers: slice = dataclasses.field(default_factory=lambda: slice(0))
+
+    @property
+    def gaps(self) -> np.ndarray:
+        return self.quantity.keep & np.isnan(self.quantity.array.values)
+
+
+def rounded(values: np.ndarray) -> np.ndarray:
+    """Rounding far below any data's precision makes the fit the same in any units."""
+    return np.round(values, 6)
+
+
+def _scale(quantities: Sequence[Quantity], options: Options, saved: Scale | None) -> Scale:
+    """One scale for all of these."""
+    first, values = quantities[0], np.array([quantity.snapped() for quantity in quantities])
+    if saved:
+        return saved.centred_on(values)
+    transform = options.transform or ("auto" if options.model in (None, "pooled") else "none")
+    if transform == "auto" and first.may_be_skewed:
+        together = xr.DataArray(values, first.array.coords, (LAYER, *first.array.dims))
+        transform = choose_transform(arrange(together).values, *first.bounds)
+    return choose_scale(first, values, transform.replace("auto", "none"))
+
+
+def _within(quantity: Quantity, saved: Scale | None) -> Quantity:
+    if saved is None or saved.period:
+        return quantity
+    check_bounds(quantity.array, (saved.lower, saved.upper), quantity.tolerance)
+    return dataclasses.replace(quantity, bounds=(saved.lower, saved.upper))
+
+
+def make_parts(
+    quantities: Sequence[Quantity], are_sites: bool, options: Options, saved: SavedFit | None
+) -> list[Part]:
+    """Sites share one scale, so that one with no data of its own can be filled."""
+    groups = [list(quantities)] if are_sites else [[quantity] for quantity in quantities]
+    varies = [
+        np.fmin.reduce([q.array.min() for q in group])
+        < np.fmax.reduce([q.array.max() for q in group])
+        for group in groups
+    ]
+    count = sum(len(group) for group, has_model in zip(groups, varies, strict=True) if has_model)
+    if saved and count not in (0, len(saved.design.scales)):
+        raise ValueError(
+            f"The fit is of {len(saved.design.scales)} variables, not {count}. Use the same --var."
+        )
+    stored, start = iter(saved.design.scales if saved else ()), 0
+    parts: list[Part] = []
+    for group, has_model in zip(groups, varies, strict=True):
+        if not has_model:
+            parts += map(Part, group)
+            continue
+        old = next(stored, None)
+        group = [_within(quantity, old) for quantity in group]
+        scale = _scale(group, options, old)
+        for quantity in group:
+            parts.append(Part(quantity, scale, slice(start, start := start + scale.layers)))
+    return parts
+
+
+def _layered_covariates(
+    covariates: dict[str, np.ndarray], layers: np.ndarray, sites: xr.Dataset | None
+) -> dict[str, np.ndarray]:
+    """Sites share a covariate's coefficient. Variables have one each."""
+    if sites is not None or len(layers) == 1:
+        column = (-1, *[1] * (layers.ndim - 1))
+        own = {} if sites is None else {str(k): v.values.reshape(column) for k, v in sites.items()}
+        return {k: np.broadcast_to(v, layers.shape) for k, v in (covariates | own).items()}
+    fields = {}
+    for name, field in covariates.items():
+        for i, layer in enumerate(layers):
+            fields[f"{name} {i + 1}"] = own_layer = np.zeros(layers.shape)
+            own_layer[i] = field - field[~np.isnan(layer)].mean()
+    return fields
+
+
+def make_scene(
+    parts: list[Part],
+    covariates: dict[str, np.ndarray],
+    sites: xr.Dataset | None,
+    options: Options,
+    saved: SavedFit | None,
+) -> tuple[Scene, Lattice | None]:
+    """The scene, and the stated errors of its cells if there are any."""
+    layers, keep, errors, like = [], [], [], parts[0].quantity.array
+    for quantity, scale in ((part.quantity, part.scale) for part in parts if part.scale):
+        values = quantity.snapped()
+        layers += scale.encode(values)
+        keep += [quantity.keep] * scale.layers
+        errors += scale.encode_error(
+            values, 0 * values + (0 if quantity.error is None else quantity.error)
+        )
+    array = xr.DataArray(rounded(np.array(layers)), like.coords, (LAYER, *like.dims))
+    if sites is not None:
+        if len(layers) != sites.sizes["site"]:
+            raise ValueError("--sites cannot place angles. Drop it, or pass --circular none.")
+        array = array.assign_coords(
+            {k: (LAYER, c.values, c.attrs) for k, c in sites.coords.items()}
+        )
+    lay_out = partial(
+        arrange,
+        array,
+        np.array(keep),
+        _layered_covariates(covariates, array.values, sites),
+        periodic=(saved or options).periodic,
+        along=(saved or options).along,
+    )
+    scene = lay_out()
+    scene = lay_out(format_1=True) if saved and not saved.has_sites_of(scene) else scene
+    has_errors = any(part.quantity.error is not None for part in parts)
+    return scene, np.nan_to_num(scene.gather(np.array(errors))) if has_errors else None
