@@ -26,6 +26,11 @@ from .loadings import Loadings
 from .pytree import cast, pytree
 from .trend import Detrended
 
+# In cells. The precision of such a wave stands for the diagonal of the whole precision.
+_SHORTEST_WAVE = 0.4
+# Most of a level's waves have far less variance than its cap, so a weight holds them less.
+_GRIP = 0.15
+
 
 @pytree
 class Preconditioner:
@@ -35,14 +40,15 @@ class Preconditioner:
     factors: Factors
     floor: Float[Array, ""]
     level_caps: Float[Array, " levels"]
+    least_variance: Float[Array, ""]
     diagonal: Field | None = None
 
     def held_by(self, weight: Field, scale: Array) -> "Preconditioner":
         """For the precision plus a diagonal `weight`, which hands a cell over from each level."""
         stiffness = (weight * scale**2).astype(jnp.float32)
-        freedom = [1 / (1 + cap * stiffness) for cap in self.level_caps]
+        freedom = [1 / (1 + _GRIP * cap * stiffness) for cap in self.level_caps]
         weights = tuple(old * jnp.sqrt(f) for old, f in zip(self.weights, freedom, strict=True))
-        own = self.level_caps[0] * freedom[0] * (1 - freedom[0]) * self.weights[0] ** 2
+        own = (1 - freedom[0]) * self.weights[0] ** 2 / (1 / self.least_variance + stiffness)
         return dataclasses.replace(self, weights=weights, diagonal=own)
 
     def apply(self, residual: Field) -> Field:
@@ -113,20 +119,23 @@ def build_preconditioner(
             )
         numbers = np.arange(math.prod(shape)).reshape(shape)
         chosen = [numbers[tuple(map(slice, level.ranks))].ravel() for level in levels]
-        caps = level_caps = _wave_variances(precision, covariance.shape, lengths)
+        variances = _wave_variances(precision, covariance.shape, np.append(lengths, _SHORTEST_WAVE))
+        caps, level_caps, least = variances[:-1], variances[:-1], variances[-1]
         if len(levels) > 1:
             caps = caps[np.repeat(np.arange(len(levels)), [len(factors) for factors in chosen])]
             process = _select(process, np.concatenate(chosen))
             shape = process.shape
     else:
         probe = jax.random.normal(jax.random.key(0), (len(covariance.inputs), *shape), noise.dtype)
-        caps = level_caps = 4 / jnp.mean(process.with_noise(noise).whiten(probe) ** 2)
+        least = 1 / jnp.mean(process.with_noise(noise).whiten(probe) ** 2)
+        caps, level_caps = 4 * least, 4 * least[None]
     preconditioner = Preconditioner(
         tuple(levels),
         tuple(covariance.scale * weight for weight in weights[: len(levels)]),
         caps,
         covariance.detrend(process.with_noise(noise + caps), shape),
         noise * (not loadings.full_rank),
-        jnp.atleast_1d(level_caps),
+        level_caps,
+        least,
     )
     return cast(preconditioner, jnp.float32)

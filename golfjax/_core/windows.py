@@ -32,19 +32,23 @@ Box = tuple[slice, ...]
 
 @pytree
 class Windows:
-    """For each class of size, the flat index of each window's gaps and their inverse precision."""
+    """For each class of size, the flat index of each window's gaps, and R.
+
+    R'R is their inverse precision, which itself is too ill-conditioned to store in float32.
+    """
 
     cells: tuple[Int[Array, "_windows _size"], ...]
-    inverses: tuple[Float[Array, "_windows _size _size"], ...]
+    roots: tuple[Float[Array, "_windows _size _size"], ...]
 
     @property
     def entries(self) -> int:
-        return sum(inverses.size for inverses in self.inverses)
+        return sum(roots.size for roots in self.roots)
 
     def apply(self, residual: Field) -> Field:
         flat, result = residual.ravel().astype(jnp.float32), jnp.zeros(residual.size, jnp.float32)
-        for cells, inverses in zip(self.cells, self.inverses, strict=True):
-            solved = jnp.einsum("wij,wj->wi", inverses, flat[cells], precision="highest")
+        for cells, roots in zip(self.cells, self.roots, strict=True):
+            white = jnp.einsum("wij,wj->wi", roots, flat[cells], precision="highest")
+            solved = jnp.einsum("wij,wi->wj", roots, white, precision="highest")
             result = result.at[cells].add(solved)
         return result.reshape(residual.shape).astype(residual.dtype)
 
@@ -139,28 +143,26 @@ def _site_blocks(
             yield from _site_blocks(contracted, loadings[1:], missing, (*box, span), sides)
 
 
-def _inverse(matrix: np.ndarray) -> np.ndarray:
+def _inverse_root(matrix: np.ndarray) -> np.ndarray:
     for jitter in (0, 1e-9, 1e-6, 1e-3, 1):  # impulses that did feel each other can spoil a block
         root, failed = lapack.dpotrf(matrix + jitter * np.diag(np.diagonal(matrix)), lower=True)
         if not failed:
             break
-    lower = lapack.dpotri(root, lower=True)[0]
-    # The added diagonal keeps it positive definite after rounding to float32.
-    return (lower + lower.T - (1 - 3e-7) * np.diag(np.diagonal(lower))).astype(np.float32)
+    return lapack.dtrtri(root, lower=True)[0].astype(np.float32)
 
 
 def _pack(found: list[tuple[np.ndarray, np.ndarray]]) -> Windows:
     found.sort(key=lambda window: len(window[0]))
-    entries = np.cumsum([inverse.size for _, inverse in found])
+    entries = np.cumsum([root.size for _, root in found])
     edges = np.searchsorted(entries, entries[-1] * _SIZE_CLASSES)
-    cells, inverses = [], []
+    cells, roots = [], []
     for start, stop in itertools.pairwise(np.unique([0, *edges, len(found)])):
         size = len(found[stop - 1][0])
         cells.append(np.zeros((stop - start, size), np.int32))
-        inverses.append(np.zeros((stop - start, size, size), np.float32))
-        for i, (index, inverse) in enumerate(found[start:stop]):
-            cells[-1][i, : len(index)], inverses[-1][i, : len(index), : len(index)] = index, inverse
-    return jax.device_put(Windows(tuple(cells), tuple(inverses)))  # type: ignore[arg-type]
+        roots.append(np.zeros((stop - start, size, size), np.float32))
+        for i, (index, root) in enumerate(found[start:stop]):
+            cells[-1][i, : len(index)], roots[-1][i, : len(index), : len(index)] = index, root
+    return jax.device_put(Windows(tuple(cells), tuple(roots)))  # type: ignore[arg-type]
 
 
 def build_windows(
@@ -184,5 +186,5 @@ def build_windows(
                 matrix += outside[np.ix_(index[0], index[0])] * (site[:, None] == site)
             scales = scale[box][index]
             matrix = matrix / np.outer(scales, scales) + np.diag(held[box][index])
-            found.append((numbers[box][index], _inverse(matrix)))
+            found.append((numbers[box][index], _inverse_root(matrix)))
     return _pack(found)

@@ -19,6 +19,7 @@ from .observation import Values
 
 _MOST_ITERATIONS = 1000
 _SLOW_SOLVE = 200.0
+_WORTH_OF_INEXACT = 0.2
 # About this many stored numbers for each cell cost as much as an iteration without windows.
 _ENTRIES_PER_ITERATION = 100
 
@@ -98,6 +99,12 @@ class Imputers:
         self._sides: list[int] = []
         self._windows: Windows | None = None
         self._is_fresh, self._effort_without = False, np.inf
+
+    @property
+    def information(self) -> float:
+        """Roughly the share of a complete field's information that the observations hold."""
+        exact = min(np.sum(~self.missing), self.observed)
+        return float(exact + _WORTH_OF_INEXACT * (self.observed - exact)) / self.missing.size
 
     def _imputer(self, law: Conditional) -> Imputer:
         system = dataclasses.replace(law.system, windows=self._windows)

@@ -17,6 +17,7 @@ from .scales import Scale
 from .scene import LAYER, Lattice, Scene, roughness
 from .texture import outlier_scale
 
+_MEDIAN_OF_SQUARED_NORMAL = 0.455
 _SIDE_OF_LARGE_IMAGE = 100
 _CELLS_PER_SCALED_STEP = 30
 _SHARE_OF_SCALED_STEP = 0.03
@@ -94,8 +95,24 @@ def _cycles(values: Lattice, positions: np.ndarray) -> list[float]:
     return periods
 
 
-def _components(scene: Scene, values: Lattice, kernel: str | None) -> list[str | float]:
-    first = scene.axes[0]
+def _variogram(values: Lattice, lag: int, error: Lattice | None, is_spiky: bool) -> float:
+    """Along the Kalman axis, without what errors and outliers add."""
+    noise = 0.0
+    if error is not None:
+        is_precise = error <= np.median(error[~np.isnan(values)])
+        values = np.where(is_precise, values, np.nan)
+        noise = 2 * np.mean(error[~np.isnan(values)] ** 2)
+    if not is_spiky:
+        return roughness(values, 0, lag) - noise
+    squares = (values[lag:] - values[:-lag]) ** 2
+    squares = squares[~np.isnan(squares)]
+    return np.median(squares) / _MEDIAN_OF_SQUARED_NORMAL - noise if squares.size else np.nan
+
+
+def _components(
+    scene: Scene, kernel: str | None, error: Lattice | None = None, is_spiky: bool = False
+) -> list[str | float]:
+    first, values = scene.axes[0], scene.values
     cycles = _cycles(values, first.positions) if first.is_time or scene.is_stack else []
     if len(first) == 1:
         return ["constant"]
@@ -104,7 +121,8 @@ def _components(scene: Scene, values: Lattice, kernel: str | None) -> list[str |
         smooth_parts = 1 + (min(values.shape) >= _SIDE_OF_LARGE_IMAGE)
         return [*([kernel] if kernel else ["matern12", *["matern32"] * smooth_parts]), *cycles]
     # Brownian motion doubles its variogram from one step to two; a smoother field does more.
-    smooth = roughness(values, 0, 2) > 2 * roughness(values, 0, 1)
+    one, two = (_variogram(values, lag, error, is_spiky) for lag in (1, 2))
+    smooth = two > 2 * one
     moving = [kernel] if kernel else ["matern12", "matern32" if smooth else "matern12"]
     return ["constant", *moving, *cycles]
 
@@ -128,7 +146,7 @@ def _is_unordered(scene: Scene, number: int) -> bool:
     return axis.name == LAYER or not near < 0.3 * far
 
 
-def choose_design(scene: Scene, scales: list[Scale], options: Options) -> Design:
+def choose_design(scene: Scene, scales: list[Scale], options: Options, error: Lattice | None = None) -> Design:
     model, values = options.model or "pooled", scene.values
     unordered = [i - 1 for i in range(1, values.ndim) if _is_unordered(scene, i)]
     observed, steps = int(scene.observed.sum()), len(values)
@@ -144,7 +162,7 @@ def choose_design(scene: Scene, scales: list[Scale], options: Options) -> Design
         ranks=_ranks(scene, options.rank),
         trend=options.trend or "none",
         covariates=list(scene.covariates),
-        components=_components(scene, values, options.kernel) if model == "pooled" else [],
+        components=_components(scene, options.kernel, error, options.outliers) if model == "pooled" else [],
         periodic=[i for i, axis in enumerate(scene.axes[1:]) if axis.periodic],
         site_scale=scaled and bool(long_records),
         step_scale=scaled and observed >= 100 * steps,

@@ -94,7 +94,7 @@ def _with_model(job: Job, options: Options, saved: SavedFit | None) -> Job:
         design = dataclasses.replace(saved.design, scales=scales)
         parameters = saved.parameters_for(scene, job.fingerprint)
     else:
-        design = choose_design(scene, scales, options)
+        design = choose_design(scene, scales, options, job.error)
     if design.site_scale:
         site_scale = parameters["site_scale"][0] if parameters else site_scales(scene, design)
     return dataclasses.replace(job, design=design, site_scale=site_scale, parameters=parameters)

@@ -185,9 +185,7 @@ class Search:
         complete = self.imputers is None
         optimizer = optimizer or (optax.lbfgs() if complete else None)
         custom_step = optimizer and self.optax_step(optimizer)
-        observed_share = (
-            self.imputers.observed / self.imputers.missing.size if self.imputers else 1.0
-        )
+        observed_share = self.imputers.information if self.imputers else 1.0
         prior_weights: Iterator[float] = iter(())
         if anneal and self.imputers and not custom_step:
             first = max(1.0, self.imputers.observed / _FIRST_CELLS)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import ArrayLike, Bool, Float
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
 from ..imputer import Imputer
@@ -35,6 +35,7 @@ class Moments:
 def summarise(
     chains: Iterable[Iterable[Draw]],
     wanted: Bool[np.ndarray, "steps *sites"],
+    bounds: tuple[ArrayLike, ArrayLike],
     imputer_at: Callable[[Draw], Imputer],
     watchers: Iterable[Callable[[Draw], object]],
 ) -> Moments:
@@ -69,11 +70,13 @@ def summarise(
         error = np.asarray(moved["y_filled"]) - np.asarray(centre["y_filled"])
         mean, failed = mean - error[wanted], failed + (not (first.converged and second.converged))
     effective, r_hat = float(count), 1.0
-    if len(mean):
-        trace = np.array(traces, float)
-        with np.errstate(divide="ignore"):  # a very short chain can look perfectly antithetic
+    # How far a draw lies beyond a bound mixes slowly, and changes nothing that is reported.
+    trace = np.clip(traces, *(np.broadcast_to(b, wanted.shape)[wanted][watched] for b in bounds))
+    trace = trace[..., np.ptp(trace, axis=1).all(0)].astype(float)
+    if trace.size:
+        with np.errstate(divide="ignore", invalid="ignore"):  # a short chain can look antithetic
             effective = min(count, float(np.median(np.abs(effective_sample_size(trace)))))
-        r_hat = float(np.median(split_gelman_rubin(trace)))
+            r_hat = float(np.median(split_gelman_rubin(trace)))
     sd = np.sqrt(squares / (count - 1))
     return Moments(
         Marginals(mean, sd), count, effective, r_hat, residual, iterations / count, failed

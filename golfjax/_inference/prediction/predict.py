@@ -22,6 +22,7 @@ from .sampling import Parameters, Progress, Sampling, prepare_sampler
 
 _KEPT_PARAMETER_DRAWS = 32
 _SPARE_CELLS = 20_000
+_UNBOUNDED = -np.inf, np.inf
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,9 +111,14 @@ def _widening(
     problem: Problem, imputer: Imputer, last: Draw, key: PRNGKeyArray, threads: Threads
 ) -> Lattice:
     actual, simulated = leave_one_out(imputer, last.drawn, key, threads.map)
-    lower, upper = problem.flaws.bounds or (-np.inf, np.inf)
+    lower, upper = problem.flaws.bounds or _UNBOUNDED
     steps, seen = len(problem.y), np.asarray((lower < problem.y) & (problem.y < upper))
-    return spread_factors(problem.geometry, seen, actual[:steps], simulated[:, :steps])
+    factors = spread_factors(problem.geometry, seen, actual[:steps], simulated[:, :steps])
+    if problem.flaws.outlier_scale is None:
+        return factors
+    # Good observations have less error than the heavy-tailed law allows, which is no sign that
+    # the gaps are any more certain.
+    return factors / min(1, np.sqrt(np.mean(factors[seen] ** 2)))
 
 
 def _predict(problem: Problem, progress: Progress, threads: Threads) -> Prediction:
@@ -138,7 +144,8 @@ def _predict(problem: Problem, progress: Progress, threads: Threads) -> Predicti
         outliers = Outliers(measurement)
     tick = progress("Sampling", (sampler.warmup + sampler.draws) * options.chains)
     watchers = [watcher.offer for watcher in (kept, signal, outliers) if watcher]
-    moments = summarise((sampler.run(key, tick) for key in keys), wanted, imputer_at, watchers)
+    chains = (sampler.run(key, tick) for key in keys)
+    moments = summarise(chains, wanted, problem.flaws.bounds or _UNBOUNDED, imputer_at, watchers)
 
     widening = np.ones(problem.y.shape)
     if isinstance(model, PooledModel) and kept.last.info:

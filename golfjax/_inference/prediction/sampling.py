@@ -47,7 +47,7 @@ class Sampling:
         """Warm-up sweeps and draws for each chain. Small scenes can afford more."""
         warmup, fewest, cell_draws = (10, 128, 1e6) if pooled else (100, 150, 5e7)
         slower = 20 if self.imputation == "factors" else 1
-        fewest = fewest if is_gaussian else 2 * fewest  # each draw remembers the last
+        fewest = fewest if is_gaussian else 3 * fewest // 2  # each draw remembers the last
         usual = slower * np.clip(cell_draws / cells, fewest, 500)
         draws = self.draws or math.ceil(usual / self.chains)
         warmup = max(slower * warmup, draws // (12 if pooled else 6))
