@@ -8,34 +8,36 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .pytree import is_concrete, pytree
+from .pytree import is_concrete, pytree, static
 
 Mask = Bool[Array, "steps *sites"] | np.ndarray
 
 _FINEST_LENGTH = 0.7
 _LEVEL_RATIO = 2.5
+_RATIO_ALONG_STEPS = 4.0
 
 
-def level_lengths(shape: tuple[int, ...]) -> list[float]:
+def level_lengths(shape: tuple[int, ...], by_site: bool = False) -> list[float]:
     """The length scale of each preconditioner level in cells, finest first."""
-    widest = max(shape[axis] for axis in _spatial_axes(shape))
-    lengths = [_FINEST_LENGTH * _LEVEL_RATIO**j for j in range(8)]
+    widest = max(shape[axis] for axis in _hole_axes(shape, by_site))
+    ratio, count = _RATIO_ALONG_STEPS if by_site else _LEVEL_RATIO, 5 if by_site else 8
+    lengths = [_FINEST_LENGTH * ratio**j for j in range(count)]
     return lengths[:1] + [length for length in lengths[1:] if length < widest / 5]
 
 
-def _spatial_axes(shape: tuple[int, ...]) -> range:
+def _hole_axes(shape: tuple[int, ...], by_site: bool) -> range:
     # A stack of images has a separate hole in each; a single image has one across both axes.
-    return range(len(shape) > 2, len(shape))
+    return range(1) if by_site else range(len(shape) > 2, len(shape))
 
 
 def _running_minimum(xp: ModuleType, values: Array, axis: int) -> Array:
     return np.minimum.accumulate(values, axis) if xp is np else lax.cummin(values, axis)  # type: ignore[return-value]
 
 
-def _depth(xp: ModuleType, missing: Bool[Array, "steps *sites"]) -> Float[Array, "steps *sites"]:
+def _depth(xp: ModuleType, missing: Bool[Array, "steps *sites"], axes: range) -> Float[Array, "steps *sites"]:
     """The city-block distance to the nearest observed cell."""
     depth = xp.where(missing, np.float32(1e6), np.float32(0))
-    for axis in _spatial_axes(missing.shape):
+    for axis in axes:
         index = np.indices(missing.shape, np.float32, sparse=True)[axis]
         behind = _running_minimum(xp, depth - index, axis) + index
         ahead = xp.flip(_running_minimum(xp, xp.flip(depth + index, axis), axis), axis) - index
@@ -53,32 +55,40 @@ def _box_blur(xp: ModuleType, values: Array, radius: int, axis: int) -> Array:
 
 @pytree
 class Gaps:
-    """Each taper rises smoothly from 0 at a gap's edge to 1 a few level lengths inside it."""
+    """Each taper rises smoothly from 0 at a gap's edge to 1 a few level lengths inside it.
+
+    `unseen` marks the sites with no observation at all, if there are any. Where sites have no
+    neighbours in the array, holes run along the steps only, `by_site`.
+    """
 
     missing: Bool[Array, "steps *sites"]
     tapers: Float[Array, "coarse_levels steps *sites"]
+    unseen: Bool[Array, "*sites"] | None
+    by_site: bool = static()
 
     def padded(self, steps: int) -> "Gaps":
         """With more steps at the end, which have no gaps."""
         more = [(0, steps - len(self.missing))] + [(0, 0)] * (self.missing.ndim - 1)
         missing, tapers = np.pad(self.missing, more), np.pad(self.tapers, [(0, 0), *more])
-        return Gaps(*jax.device_put((missing, tapers)))
+        return Gaps(*jax.device_put((missing, tapers)), self.unseen, self.by_site)
 
 
-def find_gaps(missing: Mask, loose: Mask | None = None) -> Gaps:
+def find_gaps(missing: Mask, loose: Mask | None = None, by_site: bool = False) -> Gaps:
     """`loose` are the missing cells that no observation holds tightly; by default, all of them.
 
     In NumPy unless a mask is traced, because compiling this takes longer than running it.
     """
     xp = np if is_concrete((missing, loose)) else jnp
     mask = xp.asarray(missing if loose is None else loose)
-    depth, tapers = _depth(xp, mask), []  # type: ignore[arg-type]
-    for length in level_lengths(mask.shape)[1:]:
+    axes = _hole_axes(mask.shape, by_site)
+    depth, tapers = _depth(xp, mask, axes), []  # type: ignore[arg-type]
+    for length in level_lengths(mask.shape, by_site)[1:]:
         # The ramp starts a blur's width inside, so that the taper leaves the edge with no step.
         ramp = xp.clip((depth / length - 0.5) / 2.25, 0, 1)
         smooth = ramp**2 * (3 - 2 * ramp)
-        for axis in _spatial_axes(mask.shape):
+        for axis in axes:
             smooth = _box_blur(xp, smooth, round(length / 2), axis)
         tapers.append(xp.where(mask, smooth, 0))
     stacked = xp.asarray(tapers, np.float32).reshape(-1, *mask.shape)
-    return jax.device_put(Gaps(xp.asarray(missing), stacked))  # type: ignore[arg-type]
+    unseen = mask.all(0) if xp is jnp or mask.all(0).any() else None
+    return jax.device_put(Gaps(xp.asarray(missing), stacked, unseen, by_site))  # type: ignore[arg-type]

@@ -146,7 +146,8 @@ def joint_step(
         )
 
         def precondition(unknowns: Unknowns) -> Unknowns:
-            return for_cells.apply(unknowns[0]), for_coefficients and for_coefficients(unknowns[1])
+            cells = for_cells.apply(unknowns[0]) + levels.for_site_levels(unknowns[0])
+            return cells, for_coefficients and for_coefficients(unknowns[1])
 
         return conjugate_gradients(
             exact_multiply,

@@ -103,10 +103,10 @@ class Measurement:
         """Where the field is not simply what was observed."""
         return jnp.isnan(self.data) | self._is_noisy | self.censored
 
-    def gaps(self) -> Gaps:
+    def gaps(self, by_site: bool = False) -> Gaps:
         if self.flaws.is_exact:
-            return find_gaps((np if is_concrete(self.data) else jnp).isnan(self.data))
-        return find_gaps(*self._latent_and_loose())
+            return find_gaps((np if is_concrete(self.data) else jnp).isnan(self.data), None, by_site)
+        return find_gaps(*self._latent_and_loose(), by_site)
 
     @jax.jit
     def _latent_and_loose(self) -> tuple[Cells, Cells]:

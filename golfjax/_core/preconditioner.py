@@ -7,6 +7,9 @@ level j is the covariance with its spectrum capped at the variance of a wave of 
 
 which is one more Kalman solve, and it acts only where its taper says the gap is that deep.
 Coarse levels need only the first few factors, and all levels share one pass of the filter.
+
+A site that was never observed is also free in its level, however small the cap, and gets a term
+for that. Without it the solver would not see that the level is wrong.
 """
 
 import dataclasses
@@ -16,6 +19,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from .covariance import Covariance, Field, Precision
@@ -41,6 +45,7 @@ class Preconditioner:
     floor: Float[Array, ""]
     level_caps: Float[Array, " levels"]
     least_variance: Float[Array, ""]
+    site_levels: Field | None
     diagonal: Field | None = None
 
     def held_by(self, weight: Field, scale: Array) -> "Preconditioner":
@@ -50,6 +55,11 @@ class Preconditioner:
         weights = tuple(old * jnp.sqrt(f) for old, f in zip(self.weights, freedom, strict=True))
         own = (1 - freedom[0]) * self.weights[0] ** 2 / (1 / self.least_variance + stiffness)
         return dataclasses.replace(self, weights=weights, diagonal=own)
+
+    def for_site_levels(self, residual: Field) -> Field | float:
+        if self.site_levels is None:
+            return 0.0
+        return self.site_levels * jnp.sum(self.site_levels * residual, 0)
 
     def apply(self, residual: Field) -> Field:
         levels = list(zip(self.loadings, self.weights, strict=True))
@@ -105,6 +115,28 @@ def _wave_variances(precision: Precision, shape: tuple[int, ...], lengths: np.nd
     return jnp.sum(probe**2, 0) / jnp.sum(waves.whiten(probe) ** 2, 0)
 
 
+def _variances_by_site(precision: Precision, shape: tuple[int, ...], lengths: np.ndarray) -> Array:
+    """The same for a wave along the steps at one site, which spreads over every factor."""
+    ranks, dtype = precision.loadings.ranks, precision.scale.dtype
+
+    def variance(wave: Array) -> Array:
+        white = precision.factors.whiten(jnp.tensordot(wave, jnp.ones(ranks, dtype), 0))
+        return jnp.sum(wave**2) / jnp.mean(jnp.sum(white**2, 0))
+
+    return lax.map(variance, jnp.cos(jnp.outer(1 / lengths, jnp.arange(shape[0])).astype(dtype)))
+
+
+def _site_levels(precision: Precision, gaps: Gaps) -> Field:
+    """At each unseen site, a constant whose cost under the precision is 1."""
+    loadings, steps = precision.loadings, len(gaps.missing)
+    ones = jnp.ones((steps, *loadings.ranks), precision.scale.dtype)
+    cost = loadings.expand_variances(jnp.sum(precision.factors.whiten(ones) ** 2, 0))
+    if not loadings.full_rank:
+        outside = jnp.sum(precision.complement.whiten(ones[(slice(None), *[slice(1)] * len(loadings.ranks))]) ** 2)
+        cost += outside * (1 - loadings.expand_variances(ones[0]))
+    return jnp.where(gaps.missing & gaps.unseen & (cost > 0), precision.scale / jnp.sqrt(cost), 0)
+
+
 def build_preconditioner(
     covariance: Covariance, precision: Precision, gaps: Gaps
 ) -> Preconditioner:
@@ -112,14 +144,14 @@ def build_preconditioner(
     loadings, process, noise = covariance.loadings, covariance.process, covariance.noise_variance
     levels, weights, shape = [loadings], [gaps.missing, *gaps.tapers], loadings.ranks
     if isinstance(process, KalmanProcess):
-        lengths = np.array(level_lengths(covariance.shape))
+        lengths = np.array(level_lengths(covariance.shape, gaps.by_site))
         for length in lengths[1:]:
-            levels.append(
-                loadings.leading([int(2 * n / (np.pi * length)) + 2 for n in loadings.sites])
-            )
+            waves = [int(2 * n / (np.pi * length)) + 2 for n in loadings.sites]
+            levels.append(loadings if gaps.by_site else loadings.leading(waves))
         numbers = np.arange(math.prod(shape)).reshape(shape)
         chosen = [numbers[tuple(map(slice, level.ranks))].ravel() for level in levels]
-        variances = _wave_variances(precision, covariance.shape, np.append(lengths, _SHORTEST_WAVE))
+        measure = _variances_by_site if gaps.by_site else _wave_variances
+        variances = measure(precision, covariance.shape, np.append(lengths, _SHORTEST_WAVE))
         caps, level_caps, least = variances[:-1], variances[:-1], variances[-1]
         if len(levels) > 1:
             caps = caps[np.repeat(np.arange(len(levels)), [len(factors) for factors in chosen])]
@@ -137,5 +169,6 @@ def build_preconditioner(
         noise * (not loadings.full_rank),
         level_caps,
         least,
+        None if gaps.unseen is None else _site_levels(precision, gaps),
     )
     return cast(preconditioner, jnp.float32)

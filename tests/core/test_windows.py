@@ -22,8 +22,9 @@ def test_each_window_holds_the_inverse_of_its_block_of_the_precision(ranks):
     precision = np.linalg.inv(dense.covariance(loadings, kernel, inputs, 0.1, scale))
     windows = build_windows(process._unbatched()[0].precision(), missing, [3, 3, 4])
     covered = set()
-    for cells, inverses in zip(windows.cells, windows.inverses, strict=True):
-        for index, inverse in zip(np.asarray(cells), np.asarray(inverses), strict=True):
+    for cells, roots in zip(windows.cells, windows.roots, strict=True):
+        for index, root in zip(np.asarray(cells), np.asarray(roots), strict=True):
+            inverse = root.T @ root
             size = np.count_nonzero(inverse.diagonal())
             expected = np.linalg.inv(precision[np.ix_(index[:size], index[:size])])
             np.testing.assert_allclose(inverse[:size, :size], expected, atol=1e-5)

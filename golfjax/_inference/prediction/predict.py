@@ -102,7 +102,8 @@ def _prepared(problem: Problem) -> tuple[Model, Measurement, Imputers]:
     flaws = jax.tree.map(lambda x: _with_steps(x, length) if len(x) > 1 else x, problem.flaws)
     measurement = jax.device_put(Measurement(_with_steps(problem.y, length), flaws))  # type: ignore[arg-type]
     model = dataclasses.replace(model, _flaws=measurement.flaws)
-    gaps = Measurement(problem.y, problem.flaws).gaps().padded(length)  # type: ignore[arg-type]
+    by_site = not problem.geometry.image_axes
+    gaps = Measurement(problem.y, problem.flaws).gaps(by_site).padded(length)  # type: ignore[arg-type]
     observed = int(np.sum(~np.isnan(problem.y)))
     return model, measurement, Imputers(model._bind(measurement.data), gaps, observed)
 
