@@ -11,6 +11,7 @@ from .dense import DenseProcess
 from .factors import LOG_TWO_PI, Factors, PerFactor, Process, Series
 from .kalman import KalmanProcess
 from .kernels import Kernel
+from .links import Links
 from .loadings import Loadings
 from .points import Points
 from .pytree import pytree, static
@@ -42,20 +43,38 @@ class Precision:
     factors: Factors
     complement: Factors
     scale: Float[Array, "#steps *#sites"]
+    links: Links | None
+
+    def innovations(self, residual: Field) -> Series:
+        return self.factors.whiten(self.loadings.project(residual / self.scale))
+
+    def _solve(self, values: Series) -> Series:
+        if self.links is None:
+            return self.factors.solve(values)
+        return self.factors.whiten_transpose(self.links.solve(self.factors.whiten(values)))
+
+    def _root(self, white: Series) -> Series:
+        return self.factors.whiten_transpose(
+            self.links.whiten_transpose(white) if self.links else white
+        )
 
     def multiply(self, field: Field) -> Field:
-        solves = self.factors.solve, self.complement.solve
+        solves = self._solve, self.complement.solve
         return through_factors(self.loadings, *solves, field / self.scale) / self.scale
 
     def colour(self, white: Field) -> Field:
         """A draw from N(0, precision), for standard normal `white`."""
-        roots = self.factors.whiten_transpose, self.complement.whiten_transpose
+        roots = self._root, self.complement.whiten_transpose
         return through_factors(self.loadings, *roots, white) / self.scale
 
 
 @pytree
 class Covariance:
-    """Of scale * (loadings @ factors + noise + per-site trend in `trend_basis`)."""
+    """Of scale * (loadings @ factors + noise + per-site trend in `trend_basis`).
+
+    `links` change the law of factors and noise together. The density and draws follow them, and
+    `multiply`, the variances and whatever tells the factors from the noise do not.
+    """
 
     loadings: Loadings
     kernel: Kernel
@@ -63,6 +82,7 @@ class Covariance:
     noise_variance: Scalar
     scale: Float[Array, "#steps *#sites"]
     trend_basis: Float[Array, "steps terms"] | None = None
+    links: Links | None = None
     parallel: bool | None = static(default=None)
 
     @property
@@ -95,7 +115,7 @@ class Covariance:
 
     @jax.jit
     def precision(self) -> Precision:
-        return Precision(self.loadings, self._factors(), self._complement(), self.scale)
+        return Precision(self.loadings, self._factors(), self._complement(), self.scale, self.links)
 
     @jax.jit
     def factor_log_densities(self, residual: Field) -> PerFactor:
@@ -116,7 +136,13 @@ class Covariance:
     @jax.jit
     def log_density(self, residual: Field) -> Scalar:
         """Equation (4) of Gu and Li, without forming the complement of the loadings."""
-        total = jnp.sum(self.factor_log_densities(residual))
+        if self.links is None:
+            total = jnp.sum(self.factor_log_densities(residual))
+        else:
+            precision, links = self.precision(), self.links
+            white = links.whiten(precision.innovations(residual))
+            determinants = jnp.sum(precision.factors.log_determinant()) + links.log_determinant()
+            total = -(jnp.sum(white**2 + LOG_TWO_PI) + determinants) / 2
         total -= jnp.mean(jnp.log(self.scale)) * residual.size
         if self.loadings.full_rank:
             return total
@@ -136,7 +162,11 @@ class Covariance:
     def colour(self, white: Field) -> Field:
         """A square root of the covariance, whatever the loadings' signs. No trend is added."""
         factors, sd = self.process.with_noise(self.noise_variance), jnp.sqrt(self.noise_variance)
-        return self.scale * through_factors(self.loadings, factors.colour, sd.__mul__, white)
+
+        def inside(values: Series) -> Series:
+            return factors.colour(self.links.colour(values) if self.links else values)
+
+        return self.scale * through_factors(self.loadings, inside, sd.__mul__, white)
 
     @jax.jit
     def multiply(self, field: Field) -> Field:
@@ -148,7 +178,15 @@ class Covariance:
         variances = self.kernel.covariance(jnp.zeros_like(self.inputs.values[0]))
         return jnp.broadcast_to(variances, self.loadings.ranks)
 
+    def refuse_links(self, what: str) -> None:
+        if self.links is not None:
+            raise ValueError(
+                f"A process with learned links has no {what}. Use draws on its own lattice, with "
+                "NaN where you want predictions, or build the model without `links`."
+            )
+
     def variance(self) -> Field:
+        self.refuse_links("formula for its variance")
         signal = self.loadings.expand_variances(self.factor_variances())
         return jnp.broadcast_to(self.scale**2 * (signal + self.noise_variance), self.shape)
 

@@ -1,5 +1,6 @@
 """The geometry of the missing cells, as the preconditioner needs it."""
 
+import dataclasses
 from types import ModuleType
 
 import jax
@@ -34,7 +35,9 @@ def _running_minimum(xp: ModuleType, values: Array, axis: int) -> Array:
     return np.minimum.accumulate(values, axis) if xp is np else lax.cummin(values, axis)  # type: ignore[return-value]
 
 
-def _depth(xp: ModuleType, missing: Bool[Array, "steps *sites"], axes: range) -> Float[Array, "steps *sites"]:
+def _depth(
+    xp: ModuleType, missing: Bool[Array, "steps *sites"], axes: range
+) -> Float[Array, "steps *sites"]:
     """The city-block distance to the nearest observed cell."""
     depth = xp.where(missing, np.float32(1e6), np.float32(0))
     for axis in axes:
@@ -69,8 +72,29 @@ class Gaps:
     def padded(self, steps: int) -> "Gaps":
         """With more steps at the end, which have no gaps."""
         more = [(0, steps - len(self.missing))] + [(0, 0)] * (self.missing.ndim - 1)
-        missing, tapers = np.pad(self.missing, more), np.pad(self.tapers, [(0, 0), *more])
-        return Gaps(*jax.device_put((missing, tapers)), self.unseen, self.by_site)
+        missing, tapers = jax.device_put(
+            (np.pad(self.missing, more), np.pad(self.tapers, [(0, 0), *more]))
+        )
+        return dataclasses.replace(self, missing=missing, tapers=tapers)
+
+    def widened(self, loose: np.ndarray) -> "Gaps":
+        """With these cells loose, and the same structure, so that the same programs serve."""
+        tapers = _tapers(np, loose, self.by_site)[: len(self.tapers)]
+        missing = np.asarray(self.missing)[: len(loose)] | loose
+        return dataclasses.replace(self, missing=missing, tapers=tapers).padded(len(self.missing))
+
+
+def _tapers(xp: ModuleType, loose: Mask, by_site: bool) -> Float[Array, "levels steps *sites"]:
+    axes = _hole_axes(loose.shape, by_site)
+    depth, tapers = _depth(xp, xp.asarray(loose), axes), []
+    for length in level_lengths(loose.shape, by_site)[1:]:
+        # The ramp starts a blur's width inside, so that the taper leaves the edge with no step.
+        ramp = xp.clip((depth / length - 0.5) / 2.25, 0, 1)
+        smooth = ramp**2 * (3 - 2 * ramp)
+        for axis in axes:
+            smooth = _box_blur(xp, smooth, round(length / 2), axis)
+        tapers.append(xp.where(loose, smooth, 0))
+    return xp.asarray(tapers, np.float32).reshape(-1, *loose.shape)
 
 
 def find_gaps(missing: Mask, loose: Mask | None = None, by_site: bool = False) -> Gaps:
@@ -79,16 +103,11 @@ def find_gaps(missing: Mask, loose: Mask | None = None, by_site: bool = False) -
     In NumPy unless a mask is traced, because compiling this takes longer than running it.
     """
     xp = np if is_concrete((missing, loose)) else jnp
-    mask = xp.asarray(missing if loose is None else loose)
-    axes = _hole_axes(mask.shape, by_site)
-    depth, tapers = _depth(xp, mask, axes), []  # type: ignore[arg-type]
-    for length in level_lengths(mask.shape, by_site)[1:]:
-        # The ramp starts a blur's width inside, so that the taper leaves the edge with no step.
-        ramp = xp.clip((depth / length - 0.5) / 2.25, 0, 1)
-        smooth = ramp**2 * (3 - 2 * ramp)
-        for axis in axes:
-            smooth = _box_blur(xp, smooth, round(length / 2), axis)
-        tapers.append(xp.where(mask, smooth, 0))
-    stacked = xp.asarray(tapers, np.float32).reshape(-1, *mask.shape)
-    unseen = mask.all(0) if xp is jnp or mask.all(0).any() else None
-    return jax.device_put(Gaps(xp.asarray(missing), stacked, unseen, by_site))  # type: ignore[arg-type]
+    loose = xp.asarray(missing if loose is None else loose)
+    tapers, unseen = _tapers(xp, loose, by_site), loose.all(0)
+    if xp is np and by_site:  # each such level costs a pass over every factor
+        tapers = tapers[: sum(taper.max() > 0.5 for taper in tapers)]
+    has_unseen = xp is jnp or unseen.any()
+    return jax.device_put(
+        Gaps(xp.asarray(missing), tapers, unseen if has_unseen else None, by_site)
+    )  # type: ignore[arg-type]

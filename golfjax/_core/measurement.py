@@ -105,8 +105,10 @@ class Measurement:
 
     def gaps(self, by_site: bool = False) -> Gaps:
         if self.flaws.is_exact:
-            return find_gaps((np if is_concrete(self.data) else jnp).isnan(self.data), None, by_site)
-        return find_gaps(*self._latent_and_loose(), by_site)
+            return find_gaps(
+                (np if is_concrete(self.data) else jnp).isnan(self.data), None, by_site
+            )
+        return find_gaps(*self._latent_and_loose(), by_site=by_site)
 
     @jax.jit
     def _latent_and_loose(self) -> tuple[Cells, Cells]:

@@ -62,6 +62,7 @@ class Posterior:
 
         A mean, scale or trend basis that varies along the inputs must be given at the new ones.
         """
+        self._covariance.refuse_links("predictions at new inputs")
         dtype, known = self._residual.dtype, self._covariance.inputs.values
         new = jnp.asarray(inputs, dtype)
         new = new[:, None] if new.ndim == 1 else new
@@ -108,12 +109,14 @@ class Posterior:
 
     def factor_mean(self) -> Series:
         """The conditional mean of the factors, of shape (steps, *ranks)."""
+        self._covariance.refuse_links("factors apart from its noise")
         return conditional_factors(self._covariance, self._residual, new=self._target.inputs)[0]
 
     def sample_factors(
         self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()
     ) -> Float[Array, "..."]:
         """Exact joint draws of the factors."""
+        self._covariance.refuse_links("factors apart from its noise")
 
         def draw(residual: Field, keys: PRNGKeyArray) -> Series:
             new = self._target.inputs
@@ -158,6 +161,7 @@ class Posterior:
         covariance, target = self._covariance, self._target
         if noise and target.inputs is None:
             return jnp.where(self._system.missing, target.mean + residual, self._data)
+        covariance.refuse_links("signal apart from its noise")
         parts = conditional_factors(covariance, residual, trend_key, factor_key, target.inputs)
         there = dataclasses.replace(covariance, scale=target.scale, trend_basis=target.trend_basis)
         return target.mean + assemble(there, parts, noise_key if noise else None)

@@ -126,15 +126,19 @@ def _variances_by_site(precision: Precision, shape: tuple[int, ...], lengths: np
     return lax.map(variance, jnp.cos(jnp.outer(1 / lengths, jnp.arange(shape[0])).astype(dtype)))
 
 
-def _site_levels(precision: Precision, gaps: Gaps) -> Field:
+def _site_levels(precision: Precision, gaps: Gaps, unseen: Array) -> Field:
     """At each unseen site, a constant whose cost under the precision is 1."""
     loadings, steps = precision.loadings, len(gaps.missing)
     ones = jnp.ones((steps, *loadings.ranks), precision.scale.dtype)
     cost = loadings.expand_variances(jnp.sum(precision.factors.whiten(ones) ** 2, 0))
     if not loadings.full_rank:
-        outside = jnp.sum(precision.complement.whiten(ones[(slice(None), *[slice(1)] * len(loadings.ranks))]) ** 2)
+        outside = jnp.sum(
+            precision.complement.whiten(ones[(slice(None), *[slice(1)] * len(loadings.ranks))]) ** 2
+        )
         cost += outside * (1 - loadings.expand_variances(ones[0]))
-    return jnp.where(gaps.missing & gaps.unseen & (cost > 0), precision.scale / jnp.sqrt(cost), 0)
+    return jnp.where(
+        jnp.logical_and(gaps.missing, unseen) & (cost > 0), precision.scale / jnp.sqrt(cost), 0
+    )
 
 
 def build_preconditioner(
@@ -144,7 +148,7 @@ def build_preconditioner(
     loadings, process, noise = covariance.loadings, covariance.process, covariance.noise_variance
     levels, weights, shape = [loadings], [gaps.missing, *gaps.tapers], loadings.ranks
     if isinstance(process, KalmanProcess):
-        lengths = np.array(level_lengths(covariance.shape, gaps.by_site))
+        lengths = np.array(level_lengths(covariance.shape, gaps.by_site)[: len(weights)])
         for length in lengths[1:]:
             waves = [int(2 * n / (np.pi * length)) + 2 for n in loadings.sites]
             levels.append(loadings if gaps.by_site else loadings.leading(waves))
@@ -169,6 +173,6 @@ def build_preconditioner(
         noise * (not loadings.full_rank),
         level_caps,
         least,
-        None if gaps.unseen is None else _site_levels(precision, gaps),
+        None if gaps.unseen is None else _site_levels(precision, gaps, gaps.unseen),
     )
     return cast(preconditioner, jnp.float32)

@@ -37,7 +37,11 @@ def pytree(cls: type[T]) -> type[T]:
 
 
 def cast(tree: T, dtype: DTypeLike) -> T:
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
+    """Every leaf but indices, which are unsigned."""
+    return jax.tree.map(
+        lambda leaf: leaf if getattr(leaf, "dtype", None) == "uint32" else jnp.asarray(leaf, dtype),
+        tree,
+    )
 
 
 def is_concrete(tree: Any) -> bool:

@@ -1,5 +1,6 @@
 """The GOLF process as a NumPyro distribution."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
@@ -13,6 +14,7 @@ from numpyro.distributions import Distribution, constraints
 
 from .._core.covariance import Covariance
 from .._core.kernels import Kernel
+from .._core.links import Links
 from .._core.loadings import Loadings, as_loadings
 from .._core.measurement import measure
 from .._core.points import Points, as_points
@@ -114,6 +116,7 @@ class GOLF(Distribution):
             kernel=jax.tree.map(lambda _: ndim - 1, covariance.kernel),
             inputs=dataclasses.replace(jax.tree.map(lambda _: 1, covariance.inputs), values=2),  # type: ignore[arg-type]
             noise_variance=0,
+            links=jax.tree.map(jnp.ndim, covariance.links),
             scale=ndim,
         )
         return jax.tree.leaves((axes, ndim))
@@ -147,6 +150,12 @@ class GOLF(Distribution):
             [0 if own_batch else None for own_batch in batches],
         )(*leaves)
         return mapped.reshape(batch + mapped.shape[1:])
+
+    def _linked(self, links: Links | None) -> "GOLF":
+        covariance, mean = self._parts
+        linked = copy.copy(self)
+        linked._parts = dataclasses.replace(covariance, links=cast(links, mean.dtype)), mean
+        return linked
 
     def _as_field(self, values: ArrayLike) -> Array:
         return jnp.asarray(values, self._parts[1].dtype)

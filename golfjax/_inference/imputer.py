@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from numpyro.handlers import substitute
 
 from .._core.gaps import Gaps
+from .._core.links import Links
 from .._core.measurement import Measurement, Pull
 from .._core.windows import Windows, build_windows, choose_sides
 from .blocks.base import runner
@@ -43,6 +44,11 @@ def _solve(
 
 
 @program
+def _innovations(given: Conditional, drawn: Values) -> Array:
+    return given.system.precision.innovations(given.field_and_residual(drawn)[1])
+
+
+@program
 def _pull(measurement: Measurement, field: Array, key: PRNGKeyArray, loosening: float) -> Pull:
     return measurement.pull(field, jax.random.fold_in(key, 1), loosening)
 
@@ -66,6 +72,15 @@ class Imputer:
         law = self.conditional
         pull = _pull(law.measurement, start[law.filled], key, float(loosening))
         return Imputer(dataclasses.replace(law, pull=pull), self.zero)
+
+    def linked(self, links: Links | None) -> "Imputer":
+        law = self.conditional
+        precision = dataclasses.replace(law.system.precision, links=links)
+        system = dataclasses.replace(law.system, precision=precision)
+        return Imputer(dataclasses.replace(law, system=system), self.zero)
+
+    def innovations(self, values: Values) -> np.ndarray:
+        return np.asarray(_innovations(self.conditional, values))
 
     def draw(
         self, start: Values, key: PRNGKeyArray, tolerance: float = TOLERANCE
@@ -106,13 +121,21 @@ class Imputers:
         exact = min(np.sum(~self.missing), self.observed)
         return float(exact + _WORTH_OF_INEXACT * (self.observed - exact)) / self.missing.size
 
-    def _imputer(self, law: Conditional) -> Imputer:
+    @property
+    def has_windows(self) -> bool:
+        return self._windows is not None
+
+    def current(self, imputer: Imputer) -> Imputer:
+        """With the windows that are now in use."""
+        law = imputer.conditional
         system = dataclasses.replace(law.system, windows=self._windows)
-        zero = jax.device_put(np.zeros(self.missing.shape, law.mean.dtype))
-        return Imputer(dataclasses.replace(law, system=system), zero)
+        return Imputer(dataclasses.replace(law, system=system), imputer.zero)
 
     def at(self, parameters: Values, drawn: Values) -> Imputer:
-        return self._imputer(_conditional(self.model, parameters, drawn, self.gaps))
+        law = _conditional(self.model, parameters, drawn, self.gaps)
+        return self.current(
+            Imputer(law, jax.device_put(np.zeros(self.missing.shape, law.mean.dtype)))
+        )
 
     def review(self, imputer: Imputer, info: DrawInfo, tolerance: float = TOLERANCE) -> Imputer:
         """The imputer again, with new windows if this solve of its was slow."""
@@ -123,7 +146,7 @@ class Imputers:
             price = 1 + self._windows.entries / (_ENTRIES_PER_ITERATION * self.missing.size)
             if effort * price > self._effort_without:  # the gaps are far wider than a window
                 self._windows, self._patience = None, 3 * self._effort_without
-                return self._imputer(imputer.conditional)
+                return self.current(imputer)
         if effort <= self._patience or not np.isfinite(info.residual):
             return imputer
         self._effort_without = np.inf if self._windows else effort
@@ -133,7 +156,7 @@ class Imputers:
             precision, self.missing, self._sides, pull.weight if pull else 0.0
         )
         self._is_fresh = True
-        return self._imputer(imputer.conditional)
+        return self.current(imputer)
 
     def settle(
         self, imputer: Imputer, result: tuple[Values, DrawInfo], start: Values, key: PRNGKeyArray
@@ -143,5 +166,5 @@ class Imputers:
         if info.converged:
             return result
         is_outdated = imputer.conditional.system.windows is not self._windows
-        better = self._imputer(imputer.conditional) if is_outdated else self.review(imputer, info)
+        better = self.current(imputer) if is_outdated else self.review(imputer, info)
         return result if better is imputer else better.draw(start, key)

@@ -135,9 +135,7 @@ def assemble(
         summary.add(job, prediction, "saved fit" if options.fit else options.method)
         for own, part in zip(fields, job.parts, strict=True):
             insert(own, job, part, prediction, options.level)
-        fits.append(
-            job.remember(prediction.parameters) if prediction and options.save_fit else None
-        )
+        fits.append(job.remember(prediction) if prediction and options.save_fit else None)
     dataset, names = as_dataset(observations, fields, options.level), [q.name for q in quantities]
     filled = sum(int(dataset[f"{name}_filled"].sum()) for name in names)
     cells = sum(quantity.keep.sum() for quantity in quantities)

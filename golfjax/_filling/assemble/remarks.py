@@ -62,6 +62,10 @@ def remarks(job: Job) -> Notes:
             notes.warn(f"There are no {subject}observations, so this slice stays missing.")
     if scene is None or job.design is None:
         return notes
+    if job.drops_links:
+        notes.say(
+            "The fit's learned links do not apply to these steps, so only its kernels are used."
+        )
     if scene.is_stack and (unseen := np.sum(scene.keep.any(0) & ~scene.observed.any(0))):
         notes.say(f"{unseen:,} sites were never observed. --mask observed leaves them out.")
         along = scene.axes[0].name

@@ -35,7 +35,9 @@ class Summary:
         for message in notes.warnings:
             self.warn(message, UserWarning)
         if prediction and job.design and job.scene:
-            self._add_prediction(job.design.describe(job.scene), method, prediction)
+            self._add_prediction(
+                job.design.describe(job.scene, prediction.links), method, prediction
+            )
 
     def _add_prediction(self, model: str, method: str, prediction: Prediction) -> None:
         moments, fit = prediction.moments, prediction.fit

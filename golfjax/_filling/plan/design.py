@@ -2,19 +2,20 @@
 
 import collections
 import dataclasses
-import math
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike
-from scipy.ndimage import gaussian_filter, median_filter
+from scipy.ndimage import gaussian_filter
 
 from ... import models
+from ..._inference.learning.learned import Learned
 from ..._inference.models.base import Rank, resolve_ranks
 from ..options import Options
 from .scales import Scale
 from .scene import LAYER, Lattice, Scene, roughness
+from .seasons import find_cycles
 from .texture import outlier_scale
 
 _MEDIAN_OF_SQUARED_NORMAL = 0.455
@@ -43,7 +44,7 @@ class Design:
     unordered: list[int]
     outlier_scales: list[float]
 
-    def describe(self, scene: Scene) -> str:
+    def describe(self, scene: Scene, links: Learned | None) -> str:
         parts = [f"{self.model} along {scene.axes[0].name or 'one step'}"]
         if self.model == "pooled":
             kinds = [
@@ -61,6 +62,9 @@ class Design:
             f"scattered {n}" for n, a in zip(names, scene.axes[1:], strict=True) if a.scattered
         ]
         parts += [f"unordered {names[i]}" for i in self.unordered]
+        if links:
+            linked = [[scene.axes[0].name, *names][axis] for axis in links.axes]
+            parts.append(f"learned links along {' and '.join(filter(None, linked)) or 'frequency'}")
         parts += ["a scale per site"] * self.site_scale + ["a scale per step"] * self.step_scale
         parts += [f"{self.trend} trend per site"] * (self.trend != "none")
         parts += [f"covariate {name}" for name in self.covariates]
@@ -68,31 +72,6 @@ class Design:
         for name in sorted(transforms.keys() - {"none"}):
             parts.append(f"{name} transform" + f" for {transforms[name]}" * (len(transforms) > 1))
         return "; ".join(parts + ["heavy-tailed errors"] * bool(self.outlier_scales))
-
-
-def _cycles(values: Lattice, positions: np.ndarray) -> list[float]:
-    """The periods, in steps, of up to two sharp peaks in the spectrum along the Kalman axis."""
-    series = values.reshape(len(values), -1)
-    series = series[:, np.isfinite(series).sum(0) >= 12]
-    length = round(positions[-1]) + 1
-    if not series.size or length > 20 * len(values):
-        return []
-    series = series[:, :: math.ceil(series.shape[1] / 200)]
-    gridded = np.zeros((length, series.shape[1]))
-    gridded[np.round(positions).astype(int)] = np.nan_to_num(series - np.nanmean(series, 0))
-    oversampling = 16
-    power = np.zeros(oversampling * length // 2 + 1)
-    for column in gridded.T:
-        power += np.abs(np.fft.rfft(column, oversampling * length)) ** 2
-    background = median_filter(power, 12 * oversampling + 1, mode="mirror")
-    cycles, total = np.arange(len(power)) / oversampling, power.sum() / oversampling
-    usable = (cycles >= 1.8) & (cycles <= length / 2.5) & (power > 20 * background)
-    periods: list[float] = []
-    while len(periods) < 2 and (peak := np.argmax(power * usable)) and power[peak] > 0.03 * total:
-        if power[peak] == power[peak - oversampling : peak + oversampling + 1].max():
-            periods.append(round(float(length / cycles[peak]), 6))
-        usable &= np.abs(cycles - cycles[peak]) > 3
-    return periods
 
 
 def _variogram(values: Lattice, lag: int, error: Lattice | None, is_spiky: bool) -> float:
@@ -113,7 +92,7 @@ def _components(
     scene: Scene, kernel: str | None, error: Lattice | None = None, is_spiky: bool = False
 ) -> list[str | float]:
     first, values = scene.axes[0], scene.values
-    cycles = _cycles(values, first.positions) if first.is_time or scene.is_stack else []
+    cycles = find_cycles(values, first) if first.is_time or scene.is_stack else []
     if len(first) == 1:
         return ["constant"]
     if not scene.is_stack:
@@ -146,7 +125,9 @@ def _is_unordered(scene: Scene, number: int) -> bool:
     return axis.name == LAYER or not near < 0.3 * far
 
 
-def choose_design(scene: Scene, scales: list[Scale], options: Options, error: Lattice | None = None) -> Design:
+def choose_design(
+    scene: Scene, scales: list[Scale], options: Options, error: Lattice | None = None
+) -> Design:
     model, values = options.model or "pooled", scene.values
     unordered = [i - 1 for i in range(1, values.ndim) if _is_unordered(scene, i)]
     observed, steps = int(scene.observed.sum()), len(values)
@@ -162,7 +143,9 @@ def choose_design(scene: Scene, scales: list[Scale], options: Options, error: La
         ranks=_ranks(scene, options.rank),
         trend=options.trend or "none",
         covariates=list(scene.covariates),
-        components=_components(scene, options.kernel, error, options.outliers) if model == "pooled" else [],
+        components=_components(scene, options.kernel, error, options.outliers)
+        if model == "pooled"
+        else [],
         periodic=[i for i, axis in enumerate(scene.axes[1:]) if axis.periodic],
         site_scale=scaled and bool(long_records),
         step_scale=scaled and observed >= 100 * steps,

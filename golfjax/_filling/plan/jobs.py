@@ -1,12 +1,14 @@
 """One job for each slice: its scene and its model, all checked before any is fitted."""
 
 import dataclasses
+import functools
 import hashlib
 
 import numpy as np
 
 from ..._core.measurement import Imperfections
-from ..._inference.prediction.predict import Problem
+from ..._inference.learning.learned import Learned
+from ..._inference.prediction.predict import Prediction, Problem
 from ..._inference.prediction.sampling import Parameters, Sampling
 from ..interpret.observations import Observations
 from ..options import Options
@@ -28,6 +30,8 @@ class Job:
     error: Lattice | None = None
     site_scale: np.ndarray | None = None
     parameters: Parameters | None = None
+    links: Learned | None = None
+    drops_links: bool = False
 
     @property
     def y(self) -> Lattice:
@@ -64,16 +68,18 @@ class Job:
             self._flaws(),
             signal,
             self.parameters,
+            self.links,
         )
 
-    def remember(self, parameters: Parameters) -> SavedFit:
+    def remember(self, prediction: Prediction) -> SavedFit:
         assert self.scene and self.design
+        parameters = prediction.parameters
         if self.site_scale is not None:
             draws = len(next(iter(parameters.values())))
             parameters = parameters | {"site_scale": np.stack([self.site_scale] * draws)}
-        return remember(self.scene, self.design, parameters, self.fingerprint)
+        return remember(self.scene, self.design, self.fingerprint, parameters, prediction.links)
 
-    @property
+    @functools.cached_property
     def fingerprint(self) -> str:
         """Of the observed values, in the scene's layout."""
         assert self.scene
@@ -93,6 +99,8 @@ def _with_model(job: Job, options: Options, saved: SavedFit | None) -> Job:
     if saved:
         design = dataclasses.replace(saved.design, scales=scales)
         parameters = saved.parameters_for(scene, job.fingerprint)
+        links = saved.links_for(scene, job.fingerprint)
+        job = dataclasses.replace(job, links=links, drops_links=bool(saved.links and not links))
     else:
         design = choose_design(scene, scales, options, job.error)
     if design.site_scale:

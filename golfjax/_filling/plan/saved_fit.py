@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..._inference.learning.learned import Learned
 from ..._inference.prediction.sampling import Parameters
 from ..interpret.axes import ROUNDING
 from ..options import Options, PathLike, as_list
 from .design import Design
 from .scales import Scale
-from .scene import Scene
+from .scene import LAYER, Scene
 
 FORMAT = 2
 
@@ -26,6 +27,7 @@ class SavedFit:
     grid: dict[str, np.ndarray]
     fingerprint: str
     parameters: Parameters
+    links: Learned | None
 
     @property
     def along(self) -> str | None:
@@ -63,6 +65,25 @@ class SavedFit:
         same_scene = fingerprint == self.fingerprint
         return {k: v for k, v in self.parameters.items() if same_scene or k != "log_step_scale"}
 
+    def links_for(self, scene: Scene, fingerprint: str) -> Learned | None:
+        if self.links is None or fingerprint == self.fingerprint:
+            return self.links
+        has_same_step = abs(scene.axes[0].unit / self.design.step - 1) < ROUNDING
+        return self.links.for_other_steps(len(scene.values)) if has_same_step else None
+
+    @property
+    def applies_to(self) -> str:
+        sites = " x ".join(f"{len(c)} {name}" for name, c in list(self.grid.items())[1:] if name)
+        sites = sites.replace(LAYER, "layers") or "one site"
+        text = f"As many variables, on the same sites ({sites}), at any steps."
+        if self.links is None:
+            return text
+        if self.links.axes == (0,):
+            return f"{text} Its links among steps apply to the fitted data only."
+        return (
+            f"{text} Its links among sites need the same step, and its harmonics the fitted data."
+        )
+
 
 def _grid(scene: Scene) -> dict[str, np.ndarray]:
     return {axis.name: axis.origin + axis.unit * axis.positions for axis in scene.axes}
@@ -81,8 +102,10 @@ def _design(stored: dict[str, Any], version: int) -> Design:
     return Design(**stored)
 
 
-def remember(scene: Scene, design: Design, parameters: Parameters, fingerprint: str) -> SavedFit:
-    return SavedFit(design, _grid(scene), fingerprint, parameters)
+def remember(
+    scene: Scene, design: Design, fingerprint: str, parameters: Parameters, links: Learned | None
+) -> SavedFit:
+    return SavedFit(design, _grid(scene), fingerprint, parameters, links)
 
 
 def fits_to_dataset(
@@ -96,6 +119,13 @@ def fits_to_dataset(
             index.append(None)
             continue
         arrays = {f"axis{i}": grid for i, grid in enumerate(fit.grid.values())} | fit.parameters
+        if links := fit.links:
+            parts = np.stack([links.roots.real, links.roots.imag])[: 1 + (links.axes != (0,))]
+            arrays |= {
+                "link_roots": parts,
+                "link_weights": links.weights,
+                "link_bands": links.bands,
+            }
         for name, values in arrays.items():
             key = f"slice{number}_{name}"
             dataset[key] = [f"{key}_{i}" for i in range(values.ndim)], values
@@ -105,6 +135,8 @@ def fits_to_dataset(
                 "axes": list(fit.grid),
                 "fingerprint": fit.fingerprint,
                 "parameters": list(fit.parameters),
+                "link_axes": links and links.axes,
+                "applies_to": fit.applies_to,
             }
         )
     return dataset.assign_attrs(
@@ -126,7 +158,15 @@ def fits_from_dataset(dataset: xr.Dataset, path: PathLike | None) -> list[SavedF
         prefix = f"slice{number}_"
         grid = {name: dataset[f"{prefix}axis{i}"].values for i, name in enumerate(entry["axes"])}
         parameters = {name: dataset[prefix + name].values for name in entry["parameters"]}
-        return SavedFit(_design(entry["design"], found), grid, entry["fingerprint"], parameters)
+        links = None
+        if axes := entry.get("link_axes"):
+            parts, weights, bands = (
+                dataset[f"{prefix}link_{n}"].values for n in ("roots", "weights", "bands")
+            )
+            roots = np.tensordot([1, 1j][: len(parts)], parts, 1)
+            links = Learned(roots, weights, bands, tuple(axes), len(next(iter(grid.values()))))
+        design = _design(entry["design"], found)
+        return SavedFit(design, grid, entry["fingerprint"], parameters, links)
 
     try:
         return [entry and read(i, entry) for i, entry in enumerate(json.loads(dataset.slices))]

@@ -34,6 +34,8 @@ from ..observation import Trace, Values, log_joint, observation, process_site
 from .base import Block, BlockState, Run
 
 TOLERANCE = 3e-3
+# For a draw that only steers the next step, whose own noise is far larger.
+ROUGH_TOLERANCE = 0.02
 # Walls and outliers' scales start this much wider, and tighten over this many sweeps.
 _FIRST_LOOSENING, LOOSE_SWEEPS = 15.0, 20
 
@@ -99,6 +101,13 @@ class Conditional:
         pull = self.measurement.pull(field, jax.random.fold_in(key, 1), looser)
         return dataclasses.replace(self, pull=pull)
 
+    def field_and_residual(self, values: Values) -> tuple[Field, Field]:
+        field = jnp.where(self.system.missing, values.get(self.filled, self.value), self.value)
+        if self.regression is None:
+            return field, field - self.mean
+        change = {name: values[name] - old for name, old in self.coefficients.items()}
+        return field, field - self.mean - self.regression.design(ravel_pytree(change)[0])
+
     def draw(
         self,
         values: Values,
@@ -109,7 +118,7 @@ class Conditional:
         max_iterations: int = 1000,
     ) -> tuple[Values, DrawInfo]:
         """Redraw `values`. With zero `randomness`, solve for the given perturbation instead."""
-        field = jnp.where(self.system.missing, values.get(self.filled, self.value), self.value)
+        field, residual = self.field_and_residual(values)
         flat, unravel = ravel_pytree({name: values[name] for name in self.coefficients})
         # Single precision is plenty for noise, and its generator compiles and runs faster.
         count = field.size + flat.size + (0 if self.pull is None else field.size)
@@ -119,9 +128,7 @@ class Conditional:
         if self.pull is not None:
             tether = Tether(self.pull.weight, self.pull.force(field, shake.reshape(field.shape)))
         force = self.system.precision.colour(white.reshape(field.shape)) + perturbation
-        residual, regression = field - self.mean, self.regression
-        if regression is not None:
-            residual -= regression.design(flat - ravel_pytree(self.coefficients)[0])
+        if (regression := self.regression) is not None:
             weight = regression.prior_precision
             regression = regression._replace(
                 force=weight * (regression.force - flat) + weight**0.5 * shock
@@ -236,6 +243,7 @@ class FactorDraw(Block):
         filled = f"{process_site(run(values), self._site)}_filled"
         if list(values) != [filled]:
             raise ValueError(f"Give FactorDraw just the site {filled!r}, not {list(values)}.")
+        observation(run(values), self._site).covariance.refuse_links("factors apart from its noise")
         return ()
 
     def _update(self, run: Run, state: BlockState, key: PRNGKeyArray) -> tuple[Values, Any, Any]:

@@ -18,7 +18,7 @@ from jax.tree_util import Partial
 from jaxtyping import PRNGKeyArray
 from scipy.optimize import minimize
 
-from ..blocks.draws import LOOSE_SWEEPS, loosening
+from ..blocks.draws import LOOSE_SWEEPS, ROUGH_TOLERANCE, loosening
 from ..compilation import program
 from ..imputer import Imputers
 from ..observation import Values
@@ -26,8 +26,6 @@ from ..threads import Threads
 from .objective import Curvature, Objective, Vector, loss
 
 _MOMENTUM = 0.7
-# Each draw only steers the next step, whose own noise is far larger than this.
-_SOLVER_TOLERANCE = 0.02
 # An annealed fit starts as if it had only this many cells, and has them all after these steps.
 _FIRST_CELLS = 300
 _ANNEALING_STEPS = 10
@@ -93,11 +91,11 @@ class Search:
         key = jax.random.key(0) if at_mean else next(self.keys)
         imputer = imputer.pulled(self.drawn, key, float(loosening(self.loose_steps)))
         self.drawn, info = (
-            imputer.mean(self.drawn, None, _SOLVER_TOLERANCE)
+            imputer.mean(self.drawn, None, ROUGH_TOLERANCE)
             if at_mean
-            else imputer.draw(self.drawn, key, _SOLVER_TOLERANCE)
+            else imputer.draw(self.drawn, key, ROUGH_TOLERANCE)
         )
-        self.imputers.review(imputer, info, _SOLVER_TOLERANCE)
+        self.imputers.review(imputer, info, ROUGH_TOLERANCE)
         self.solves_converged &= bool(info.converged)
 
     def curvature(self) -> Curvature:

@@ -5,6 +5,7 @@ import functools
 import math
 import operator
 from collections.abc import Mapping, Sequence
+from types import ModuleType
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -13,11 +14,13 @@ from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import Distribution, MultivariateNormal, Normal
 
 from ..._core.kernels import Constant, Cycle, Kernel
+from ..._core.links import Links
 from ..._core.loadings import Loadings, wave_loadings
 from ..._core.measurement import Imperfections
 from ..._core.points import as_points
 from ..._core.pytree import pytree, static
 from ..distribution import GOLF
+from ..learning.learned import Learned
 from ..observation import Values
 from .base import KERNELS, Model, Rank, choose, resolve_ranks
 from .curves import curve_basis, place_knots, prior_root
@@ -40,6 +43,7 @@ class PooledModel(Model):
     _site_scale: Float[Array, "*#sites"]
     _scaled_steps: Float[Array, " steps"] | None
     _periods: Float[Array, " cycles"]
+    _links: Links | None
     _components: tuple[str, ...] = static()
     _knots: tuple[float, ...] = static()
     _unordered: tuple[int, ...] = static()
@@ -86,11 +90,13 @@ class PooledModel(Model):
     def _ordered(self) -> list[int]:
         return [axis for axis in range(len(self._ranks)) if axis not in self._unordered]
 
-    def _squared_wavenumbers(self, log_ratios: Array) -> Float[Array, "*#factors"]:
-        stretches, axes = jnp.exp(jnp.append(log_ratios, -log_ratios.sum())), len(self._ranks)
-        squared = jnp.full((1,) * axes, math.exp(self._knots[0]), log_ratios.dtype)
+    def _squared_wavenumbers(self, log_ratios: Any, xp: ModuleType = jnp) -> Any:
+        stretches, axes = xp.exp(xp.append(log_ratios, -log_ratios.sum())), len(self._ranks)
+        squared = xp.full((1,) * axes, math.exp(self._knots[0]), log_ratios.dtype)
         for i, axis in enumerate(self._ordered):
-            squared += stretches[i] * _on_axis(self._wavenumbers[axis], axis, axes)
+            squared = squared + stretches[i] * _on_axis(
+                xp.asarray(self._wavenumbers[axis]), axis, axes
+            )
         return squared
 
     def _contrasts(self, name: str, spread: float) -> list[Array | float]:
@@ -160,7 +166,7 @@ class PooledModel(Model):
             mean=self._mean.sample(),
             scale=self._scale(),
             trend_basis=self._mean.per_site,
-        )
+        )._linked(self._links)
 
     def _initial_parameters(self, y: Array) -> Values:
         shapes: dict[str, tuple[int, ...]] = {"mean_log_variance": (len(self._components),)}
@@ -186,6 +192,7 @@ def pooled(
     unordered: Sequence[int] = (),
     site_scale: ArrayLike = 1.0,
     step_scale: ArrayLike = False,
+    links: Learned | None = None,
     rank: Rank = None,
     trend: Trend | None = None,
     priors: Mapping[str, Distribution] | None = None,
@@ -202,6 +209,7 @@ def pooled(
         unordered: the site axes whose coordinates are only names, such as several variables.
         site_scale: a known positive multiplier for each site.
         step_scale: whether each step has its own scale; one flag, or one for each step.
+        links: what `learn_links` found with this model, on data of this shape.
         rank, trend, priors: as in `independent`. `initial_values` lists the parameters.
     """
     points, axes = as_points(inputs), tuple(map(as_points, sites))
@@ -225,11 +233,16 @@ def pooled(
     for kind in components:
         if isinstance(kind, str):
             choose("component", kind, ("constant", "matern12", "matern32", "matern52"))
+    if links and (not links.suits((len(points), *ranks)) or (trend and trend.per_site is not None)):
+        raise ValueError(
+            "The links are for another shape, or meet a trend per site. Learn them again."
+        )
     scaled_steps = np.broadcast_to(step_scale, shape[:1])
     return PooledModel(
         _inputs=points,
         _mean=linear_mean(trend, shape),
         _priors={},
+        _links=links.links() if links else None,
         _flaws=Imperfections(),
         _shape=shape,
         _ranks=ranks,

@@ -1,4 +1,4 @@
-"""Widening and narrowing the predictive spread where leave-one-out errors call for it."""
+"""Widening and narrowing the predictive spread where errors on observed cells call for it."""
 
 import dataclasses
 from collections.abc import Callable, Iterator
@@ -9,10 +9,12 @@ import numpy as np
 from jaxtyping import Bool, Float, PRNGKeyArray
 from scipy.ndimage import gaussian_filter1d
 
+from ..blocks.draws import ROUGH_TOLERANCE
 from ..imputer import Imputer
 from ..observation import Values
 
 _SIMULATED_ERRORS = 5
+_SIMULATED_HOLES = 3
 
 Lattice = Float[np.ndarray, "steps *sites"]
 Pool = Callable[[Lattice], np.ndarray]
@@ -43,6 +45,11 @@ def _neighbourhoods(geometry: Geometry, axes: int) -> Iterator[tuple[Pool, float
     yield partial(_nearby, geometry, 2), 6
 
 
+def _holes(geometry: Geometry, axes: int) -> Iterator[tuple[Pool, float]]:
+    yield partial(np.sum, keepdims=True), 200
+    yield (lambda values: _nearby(geometry, 1, values.sum(0, keepdims=True))), 30
+
+
 def leave_one_out(
     imputer: Imputer, start: Values, key: PRNGKeyArray, each: Callable = map
 ) -> tuple[Lattice, Float[np.ndarray, "draws steps *sites"]]:
@@ -61,20 +68,39 @@ def leave_one_out(
     return actual, np.array(list(each(simulate, range(_SIMULATED_ERRORS))))
 
 
+def hold_out(
+    imputer: Imputer, start: Values, key: PRNGKeyArray, each: Callable = map
+) -> tuple[Lattice, Float[np.ndarray, "draws steps *sites"]] | None:
+    """The errors, actual and simulated, at observed cells that the imputer takes for gaps."""
+    centre, info = imputer.mean(start, None, ROUGH_TOLERANCE)
+    if not info.converged:
+        return None
+
+    def simulate(number: int) -> Lattice:
+        drawn = imputer.draw(centre, jax.random.fold_in(key, number), ROUGH_TOLERANCE)[0]
+        return np.asarray(drawn["y_filled"])
+
+    fields = np.array([start["y_filled"], *each(simulate, range(_SIMULATED_HOLES))])
+    errors = fields - np.asarray(centre["y_filled"])
+    return errors[0], errors[1:]
+
+
 def spread_factors(
     geometry: Geometry,
     seen: Bool[np.ndarray, "steps *sites"],
     actual: Lattice,
     simulated: Float[np.ndarray, "draws steps *sites"],
+    in_holes: bool = False,
 ) -> Lattice:
     """A multiplier for each cell's standard deviation.
 
-    The arguments are weighted leave-one-out errors, of the data and of data drawn from the model.
+    The errors are of the data and of data drawn from the model. Errors `in_holes` are much like
+    their neighbours, so only the widest pools of them say anything.
     """
     actual, control = actual**2 * seen, simulated[0] ** 2 * seen
     expected = np.mean(simulated[1:] ** 2, 0) * seen
     variance = np.ones(seen.shape)
-    for pool, prior_cells in _neighbourhoods(geometry, seen.ndim):
+    for pool, prior_cells in (_holes if in_holes else _neighbourhoods)(geometry, seen.ndim):
         cells = pool(seen.astype(float))
         weight = cells / np.maximum(pool(expected), np.finfo(float).tiny)
         ratio, by_chance = (

@@ -1,5 +1,6 @@
 """Endless streams of draws: from a Markov chain, or at given parameters."""
 
+import copy
 import itertools
 from collections.abc import Iterable, Iterator
 from functools import partial
@@ -12,9 +13,11 @@ from jaxtyping import PRNGKeyArray
 from numpyro.infer import MCMC
 
 from ..._core.covariance import Field
-from ..blocks.draws import DrawInfo, loosening
+from ..blocks.draws import ROUGH_TOLERANCE, TOLERANCE, DrawInfo, loosening
 from ..compilation import program
-from ..imputer import Imputers
+from ..imputer import Imputer, Imputers
+from ..learning.learned import Learned
+from ..learning.learner import Learner
 from ..map.objective import Objective
 from ..models.base import Model
 from ..observation import Values
@@ -23,6 +26,8 @@ from .hmc import HmcState, hmc_step
 
 # Draws that share one factorisation, and that can run side by side.
 BATCH = 4
+# Links are many and uncertain, so they move more often.
+_LINKED_BATCH = 2
 
 
 class Draw(NamedTuple):
@@ -31,6 +36,11 @@ class Draw(NamedTuple):
     parameters: Values
     drawn: Values
     info: DrawInfo | None
+    links: Learned | None = None
+
+    def imputer(self, imputers: Imputers) -> Imputer:
+        links = self.links.links() if self.links else None
+        return imputers.at(self.parameters, self.drawn).linked(links)
 
 
 def _strongly_typed(state: Any) -> Any:
@@ -80,25 +90,29 @@ def _keys(key: PRNGKeyArray) -> Iterator[PRNGKeyArray]:
 
 def _batch(
     imputers: Imputers,
-    parameters: Values,
+    imputer: Imputer,
     start: Values,
     keys: Iterable[PRNGKeyArray],
     threads: Threads,
     loose_sweeps: Iterator[int] | None = None,
-) -> Iterator[Draw]:
-    imputer = imputers.at(parameters, start)
+    tolerance: float = TOLERANCE,
+) -> Iterator[tuple[Values, DrawInfo]]:
     if imputer.is_gaussian:
-        for key, future in [(key, threads.submit(imputer.draw, start, key)) for key in keys]:
+        futures = [(key, threads.submit(imputer.draw, start, key, tolerance)) for key in keys]
+        for key, future in futures:
             drawn, info = imputers.settle(imputer, future.result(), start, key)
-            yield Draw(parameters, drawn, info)
+            yield drawn, info
     else:
         for key in keys:
-            imputer = imputer.pulled(
-                start, key, float(loosening(next(loose_sweeps, 0) if loose_sweeps else 0))
-            )
-            start, info = imputers.settle(imputer, imputer.draw(start, key), start, key)
-            yield Draw(parameters, start, info)
-    imputers.review(imputer, info)
+            looser = loosening(next(loose_sweeps, 0) if loose_sweeps else 0)
+            imputer = imputer.pulled(start, key, float(looser))
+            start, info = imputers.settle(imputer, imputer.draw(start, key, tolerance), start, key)
+            yield start, info
+    imputers.review(imputer, info, tolerance)
+
+
+def _generator(key: PRNGKeyArray) -> np.random.Generator:
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
 
 
 def hmc_chain(
@@ -118,11 +132,13 @@ def hmc_chain(
     If draws at the same parameters are independent, they run `side_by_side`, and the parameters
     move given the first of each batch. Otherwise they move given the last.
     """
-    keys, rng = _keys(key), np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    keys, rng = _keys(key), _generator(key)
     for sweep in itertools.count():
         parameters, warming = objective.parameters(state.position, drawn), sweep < warmup
         count = 1 if warming else batch
-        draws = _batch(imputers, parameters, drawn, itertools.islice(keys, count), threads)
+        imputer = imputers.at(parameters, drawn)
+        results = _batch(imputers, imputer, drawn, itertools.islice(keys, count), threads)
+        draws = (Draw(parameters, *result) for result in results)
         ready = list(itertools.islice(draws, 1 if side_by_side else count))
         drawn = ready[-1].drawn
         moved = threads.submit(hmc_step, partial(objective, drawn=drawn), state, rng, adapt=warming)
@@ -136,12 +152,44 @@ def draws_at(
     drawn: Values,
     key: PRNGKeyArray,
     *,
+    links: Learned | None,
     loose_sweeps: int,
     threads: Threads,
 ) -> Iterator[Draw]:
     """A batch of draws at each of the given values."""
     keys, loose = _keys(key), iter(range(loose_sweeps, 0, -1))
+    on_device = links.links() if links else None
     for values in parameters:
-        for draw in _batch(imputers, values, drawn, itertools.islice(keys, BATCH), threads, loose):
-            drawn = draw.drawn
-            yield draw
+        imputer, start = imputers.at(values, drawn).linked(on_device), drawn
+        for drawn, info in _batch(
+            imputers, imputer, start, itertools.islice(keys, BATCH), threads, loose
+        ):
+            yield Draw(values, drawn, info, links)
+
+
+def linked_chain(
+    imputers: Imputers,
+    parameters: Values,
+    learner: Learner,
+    drawn: Values,
+    key: PRNGKeyArray,
+    *,
+    warmup: int,
+    threads: Threads,
+) -> Iterator[Draw]:
+    """Joint draws and draws of the links in turn, warm-up included.
+
+    The kernels stay at their estimates, for the links can undo any error in them.
+    """
+    keys, rng, learner = _keys(key), _generator(key), copy.deepcopy(learner)
+    unlinked = imputers.at(parameters, drawn)
+    for sweep in itertools.count():
+        warming = sweep < warmup
+        learned = learner.step(unlinked.innovations(drawn), rng, adapt=warming and sweep % 2 == 0)
+        imputer = imputers.current(unlinked.linked(learned.links()))
+        count, tolerance = (1, ROUGH_TOLERANCE) if warming else (_LINKED_BATCH, TOLERANCE)
+        batch = _batch(
+            imputers, imputer, drawn, itertools.islice(keys, count), threads, None, tolerance
+        )
+        for drawn, info in batch:
+            yield Draw(parameters, drawn, info, learned)

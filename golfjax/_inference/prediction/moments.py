@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
-from ..imputer import Imputer
+from ..imputer import Imputers
 from .chains import Draw
 
 _WATCHED_CELLS = 256
@@ -36,7 +36,7 @@ def summarise(
     chains: Iterable[Iterable[Draw]],
     wanted: Bool[np.ndarray, "steps *sites"],
     bounds: tuple[ArrayLike, ArrayLike],
-    imputer_at: Callable[[Draw], Imputer],
+    imputers: Imputers,
     watchers: Iterable[Callable[[Draw], object]],
 ) -> Moments:
     """Running moments over equally long chains. Joint draws leave little error in the mean."""
@@ -64,7 +64,7 @@ def summarise(
     if reference and reference.info:
         # The perturbations have mean zero, so the response to their average is a control
         # variate: at fixed parameters it is exactly the Monte Carlo error of the mean.
-        imputer = imputer_at(reference)
+        imputer = reference.imputer(imputers)
         centre, first = imputer.mean(reference.drawn)
         moved, second = imputer.mean(centre, perturbation / count)
         error = np.asarray(moved["y_filled"]) - np.asarray(centre["y_filled"])

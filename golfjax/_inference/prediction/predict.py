@@ -4,21 +4,23 @@ import dataclasses
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, Float
 from threadpoolctl import threadpool_limits
 
 from ..._core.measurement import Imperfections, Measurement
-from ..imputer import Imputer, Imputers
+from ..imputer import Imputers
+from ..learning.learned import Learned, MeanLinks
 from ..map.search import MapFit
 from ..models.base import Model
 from ..models.pooled import PooledModel
 from ..observation import Values
 from ..threads import Threads
-from .calibration import Geometry, Lattice, leave_one_out, spread_factors
+from .calibration import Geometry, Lattice
 from .chains import Draw
 from .denoising import Outliers, Signal
 from .moments import Marginals, Moments, summarise
-from .sampling import Parameters, Progress, Sampling, prepare_sampler
+from .sampling import Parameters, Progress, Sampling, Setting, fitted_sampler, given_sampler
+from .widening import find_widening
 
 _KEPT_PARAMETER_DRAWS = 32
 _SPARE_CELLS = 20_000
@@ -27,7 +29,7 @@ _UNBOUNDED = -np.inf, np.inf
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """`y` has NaN in its gaps. Given `parameters`, nothing is fitted.
+    """`y` has NaN in its gaps. Given `parameters`, and any `links`, nothing is fitted.
 
     The field without its noise is found at the `smoothed` cells.
     """
@@ -40,6 +42,7 @@ class Problem:
     flaws: Imperfections = dataclasses.field(default_factory=Imperfections)
     smoothed: Bool[np.ndarray, "steps *sites"] | None = None
     parameters: Parameters | None = None
+    links: Learned | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +53,7 @@ class Prediction:
     members: Float[np.ndarray, "members cells"]
     parameters: Parameters
     fit: MapFit | None
+    links: Learned | None
     signal: Marginals | None = None
     outliers: Float[np.ndarray, " observed"] | None = None
 
@@ -64,6 +68,7 @@ class _Keeper:
         )
         self.members: list[np.ndarray] = []
         self.parameters: list[Values] = []
+        self.links = MeanLinks()
 
     def offer(self, draw: Draw) -> None:
         if self._seen in self._for_members:
@@ -72,6 +77,7 @@ class _Keeper:
             self.parameters.append(
                 draw.parameters | {k: v for k, v in draw.drawn.items() if k != "y_filled"}
             )
+        self.links.add(draw.links)
         self._seen, self.last = self._seen + 1, draw
 
 
@@ -108,35 +114,19 @@ def _prepared(problem: Problem) -> tuple[Model, Measurement, Imputers]:
     return model, measurement, Imputers(model._bind(measurement.data), gaps, observed)
 
 
-def _widening(
-    problem: Problem, imputer: Imputer, last: Draw, key: PRNGKeyArray, threads: Threads
-) -> Lattice:
-    actual, simulated = leave_one_out(imputer, last.drawn, key, threads.map)
-    lower, upper = problem.flaws.bounds or _UNBOUNDED
-    steps, seen = len(problem.y), np.asarray((lower < problem.y) & (problem.y < upper))
-    factors = spread_factors(problem.geometry, seen, actual[:steps], simulated[:, :steps])
-    if problem.flaws.outlier_scale is None:
-        return factors
-    # Good observations have less error than the heavy-tailed law allows, which is no sign that
-    # the gaps are any more certain.
-    return factors / min(1, np.sqrt(np.mean(factors[seen] ** 2)))
-
-
 def _predict(problem: Problem, progress: Progress, threads: Threads) -> Prediction:
     model, measurement, imputers = _prepared(problem)
     steps, length, options = len(problem.y), model._shape[0], problem.sampling
     wanted = _with_steps(problem.wanted, length)
-    given = problem.parameters and _for_steps(problem.parameters, length)
     fit_key, *keys = (
         jax.random.fold_in(jax.random.key(options.seed), i) for i in range(1 + options.chains)
     )
-    sampler = prepare_sampler(
-        model, measurement.data, imputers, options, given, fit_key, progress, threads
-    )
-
-    def imputer_at(draw: Draw) -> Imputer:
-        return imputers.at(draw.parameters, draw.drawn)
-
+    setting = Setting(model, measurement.data, imputers, steps, problem.geometry.is_stack, threads)
+    if problem.parameters is None:
+        sampler = fitted_sampler(setting, options, fit_key, progress)
+    else:
+        given = _for_steps(problem.parameters, length)
+        sampler = given_sampler(setting, options, given, problem.links)
     kept = _Keeper(wanted, sampler.draws * options.chains, options.ensemble)
     signal, outliers = None, None
     if problem.smoothed is not None:
@@ -146,12 +136,14 @@ def _predict(problem: Problem, progress: Progress, threads: Threads) -> Predicti
     tick = progress("Sampling", (sampler.warmup + sampler.draws) * options.chains)
     watchers = [watcher.offer for watcher in (kept, signal, outliers) if watcher]
     chains = (sampler.run(key, tick) for key in keys)
-    moments = summarise(chains, wanted, problem.flaws.bounds or _UNBOUNDED, imputer_at, watchers)
+    moments = summarise(chains, wanted, problem.flaws.bounds or _UNBOUNDED, imputers, watchers)
 
     widening = np.ones(problem.y.shape)
     if isinstance(model, PooledModel) and kept.last.info:
         progress("Calibrating", None)
-        widening = _widening(problem, imputer_at(kept.last), kept.last, fit_key, threads)
+        widening = find_widening(
+            problem.y, problem.flaws, problem.geometry, imputers, kept.last, fit_key, threads
+        )
 
     def widened(marginals: Marginals, cells: np.ndarray | None) -> Marginals:
         return Marginals(marginals.mean, widening[cells] * marginals.sd)
@@ -166,6 +158,7 @@ def _predict(problem: Problem, progress: Progress, threads: Threads) -> Predicti
         mean + widening[problem.wanted] * (members - mean),
         _for_steps(draws, steps),
         sampler.fit,
+        kept.links.result(),
         widened(signal.marginals(), problem.smoothed) if signal else None,
         outliers.probabilities()[:steps][~np.isnan(problem.y)] if outliers else None,
     )

@@ -12,6 +12,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..blocks.draws import LOOSE_SWEEPS
 from ..imputer import Imputers
+from ..learning.bands import candidate_axes
+from ..learning.learned import Learned
+from ..learning.learner import Learner, choose_learner
 from ..map.fit import default_tolerance, start_search
 from ..map.objective import Objective
 from ..map.search import MapFit, Search
@@ -19,7 +22,7 @@ from ..models.base import Model
 from ..models.pooled import PooledModel
 from ..observation import Values
 from ..threads import Threads
-from .chains import BATCH, Draw, draws_at, gibbs_chain, hmc_chain
+from .chains import BATCH, Draw, draws_at, gibbs_chain, hmc_chain, linked_chain
 from .hmc import HmcState
 
 Parameters = dict[str, Float[np.ndarray, " draws *shape"]]
@@ -27,6 +30,7 @@ Tick = Callable[[], object]
 Progress = Callable[[str, int | None], Tick]  # begins a named stage of so many steps
 
 _MAX_EM_STEPS = 300
+_LINKED_WARMUP = 30
 # With fewer observations, the parameters are so uncertain that they should move at every draw.
 _CELLS_TO_BATCH = 3000
 
@@ -43,8 +47,9 @@ class Sampling:
     seed: int = 0
     ensemble: int = 0
 
-    def lengths(self, pooled: bool, cells: int, is_gaussian: bool = True) -> tuple[int, int]:
+    def lengths(self, model: Model, cells: int) -> tuple[int, int]:
         """Warm-up sweeps and draws for each chain. Small scenes can afford more."""
+        pooled, is_gaussian = isinstance(model, PooledModel), model._flaws.is_gaussian
         warmup, fewest, cell_draws = (10, 128, 1e6) if pooled else (100, 150, 5e7)
         slower = 20 if self.imputation == "factors" else 1
         fewest = fewest if is_gaussian else 3 * fewest // 2  # each draw remembers the last
@@ -102,47 +107,70 @@ def _cycle(given: Parameters, start: Values) -> Iterator[Values]:
         yield {name: given[name][i] if name in given else start[name] for name in start}  # type: ignore[misc]
 
 
-def prepare_sampler(
-    model: Model,
-    y: Array,
-    imputers: Imputers,
+@dataclasses.dataclass(frozen=True)
+class Setting:
+    """What every sampler works on. Only the first `steps` of `y` are real."""
+
+    model: Model
+    y: Array
+    imputers: Imputers
+    steps: int
+    is_stack: bool
+    threads: Threads
+
+
+def _learner(setting: Setting, fit: MapFit) -> Learner | None:
+    model, shape = setting.model, (setting.steps, *setting.model._ranks)
+    if not isinstance(model, PooledModel) or model._mean.per_site is not None:
+        return None
+    if not any(candidate_axes(shape, model._unordered, setting.is_stack)):
+        return None
+    innovations = setting.imputers.at(fit.params, fit._drawn).innovations(fit._drawn)
+    squared = model._squared_wavenumbers(np.asarray(fit.params.get("log_anisotropy", [])), np)
+    return choose_learner(innovations[: setting.steps], squared, model._unordered, setting.is_stack)
+
+
+def given_sampler(
+    setting: Setting,
     options: Sampling,
-    given: Parameters | None,
-    key: PRNGKeyArray,
-    progress: Progress,
-    threads: Threads,
+    given: Parameters,
+    links: Learned | None,
+    fit: MapFit | None = None,
 ) -> Sampler:
-    pooled, fit = isinstance(model, PooledModel), None
-    is_gaussian = model._flaws.is_gaussian
-    warmup, draws = options.lengths(pooled, y.size, is_gaussian)
-    own_chain = partial(gibbs_chain, model, y, warmup=warmup, imputation=options.imputation)
-    if given is None:
-        if options.method == "mcmc" and not pooled:
-            return Sampler(own_chain, warmup, draws, None)
-        objective, fit = _fit(model, y, imputers, key, progress("Fitting", None), threads)
-        if options.imputation == "factors":
-            return Sampler(partial(own_chain, start=fit._free | fit._drawn), warmup, draws, fit)
-        if options.method == "mcmc":
-            batch = BATCH if imputers.observed >= _CELLS_TO_BATCH else 1
-            state = objective, imputers, _hmc_start(objective, fit), fit._drawn
-            start = partial(
-                hmc_chain,
-                *state,
-                warmup=warmup,
-                batch=batch,
-                side_by_side=is_gaussian,
-                threads=threads,
-            )
-            return Sampler(start, warmup, draws, fit)
-        given = {name: np.asarray(value)[None] for name, value in fit.params.items()}
-    first = model.initial_values(y)
+    model, first = setting.model, setting.model.initial_values(setting.y)
     drawn = {name: first.pop(name) for name in ["y_filled", *model._mean.site_shapes]}
-    drawn = fit._drawn if fit else drawn
+    loose = 0 if fit or model._flaws.is_gaussian else LOOSE_SWEEPS
 
-    loose = 0 if fit or is_gaussian else LOOSE_SWEEPS
+    def start(key: PRNGKeyArray) -> Iterator[Draw]:
+        state = _cycle(given, first), fit._drawn if fit else drawn
+        return draws_at(
+            setting.imputers, *state, key, links=links, loose_sweeps=loose, threads=setting.threads
+        )
 
-    def at_given(key: PRNGKeyArray) -> Iterator[Draw]:
-        values = _cycle(given, first)
-        return draws_at(imputers, values, drawn, key, loose_sweeps=loose, threads=threads)
+    return Sampler(start, 2 * loose, options.lengths(model, setting.y.size)[1], fit)
 
-    return Sampler(at_given, 2 * loose, draws, fit)
+
+def fitted_sampler(
+    setting: Setting, options: Sampling, key: PRNGKeyArray, progress: Progress
+) -> Sampler:
+    model, y, imputers, threads = setting.model, setting.y, setting.imputers, setting.threads
+    warmup, draws = options.lengths(model, y.size)
+    own_chain = partial(gibbs_chain, model, y, warmup=warmup, imputation=options.imputation)
+    if options.method == "mcmc" and not isinstance(model, PooledModel):
+        return Sampler(own_chain, warmup, draws, None)
+    objective, fit = _fit(model, y, imputers, key, progress("Fitting", None), threads)
+    if options.imputation == "factors":
+        return Sampler(partial(own_chain, start=fit._free | fit._drawn), warmup, draws, fit)
+    if learner := _learner(setting, fit):
+        warmup = _LINKED_WARMUP if options.warmup is None else warmup
+        start = partial(linked_chain, imputers, fit.params, learner, fit._drawn)
+        return Sampler(partial(start, warmup=warmup, threads=threads), warmup, draws, fit)
+    if options.method == "map":
+        best = {name: np.asarray(value)[None] for name, value in fit.params.items()}
+        return given_sampler(setting, options, best, None, fit)
+    batch = BATCH if imputers.observed >= _CELLS_TO_BATCH else 1
+    start = partial(hmc_chain, objective, imputers, _hmc_start(objective, fit), fit._drawn)
+    start = partial(
+        start, warmup=warmup, batch=batch, side_by_side=model._flaws.is_gaussian, threads=threads
+    )
+    return Sampler(start, warmup, draws, fit)

@@ -1,0 +1,1 @@
+"""Learning the links among a fitted model's innovations."""

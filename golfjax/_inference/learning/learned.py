@@ -1,0 +1,69 @@
+"""Links on the host: one draw of them, their mean over many, and their use on other data."""
+
+import dataclasses
+import math
+
+import numpy as np
+from jaxtyping import Float, Inexact, Int
+from scipy.ndimage import median_filter
+
+from ..._core.links import Links, make_links
+
+
+@dataclasses.dataclass(frozen=True)
+class Learned:
+    """What goes with what, as found by `learn_links`. `axes` count from the steps, which are 0."""
+
+    roots: Inexact[np.ndarray, "bands size size"]
+    weights: Float[np.ndarray, " columns"]
+    bands: Int[np.ndarray, " columns"]
+    axes: tuple[int, ...]
+    steps: int
+
+    def links(self) -> Links:
+        return make_links(self.roots, self.weights, self.bands, self.axes, self.steps)
+
+    def suits(self, shape: tuple[int, ...]) -> bool:
+        """Whether factors of this shape have as many columns, and of the same size."""
+        lengths = shape if self.axes == (0,) else (shape[0] // 2 + 1, *shape[1:])
+        size = math.prod(n for axis, n in enumerate(lengths) if axis in self.axes)
+        return (shape[0], size, math.prod(lengths)) == (
+            self.steps,
+            self.roots.shape[1],
+            size * len(self.bands),
+        )
+
+    def for_other_steps(self, steps: int) -> "Learned | None":
+        """Links among sites hold at other times. Those among dates do not, nor do harmonics."""
+        if self.axes == (0,):
+            return None
+        old = median_filter(self.bands.reshape(self.steps // 2 + 1, -1), (9, 1), mode="mirror")
+        turns = np.arange(steps // 2 + 1)
+        nearest = np.clip(np.round(turns * self.steps / steps).astype(int), 1, len(old) - 2)
+        bands = (old[nearest] * (2 * turns % steps != 0)[:, None]).ravel()
+        return Learned(self.roots, np.ones(len(bands)), bands, self.axes, steps)
+
+
+class MeanLinks:
+    """The running mean of the precisions of some draws."""
+
+    def __init__(self) -> None:
+        self._last: Learned | None = None
+        self._count, self._precisions, self._squares = 0, np.zeros(()), np.zeros(())
+
+    def add(self, learned: Learned | None) -> None:
+        if learned is None or learned is self._last:
+            return
+        self._last, self._count = learned, self._count + 1
+        self._precisions = self._precisions + learned.roots.conj().mT @ learned.roots
+        self._squares = self._squares + learned.weights**2
+
+    def result(self) -> Learned | None:
+        if self._last is None:
+            return None
+        roots = np.tril(
+            np.linalg.inv(np.linalg.cholesky(np.linalg.inv(self._precisions / self._count)))
+        )
+        return dataclasses.replace(
+            self._last, roots=roots, weights=np.sqrt(self._squares / self._count)
+        )

@@ -1,0 +1,96 @@
+"""Gibbs draws of the links, given the innovations of a completed field."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import gammaln
+
+from ..._core.links import to_columns
+from .bands import Bands, candidate_axes, find_bands
+from .learned import Learned
+from .wishart import Prior, Square, best_prior, white_log_density
+
+Innovations = Float[np.ndarray, "steps *factors"]
+
+_TAIL_DEGREES = np.geomspace(3, 3000, 16)
+# In log likelihood for each cell. Less would cost time and change no prediction by a percent.
+_LEAST_GAIN = 0.01
+_LEAST_TOTAL_GAIN = 30.0
+
+
+def _tail_degrees(squares: np.ndarray, entries: int) -> float:
+    """How alike the columns' sizes are: the best degrees of freedom of a multivariate t."""
+    half = _TAIL_DEGREES / 2
+    fit = np.mean(np.log1p(squares / _TAIL_DEGREES[:, None]), 1) * (half + entries / 2)
+    density = gammaln(half + entries / 2) - gammaln(half) - entries / 2 * np.log(half) - fit
+    return float(_TAIL_DEGREES[density.argmax()])
+
+
+class Learner:
+    """Each column is normal, with its band's covariance over a gamma weight of its own."""
+
+    def __init__(self, bands: Bands, innovations: Innovations) -> None:
+        self._bands, self._members, self._steps = bands, bands.members(), len(innovations)
+        self._parts = 1 if bands.axes == (0,) else 2
+        self._weights = np.ones(len(bands.of_columns))
+        self._tails = np.full(len(self._members), _TAIL_DEGREES[-1])
+        scatters = self._scatters(self._columns(innovations))
+        self._priors = self._best_priors(scatters)
+        pairs = zip(self._priors, scatters[1:], strict=True)
+        self.gain = sum(prior.evidence - white_log_density(scatter) for prior, scatter in pairs)
+
+    def _columns(self, innovations: Innovations) -> np.ndarray:
+        return to_columns(innovations, self._bands.axes, np) / np.sqrt(self._parts)
+
+    def _scatters(self, columns: np.ndarray) -> list[Square]:
+        weighted = (columns[:, members] * self._weights[members] for members in self._members)
+        return [part @ part.conj().T for part in weighted]
+
+    def _best_priors(self, scatters: list[Square]) -> list[Prior]:
+        counts = np.array([len(members) for members in self._members])
+        shapes = np.array(
+            [s * len(s) / max(np.trace(s).real, np.finfo(float).tiny) for s in scatters]
+        )
+        priors = []
+        for band in range(1, len(counts)):
+            shares = self._bands.nearness[band] * counts
+            borrowed = np.tensordot(shares / shares.sum(), shapes, 1) if shares.any() else None
+            priors.append(best_prior(scatters[band], counts[band], borrowed))
+        return priors
+
+    def step(self, innovations: Innovations, rng: np.random.Generator, adapt: bool) -> Learned:
+        """To `adapt` is to choose the priors again."""
+        columns = self._columns(innovations[: self._steps])
+        scatters = self._scatters(columns)
+        self._priors = self._best_priors(scatters) if adapt else self._priors
+        roots, weights = [np.eye(len(columns))], self._weights.copy()
+        for band, prior in enumerate(self._priors, 1):
+            members, entries = self._members[band], self._parts * len(columns)
+            roots.append(prior.draw_root(scatters[band], len(members), rng))
+            squares = self._parts * np.sum(np.abs(roots[-1] @ columns[:, members]) ** 2, 0)
+            if adapt:
+                self._tails[band] = _tail_degrees(squares, entries)
+            degrees = np.full(len(members), self._tails[band] + entries)
+            weights[members] = np.sqrt(rng.chisquare(degrees) / (self._tails[band] + squares))
+        self._weights = weights
+        return Learned(
+            np.array(roots), weights, self._bands.of_columns, self._bands.axes, self._steps
+        )
+
+
+def choose_learner(
+    innovations: Innovations,
+    squared_wavenumbers: np.ndarray,
+    unordered: Sequence[int],
+    is_stack: bool,
+) -> Learner | None:
+    """For the axes along which links have the most evidence, unless none has enough."""
+    learners = (
+        Learner(find_bands(innovations, squared_wavenumbers, axes), innovations)
+        for axes in candidate_axes(innovations.shape, unordered, is_stack)
+    )
+    enough = max(_LEAST_GAIN * innovations.size, _LEAST_TOTAL_GAIN)
+    return max(
+        (each for each in learners if each.gain > enough), key=lambda each: each.gain, default=None
+    )

@@ -1,0 +1,55 @@
+"""The checks that a fill makes of its own spread, in order."""
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from ..._core.measurement import Imperfections
+from ..imputer import Imputers
+from ..threads import Threads
+from .calibration import Geometry, Lattice, hold_out, leave_one_out, spread_factors
+from .chains import Draw
+
+_FEWEST_HIDDEN = 500
+
+
+def find_widening(
+    y: Lattice,
+    flaws: Imperfections,
+    geometry: Geometry,
+    imputers: Imputers,
+    draw: Draw,
+    key: PRNGKeyArray,
+    threads: Threads,
+) -> Lattice:
+    """A multiplier for each cell's standard deviation."""
+    steps, (lower, upper) = len(y), flaws.bounds or (-np.inf, np.inf)
+    seen = np.asarray((lower < y) & (y < upper))
+    actual, simulated = leave_one_out(draw.imputer(imputers), draw.drawn, key, threads.map)
+    one_out = actual[:steps], simulated[:, :steps]
+    factors = spread_factors(geometry, seen, *one_out)
+    if flaws.outlier_scale is not None:
+        # Good observations have less error than the heavy-tailed law allows, which is no sign
+        # that the gaps are any more certain.
+        return factors / min(1, np.sqrt(np.mean(factors[seen] ** 2)))
+
+    # One cell left out says little of the inside of a hole. So lend each step of a stack the
+    # holes of another. Windows would have to be built again, at too high a price.
+    exact, gaps = ~np.asarray(imputers.missing)[:steps], np.isnan(y)
+    holes = gaps & (gaps.reshape(steps, -1).mean(1) < 0.9).reshape(-1, *[1] * (y.ndim - 1))
+    hidden = np.roll(holes, steps // 3 + 1, 0) & exact
+    hidden &= (seen & ~hidden).any(0)
+    if not geometry.is_stack or imputers.has_windows or hidden.sum() < _FEWEST_HIDDEN:
+        return factors
+    wider = Imputers(imputers.model, imputers.gaps.widened(gaps | hidden), imputers.observed)
+    errors = hold_out(draw.imputer(wider), draw.drawn, jax.random.fold_in(key, 1), threads.map)
+    if errors is None:
+        return factors
+    actual = errors[0][:steps] / spread_factors(geometry, seen & ~hidden, *one_out)
+    more = spread_factors(geometry, hidden, actual, errors[1][:, :steps], in_holes=True)
+    print(
+        "  widen",
+        np.quantile(factors[gaps], [0.05, 0.5, 0.95]).round(2),
+        np.quantile(more[gaps], [0.05, 0.5, 0.95]).round(2),
+    )
+    return factors * more
