@@ -108,7 +108,8 @@ class Measurement:
             return find_gaps(
                 (np if is_concrete(self.data) else jnp).isnan(self.data), None, by_site
             )
-        return find_gaps(*self._latent_and_loose(), by_site=by_site)
+        latent, loose = self._latent_and_loose()
+        return find_gaps(latent, loose, by_site)
 
     @jax.jit
     def _latent_and_loose(self) -> tuple[Cells, Cells]:

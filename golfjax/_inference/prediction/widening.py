@@ -47,9 +47,4 @@ def find_widening(
         return factors
     actual = errors[0][:steps] / spread_factors(geometry, seen & ~hidden, *one_out)
     more = spread_factors(geometry, hidden, actual, errors[1][:, :steps], in_holes=True)
-    print(
-        "  widen",
-        np.quantile(factors[gaps], [0.05, 0.5, 0.95]).round(2),
-        np.quantile(more[gaps], [0.05, 0.5, 0.95]).round(2),
-    )
     return factors * more
