@@ -18,7 +18,7 @@ test-slow: $(VENV)/.installed-test
 # The quick tests, in a venv of their own, with each dependency at its lower bound.
 test-oldest:
 	mkdir -p build
-	grep -oE '"[A-Za-z0-9]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/' > build/oldest.txt
+	grep -oE '"[][A-Za-z0-9,]+>=[0-9.]+"' pyproject.toml | sed -E 's/"|\[.*]//g; s/>=/==/' > build/oldest.txt
 	PIP_CONSTRAINT=build/oldest.txt $(MAKE) test VENV=build/oldest EXTRAS=test
 
 lint: $(VENV)/.installed-test

@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 
 import golfjax
-from golfjax._filling.command.process import tune_cpu
-from golfjax._filling.interpret.observations import interpret
+from golfjax._filling.interpret.observations import interpret, open_input
 from golfjax._filling.options import Options
 from golfjax._filling.plan.scene import arrange
+from golfjax._filling.process import tune_cpu
 from golfjax._filling.read.source import read
 from golfjax._filling.validation.interpolation import interpolations
 from golfjax._filling.validation.scores import point_scores, score_fill
@@ -45,8 +45,8 @@ def _baselines(method: str, data: xr.Dataset, selectors: dict) -> dict[str, np.n
     if method == "pydineof":
         return {"pyDINEOF": _dineof(data, selectors["var"])} if "time" in data.dims else {}
     options = Options(**selectors)
-    observations = interpret(read(data, options), options)
-    scene = arrange(observations.array, observations.keep)
+    observations = interpret(open_input(read(data, options), options), options)
+    scene = arrange(observations.array, observations.quantities[0].keep)
     return {f"SciPy {name}": scene.restore(field) for name, field in interpolations(scene).items()}
 
 

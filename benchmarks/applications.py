@@ -9,7 +9,7 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size
 
 import golfjax
-from golfjax._filling.command.process import tune_cpu
+from golfjax._filling.process import tune_cpu
 from golfjax._inference.prediction.chains import gibbs_chain
 
 from .accuracy import scores

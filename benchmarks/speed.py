@@ -5,7 +5,7 @@ Times are in units of one jitted float64 1000 x 1000 matrix product, timed besid
 
 import jax
 
-from golfjax._filling.command.process import tune_cpu
+from golfjax._filling.process import tune_cpu
 
 from .common import parser, print_table
 from .speed_of_fills import LARGER, fills, scaling

@@ -10,7 +10,7 @@ import xarray as xr
 
 import golfjax
 from golfjax._filling.command import cli
-from golfjax._filling.interpret.observations import interpret
+from golfjax._filling.interpret.observations import interpret, open_input
 from golfjax._filling.options import Options
 from golfjax._filling.read.source import read
 
@@ -36,7 +36,7 @@ IMAGE = TRUTH.where(~GAPS)
 
 def observed(data, **options):
     chosen = Options(**options)
-    return interpret(read(data, chosen), chosen)
+    return interpret(open_input(read(data, chosen), chosen), chosen)
 
 
 def quick_fill(data, **options):

@@ -1,6 +1,7 @@
 """The geometry of the missing cells, as the preconditioner needs it."""
 
 import dataclasses
+from collections.abc import Sequence
 from types import ModuleType
 
 import jax
@@ -35,8 +36,8 @@ def _running_minimum(xp: ModuleType, values: Array, axis: int) -> Array:
     return np.minimum.accumulate(values, axis) if xp is np else lax.cummin(values, axis)  # type: ignore[return-value]
 
 
-def _depth(
-    xp: ModuleType, missing: Bool[Array, "steps *sites"], axes: range
+def gap_depth(
+    xp: ModuleType, missing: Bool[Array, "steps *sites"], axes: Sequence[int]
 ) -> Float[Array, "steps *sites"]:
     """The city-block distance to the nearest observed cell."""
     depth = xp.where(missing, np.float32(1e6), np.float32(0))
@@ -86,7 +87,7 @@ class Gaps:
 
 def _tapers(xp: ModuleType, loose: Mask, by_site: bool) -> Float[Array, "levels steps *sites"]:
     axes = _hole_axes(loose.shape, by_site)
-    depth, tapers = _depth(xp, xp.asarray(loose), axes), []
+    depth, tapers = gap_depth(xp, xp.asarray(loose), axes), []
     for length in level_lengths(loose.shape, by_site)[1:]:
         # The ramp starts a blur's width inside, so that the taper leaves the edge with no step.
         ramp = xp.clip((depth / length - 0.5) / 2.25, 0, 1)

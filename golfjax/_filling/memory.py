@@ -1,4 +1,4 @@
-"""Refusing a job that cannot fit in memory, before its data are loaded."""
+"""What a job needs of memory, reckoned before its data are loaded."""
 
 import contextlib
 import math
@@ -13,15 +13,17 @@ import psutil
 _PROGRAM = 1.3e9
 _PER_FITTED_CELL = 1100
 _PER_STORED_CELL = 80
-_PER_MEMBER_CELL = 24
+_PER_MEMBER_CELL = 32
 _PER_LOADING_ENTRY = 60
 
 _CGROUPS = Path("/sys/fs/cgroup")
 # No machine has a million gigabytes, so a bare number this large is in bytes.
 _FEWEST_BYTES = 1e6
 
+Sizes = Mapping[Any, int]
 
-def _limit(given: str | float | None) -> float:
+
+def memory_limit(given: str | float | None) -> float:
     if given is None:
         limit = float(psutil.virtual_memory().total)
         for name in ("memory.max", "memory/memory.limit_in_bytes"):  # cgroup v2 and v1
@@ -35,26 +37,21 @@ def _limit(given: str | float | None) -> float:
     return float(match[1]) * 1000 ** " kmgt".index(match[2] or usual_unit)
 
 
-def check_memory(
-    sizes: Mapping[Any, int],
-    limit: str | float | None,
-    *,
-    each: tuple[str, ...] = (),
-    along: Any = None,
-    ensemble: int = 0,
-    remedy: str = "Crop or coarsen the grid, split it with --each DIM",
-) -> None:
-    fitted = {dim: size for dim, size in sizes.items() if dim not in each}
+def memory_needed(sizes: Sizes, fitted: Sizes, along: Any = None, ensemble: int = 0) -> float:
+    """To hold a result of these `sizes`, while a `fitted` part of it is filled."""
     along = along if along in fitted else max(fitted, key=fitted.__getitem__, default=None)
-    needed = (
+    return (
         _PROGRAM
         + _PER_FITTED_CELL * math.prod(fitted.values())
         + (_PER_STORED_CELL + _PER_MEMBER_CELL * ensemble) * math.prod(sizes.values())
         + _PER_LOADING_ENTRY * sum(size**2 for dim, size in fitted.items() if dim != along)
     )
-    if needed > _limit(limit):
+
+
+def check_memory(sizes: Sizes, needed: float, given: str | float | None, remedy: str) -> None:
+    if needed > (limit := memory_limit(given)):
         raise MemoryError(
             f"A grid of {' x '.join(f'{size:,}' for size in sizes.values())} cells needs about "
-            f"{needed / 1e9:,.1f} GB of memory, and the limit is {_limit(limit) / 1e9:,.1f} GB. "
-            f"{remedy}{', lower --ensemble' if ensemble else ''}, or raise --max-memory."
+            f"{needed / 1e9:,.1f} GB of memory, and the limit is {limit / 1e9:,.1f} GB. "
+            f"{remedy}, or raise --max-memory."
         )

@@ -59,6 +59,10 @@ def _in_group(group: str, **usual: Any) -> Callable[..., Any]:
 _model = _in_group("model", fixed_by_fit=True)
 _values = _in_group("values", repeatable=True)
 _sampling, _data, _table, _files = map(_in_group, ("sampling", "data", "tables", "files"))
+_tiles = _in_group("tiles")
+
+SMALLEST_TILE = 16
+_NO_PART_IN_THE_RESULT = ("workers", "scheduler")
 
 
 def flag(name: str) -> str:
@@ -172,6 +176,12 @@ class Options:
     date_format: str | None = _table("e.g. %d/%m/%Y", "FORMAT")
     encoding: str | None = _table("of the text, e.g. cp1252")
 
+    tile: int | None = _tiles(
+        "cells on a tile's side, or 0 for one piece (default: by size and gaps)", "N", least=0
+    )
+    workers: int | None = _tiles("local processes that fill tiles (default: by size)", "N", least=1)
+    scheduler: str | None = _tiles("of a running Dask cluster that fills the tiles", "ADDRESS")
+
     fit: PathLike | None = _files("apply a saved fit in place of fitting", "FILE")
     save_fit: PathLike | None = _files("store the fitted model", "FILE")
     plot: PathLike | None = _files("save a figure", "FILE")
@@ -192,6 +202,10 @@ class Options:
                     f"A saved fit already fixes {flag(name)}. Drop that option or --fit."
                 )
         phrases.quality(self.quality), phrases.gap_limits(self.max_gap)
+        if self.tile and self.tile < SMALLEST_TILE:
+            raise ValueError(f"--tile is {self.tile}. Give {SMALLEST_TILE} or more, or 0 for none.")
+        if self.workers and self.scheduler:
+            raise ValueError("A cluster has its own workers. Drop --workers or --scheduler.")
         if not 0 < self.level < 1:
             raise ValueError(f"--level is {self.level}. Give a probability such as 0.95.")
         if self.loading_kernel and self.model in (None, "pooled"):
@@ -201,6 +215,10 @@ class Options:
             )
         if self.imputation == "factors" and self.method == "map":
             raise ValueError("--imputation factors is a step of MCMC. Drop it or --method map.")
+
+    @property
+    def method_name(self) -> str:
+        return "saved fit" if self.fit else self.method
 
     @property
     def companions(self) -> list[Any]:
@@ -224,7 +242,9 @@ class Options:
             n: (path := getattr(self, n)) and os.path.basename(path) for n in ("fit", "sites")
         }
         given = {
-            name: value for name, value in given.items() if as_list(value) and value is not False
+            name: value
+            for name, value in given.items()
+            if as_list(value) and value is not False and name not in _NO_PART_IN_THE_RESULT
         }
         return json.dumps(given, default=lambda value: getattr(value, "tolist", value.__str__)())
 

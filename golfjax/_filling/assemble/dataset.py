@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..._inference.prediction.predict import Prediction
+from ..._inference.prediction.problem import Prediction
 from ..interpret.observations import Observations
 from ..interpret.variables import REFERENCES, grid_mappings, referenced
 from ..notes import listed
@@ -16,21 +16,25 @@ from ..options import Options
 from ..phrases import quality
 from ..plan.jobs import Job
 from ..plan.saved_fit import SavedFit
-from .fields import Fields, blank_fields, insert
+from .fields import Fields, blank_fields, insert, latent_fields
 from .summary import Summary
 
 VERSION = importlib.metadata.version("golfjax")
+_FILLED_FLAGS = {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "not_filled filled"}
 
 
 @dataclasses.dataclass(frozen=True)
 class Result:
-    """`fits` has an entry for each `--each` slice; None where there was nothing to fit."""
+    """`fits` has an entry for each `--each` slice; None where there was nothing to fit.
+
+    `records` are stored with the fits.
+    """
 
     dataset: xr.Dataset
     names: list[str]
     summary: Summary
     fits: list[SavedFit | None]
-    choices: dict[str, Any]
+    records: dict[str, Any]
     stored_times: dict[Hashable, xr.Variable]
 
 
@@ -74,8 +78,7 @@ def _variables(source: xr.Dataset, array: xr.DataArray, fields: Fields, level: f
     units = common | {key: attrs[key] for key in ("units",) if key in attrs}
     interval = f"bound of the {100 * level:g}% predictive interval of {label}"
     described = {
-        "": attrs
-        | {"ancillary_variables": " ".join(name + end for end in [*fields, "_filled"] if end)},
+        "": attrs | {"ancillary_variables": " ".join(name + end for end in fields if end)},
         "_sd": units | {"long_name": f"predictive standard deviation of {label}"},
         "_lower": units | {"long_name": f"lower {interval}"},
         "_upper": units | {"long_name": f"upper {interval}"},
@@ -83,31 +86,26 @@ def _variables(source: xr.Dataset, array: xr.DataArray, fields: Fields, level: f
         "_smooth": units | {"long_name": f"{label} without its noise"},
         "_smooth_sd": units | {"long_name": f"standard deviation of {label} without its noise"},
         "_outlier": common | {"long_name": f"probability that {label} is an outlier", "units": "1"},
+        "_filled": common | {"long_name": f"whether {label} was filled"} | _FILLED_FLAGS,
     }
     if len(str(attrs.get("standard_name", "")).split()) == 1:
         described["_sd"]["standard_name"] = f"{attrs['standard_name']} standard_error"
     member = "golfjax_member" if "member" in {*source.dims, *source.variables} else "member"
     for suffix, field in fields.items():
         result[name + suffix] = (member, *array.dims)[-field.ndim :], field, described[suffix]
-    filled = np.isnan(array.values) & ~np.isnan(fields[""])
-    flag = {
-        "long_name": f"whether {label} was filled",
-        "flag_values": np.array([0, 1], np.int8),
-        "flag_meanings": "not_filled filled",
-    }
-    result[f"{name}_filled"] = array.dims, filled.astype(np.int8), common | flag
     return result
 
 
-def as_dataset(observations: Observations, fields: list[Fields], level: float) -> xr.Dataset:
-    """Every quantity first, and then what describes each."""
-    names = [quantity.name for quantity in observations.quantities]
+def as_dataset(
+    source: xr.Dataset, arrays: list[xr.DataArray], fields: list[Fields], level: float
+) -> xr.Dataset:
+    """Every quantity first, and then what describes each. Only the arrays' metadata are read."""
+    names = [str(array.name) for array in arrays]
     result, *others = (
-        _variables(observations.dataset, quantity.array, own, level)
-        for quantity, own in zip(observations.quantities, fields, strict=True)
+        _variables(source, array, own, level) for array, own in zip(arrays, fields, strict=True)
     )
     if not others:
-        return result.load()
+        return result
     variables = dict(result.data_vars.variables)
     for name, other in zip(names[1:], others, strict=True):
         for clash in (
@@ -120,7 +118,32 @@ def as_dataset(observations: Observations, fields: list[Fields], level: float) -
             raise ValueError(f"Two outputs would be called {clash!r}. Leave one out with --var.")
         variables |= other.data_vars.variables
     ordered = {name: variables[name] for name in names} | variables
-    return xr.Dataset(ordered, result.coords, result.attrs).load()
+    return xr.Dataset(ordered, result.coords, result.attrs)
+
+
+def headline(filled: int, cells: int, names: list[str]) -> str:
+    return f"Filled {filled:,} of {cells:,} cells of {listed(names, 3)}"
+
+
+def finish(
+    dataset: xr.Dataset,
+    observations: Observations,
+    summary: Summary,
+    fits: list[SavedFit | None],
+    options: Options,
+) -> Result:
+    dataset.attrs |= summary.attributes() | {
+        "golfjax_version": VERSION,
+        "golfjax_seed": options.seed,
+        "golfjax_options": options.record(**observations.choices),
+    }
+    names = [quantity.name for quantity in observations.quantities]
+    has_errors = any(quantity.error is not None for quantity in observations.quantities)
+    choices = {
+        "error": (observations.choices["error"] or None) if has_errors else "none",
+        "quality": quality(options.quality) or None,
+    }
+    return Result(dataset, names, summary, fits, {"choices": choices}, observations.stored_times)
 
 
 def assemble(
@@ -129,25 +152,24 @@ def assemble(
     predictions: list[Prediction | None],
     options: Options,
 ) -> Result:
-    quantities, summary, fits = observations.quantities, Summary(observations.notes), []
-    fields = [blank_fields(quantity.array.values, options) for quantity in quantities]
+    arrays, summary, fits = (
+        [q.array for q in observations.quantities],
+        Summary(observations.notes),
+        [],
+    )
+    fields = [blank_fields(array.values, options) for array in arrays]
     for job, prediction in zip(jobs, predictions, strict=True):
-        summary.add(job, prediction, "saved fit" if options.fit else options.method)
+        summary.add(job, prediction, options.method_name)
+        latent, index = prediction and latent_fields(job, prediction), (..., *job.index)
         for own, part in zip(fields, job.parts, strict=True):
-            insert(own, job, part, prediction, options.level)
+            here = {suffix: field[index] for suffix, field in own.items()}  # type: ignore[index]
+            insert(here, part, latent, options.level)
         fits.append(job.remember(prediction) if prediction and options.save_fit else None)
-    dataset, names = as_dataset(observations, fields, options.level), [q.name for q in quantities]
-    filled = sum(int(dataset[f"{name}_filled"].sum()) for name in names)
-    cells = sum(quantity.keep.sum() for quantity in quantities)
-    summary.headline = f"Filled {filled:,} of {cells:,} cells of {listed(names, 3)}"
-    dataset.attrs |= summary.attributes() | {
-        "golfjax_version": VERSION,
-        "golfjax_seed": options.seed,
-        "golfjax_options": options.record(**observations.choices),
-    }
-    has_errors = any(quantity.error is not None for quantity in quantities)
-    choices = {
-        "error": (observations.choices["error"] or None) if has_errors else "none",
-        "quality": quality(options.quality) or None,
-    }
-    return Result(dataset, names, summary, fits, choices, observations.stored_times)
+    filled = sum(np.count_nonzero(own["_filled"]) for own in fields)
+    cells = sum(quantity.keep.sum() for quantity in observations.quantities)
+    summary.headline = headline(filled, cells, [str(array.name) for array in arrays])
+    if options.workers or options.scheduler:
+        summary.of_this_run.append("One piece needs no workers. --tile N makes work for them.")
+    summary.lines.append("Filled in one piece. See --tile.")
+    dataset = as_dataset(observations.dataset, arrays, fields, options.level).load()
+    return finish(dataset, observations, summary, fits, options)

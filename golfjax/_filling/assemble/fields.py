@@ -1,16 +1,18 @@
 """The output's fields by suffix: means, spreads, intervals and members, in the user's layout."""
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import Bool, Float
 
-from ..._inference.prediction.moments import Marginals
-from ..._inference.prediction.predict import Prediction
+from ..._inference.prediction.problem import Prediction
 from ..options import Options
-from ..plan.jobs import Job, Part
+from ..plan.jobs import Job
+from ..plan.parts import Part
 from .laws import Law, law_of
 
 Fields = dict[str, np.ndarray]
+# The model's own view of every cell: "mean" and "sd", and if asked for, each member's departure
+# from the mean, "smooth_mean", "smooth_sd" and "outlier".
+Latent = dict[str, Float[np.ndarray, "*members layers *cells"]]
 
 
 def blank_fields(values: np.ndarray, options: Options) -> Fields:
@@ -23,51 +25,58 @@ def blank_fields(values: np.ndarray, options: Options) -> Fields:
         fields |= {"_smooth": values, "_smooth_sd": zero}
     if options.outliers:
         fields["_outlier"] = zero
+    fields["_filled"] = np.zeros(values.shape, np.int8)
     return {suffix: field.copy() for suffix, field in fields.items()}
 
 
-def _layers(
-    job: Job, part: Part, found: np.ndarray, at: np.ndarray, cells: np.ndarray
-) -> np.ndarray:
-    """Values `found` `at` some of the scene, as the part's layers in some of the user's `cells`."""
-    assert job.scene
+def latent_fields(job: Job, found: Prediction) -> Latent:
+    scene, marginals = job.scene, found.moments.marginals
+    assert scene
+
+    def spread_out(values: np.ndarray, at: np.ndarray, rest: np.ndarray | float = 0) -> np.ndarray:
+        lattice = np.zeros(at.shape) + rest
+        lattice[at] = values
+        return scene.restore(lattice)
+
     # A repeated meridian may be a gap for the user, and observed at its other end.
-    lattice = np.zeros(at.shape)
-    lattice[at] = found
-    return job.scene.restore(lattice)[part.layers][:, cells]
-
-
-def _law(job: Job, part: Part, marginals: Marginals, at: np.ndarray, cells: np.ndarray) -> Law:
-    assert part.scale
-    known = _layers(job, part, job.y[~at], ~at, cells)
-    means, sds = (_layers(job, part, x, at, cells) for x in (marginals.mean, marginals.sd))
-    return law_of(part.scale, known + means, sds)
-
-
-def gap_law(job: Job, part: Part, found: Prediction) -> Law:
-    assert job.scene
-    return _law(job, part, found.moments.marginals, job.scene.wanted, part.gaps)
-
-
-def insert(fields: Fields, job: Job, part: Part, found: Prediction | None, level: float) -> None:
-    """Put the answers for one variable in its slice."""
-    index: Any = (..., *job.index)
-    here = {suffix: field[index] for suffix, field in fields.items()}
-    gaps, keep, scale, scene = part.gaps, part.quantity.keep, part.scale, job.scene
-    if found is None or scale is None or scene is None:
-        for suffix in here.keys() - {"_outlier"}:
-            here[suffix][..., gaps] = 0 if suffix.endswith("_sd") else part.quantity.array.min()
-        return
-    law = gap_law(job, part, found)
-    here[""][gaps], here["_sd"][gaps] = law.moments()
-    here["_lower"][gaps] = scale.wrap(law.quantile((1 - level) / 2))
-    here["_upper"][gaps] = scale.wrap(law.quantile((1 + level) / 2))
-    for member, draw in zip(here.get("_ensemble", ()), found.members, strict=True):
-        away = _layers(job, part, draw - found.moments.marginals.mean, scene.wanted, gaps)
-        member[gaps] = scale.decode(law.means + away)
+    latent = {"mean": spread_out(marginals.mean, scene.wanted, job.y)}
+    latent["sd"] = spread_out(marginals.sd, scene.wanted)
+    if len(found.members):
+        departures = found.members - marginals.mean
+        latent["members"] = np.array([spread_out(one, scene.wanted) for one in departures])
     if found.signal is not None:
-        signal = _law(job, part, found.signal, scene.keep, keep)
-        here["_smooth"][keep], here["_smooth_sd"][keep] = signal.moments()
-    if found.outliers is not None and "_outlier" in here:
-        seen = keep & ~gaps
-        here["_outlier"][seen] = _layers(job, part, found.outliers, scene.observed, seen).max(0)
+        latent["smooth_mean"] = spread_out(found.signal.mean, scene.keep)
+        latent["smooth_sd"] = spread_out(found.signal.sd, scene.keep)
+    if found.outliers is not None:
+        latent["outlier"] = spread_out(found.outliers, scene.observed)
+    return latent
+
+
+def law_at(part: Part, latent: Latent, cells: Bool[np.ndarray, "*cells"], kind: str = "") -> Law:
+    assert part.scale
+    means, sds = (latent[kind + moment][part.layers][:, cells] for moment in ("mean", "sd"))
+    return law_of(part.scale, means, sds)
+
+
+def insert(fields: Fields, part: Part, latent: Latent | None, level: float) -> None:
+    """Put the answers for one variable in its gaps."""
+    gaps, keep, scale = part.gaps, part.quantity.keep, part.scale
+    if latent is None or scale is None:
+        for suffix in fields.keys() - {"_outlier", "_filled"}:
+            fields[suffix][..., gaps] = part.constant * (not suffix.endswith("_sd")) + 0
+    else:
+        law = law_at(part, latent, gaps)
+        fields[""][gaps], fields["_sd"][gaps] = law.moments()
+        fields["_lower"][gaps] = scale.wrap(law.quantile((1 - level) / 2))
+        fields["_upper"][gaps] = scale.wrap(law.quantile((1 + level) / 2))
+        for member, away in zip(
+            fields.get("_ensemble", ()), latent.get("members", ()), strict=True
+        ):
+            member[gaps] = scale.decode(law.means + away[part.layers][:, gaps])
+        if "_smooth" in fields:
+            signal = law_at(part, latent, keep, "smooth_")
+            fields["_smooth"][keep], fields["_smooth_sd"][keep] = signal.moments()
+        if "_outlier" in fields:
+            seen = keep & ~gaps
+            fields["_outlier"][seen] = latent["outlier"][part.layers][:, seen].max(0)
+    fields["_filled"][:] = gaps & ~np.isnan(fields[""])

@@ -41,13 +41,17 @@ def _empty_slices(array: xr.DataArray, gaps: np.ndarray, seen: np.ndarray, notes
             notes.say(f"Wholly missing, so less certain: {dim} {listed(labels)}.")
 
 
+def mention_curves(array: xr.DataArray, notes: Notes) -> None:
+    curved = [str(name) for name, c in array.coords.items() if c.squeeze().ndim > 1]
+    if curved and not set(array.dims[-2:]) <= set(array.indexes):
+        notes.say(f"The grid is curvilinear ({', '.join(curved)}), so it is filled by index.")
+
+
 def remarks(job: Job) -> Notes:
     notes, scene, array = Notes(), job.scene, job.parts[0].quantity.array
     seen = np.any([part.quantity.array.notnull() for part in job.parts], 0)
     gaps = np.any([part.gaps for part in job.parts], 0)
-    curved = [str(name) for name, c in array.coords.items() if c.squeeze().ndim > 1]
-    if curved and not set(array.dims[-2:]) <= set(array.indexes):
-        notes.say(f"The grid is curvilinear ({', '.join(curved)}), so it is filled by index.")
+    mention_curves(array, notes)
     if seen.any() and not gaps.any():
         notes.say("There are no gaps.")
     if seen.any():
@@ -56,8 +60,9 @@ def remarks(job: Job) -> Notes:
         quantity = part.quantity
         subject = f"{quantity.name} " * (len(job.parts) > 1)
         if part.scale is None and part.gaps.any() and quantity.array.count():
-            constant = float(quantity.array.min())
-            notes.warn(f"Every {subject}observation is {constant:g}, so the gaps get that value.")
+            notes.warn(
+                f"Every {subject}observation is {part.constant:g}, so the gaps get that value."
+            )
         elif part.scale is None and part.gaps.any():
             notes.warn(f"There are no {subject}observations, so this slice stays missing.")
     if scene is None or job.design is None:
@@ -72,15 +77,20 @@ def remarks(job: Job) -> Notes:
         for name in _telling_coordinates(array, along) if along else ():
             if name not in scene.covariates:
                 notes.say(f"The sites' levels go with {name}. Try --covariate {name}.")
-    if not job.design.outlier_scales and job.error is None:
-        layers = scene.layers()
-        shares = {
-            p.quantity.name: count_spikes(layers[p.layers.start]) for p in job.parts if p.scale
-        }
-        if spiky := [name for name, share in shares.items() if share]:
-            notes.warn(
-                f"Up to {max(shares.values()):.1%} of the observations of {listed(spiky)} stand "
-                "far out from their neighbours, and all are trusted. If they are errors, pass "
-                "--outliers."
-            )
+    mention_spikes(spike_shares(job), notes)
     return notes
+
+
+def spike_shares(job: Job) -> dict[str, float]:
+    if not (job.scene and job.design) or job.design.outlier_scales or job.error is not None:
+        return {}
+    layers = job.scene.layers()
+    return {p.quantity.name: count_spikes(layers[p.layers.start]) for p in job.parts if p.scale}
+
+
+def mention_spikes(shares: dict[str, float], notes: Notes) -> None:
+    if spiky := [name for name, share in shares.items() if share]:
+        notes.warn(
+            f"Up to {max(shares.values()):.1%} of the observations of {listed(spiky)} stand far out "
+            "from their neighbours, and all are trusted. If they are errors, pass --outliers."
+        )

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from ..assemble.dataset import VERSION
+from ..cache import handle_warning
 from ..fill import run_stages
 from ..options import DECLARED, Options, describe, flag
+from ..process import prepare_process
 from ..validation.validate import validate
-from .cache import handle_warning
-from .process import prepare_process
 
 
 class _Parser(argparse.ArgumentParser):
@@ -53,7 +53,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
 
     filling = commands.add_parser("fill", help="fill the gaps in a file")
-    filling.add_argument("-o", "--output", required=True, help="a .nc, .tif or .csv file")
+    filling.add_argument("-o", "--output", required=True, help="a .nc, .zarr, .tif or .csv file")
     _add_shared_options(filling)
 
     checking = commands.add_parser("validate", help="hide realistic gaps, refill them and score")
@@ -84,7 +84,7 @@ def _run(command: str, options: dict[str, Any]) -> None:
         validate(options.pop("input"), **options)
     else:
         data, output = options.pop("input"), options.pop("output")
-        run_stages(data, Options(**options), output)
+        run_stages(data, Options(**options), output, may_spawn=True)
         if not options.get("quiet"):
             print(f"Wrote {output}.")
 

@@ -51,7 +51,7 @@ def stated_errors(
         largest = errors[known].max(initial=0)
         notes.warn(
             f"{label} has no error for {unknown:,} observations, so they get the largest that it "
-            f"states, {largest:.4g}. Complete it, or pass --error none."
+            "states. Complete it, or pass --error none."
         )
         errors = np.where(seen & ~known, largest, errors)
     notes.say(f"The standard errors of {array.name} are {label}. See --error.")

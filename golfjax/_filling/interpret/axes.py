@@ -1,7 +1,8 @@
 """From a dimension and its coordinates to positions that a model can use."""
 
 import dataclasses
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -196,3 +197,15 @@ def describe_axis(
     is_dated = as_dates(coordinate) is not None
     kind = temporal, bool(is_global), names_station(name), is_dated
     return Axis(name, positions, places, origin + ordered[0], unit, *kind)
+
+
+def as_slices(index: Mapping[Any, np.ndarray]) -> dict[Any, np.ndarray | slice]:
+    """Files read evenly spaced entries far faster as a slice."""
+
+    def simplest(entries: np.ndarray) -> np.ndarray | slice:
+        steps = np.unique(np.diff(entries))
+        if len(steps) > 1 or not len(entries) or (steps < 1).any():
+            return entries
+        return slice(int(entries[0]), int(entries[-1]) + 1, int(steps.max(initial=1)))
+
+    return {dim: simplest(entries) for dim, entries in index.items()}

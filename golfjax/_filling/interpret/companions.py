@@ -16,10 +16,10 @@ from .variables import choose_variables, lookup
 Files = Mapping[str, xr.Dataset]
 
 
-def on_grid(
+def aligned(
     dataset: xr.Dataset, files: Files, array: xr.DataArray, given: Any, role: str
 ) -> xr.DataArray:
-    """A named variable, file or array as floats, on some of the dimensions of `array`."""
+    """A named variable, file or array, still lazy, on some of the dimensions of `array`."""
     if isinstance(given, str | os.PathLike):
         file = files.get(str(given))
         given = (
@@ -40,6 +40,8 @@ def on_grid(
         )
     for dim in given.indexes.keys() & array.indexes.keys():
         ours, theirs = array[dim].values, given[dim].values
+        if np.array_equal(ours, theirs):
+            continue
         given = given.isel({dim: np.argsort(theirs)[np.argsort(np.argsort(ours))]})
         theirs = given[dim].values
         if ours.dtype.kind == theirs.dtype.kind == "f" and len(ours) > 1:
@@ -50,6 +52,14 @@ def on_grid(
             raise ValueError(
                 f"The {role} has other {dim!r} coordinates. Give one on the same grid."
             )
+    return given
+
+
+def on_grid(
+    dataset: xr.Dataset, files: Files, array: xr.DataArray, given: Any, role: str
+) -> xr.DataArray:
+    """The same as floats."""
+    given = aligned(dataset, files, array, given, role)
     return xr.DataArray(companion_values(given), dims=given.dims, name=given.name)
 
 

@@ -1,5 +1,7 @@
 """One variable, loaded: which cells are measurements, which are wanted, and what they mean."""
 
+import dataclasses
+
 import numpy as np
 import xarray as xr
 
@@ -11,61 +13,104 @@ from .companions import Files, cells_to_keep
 from .packing import unpack
 from .quantity import Quantity, bound_tolerance, check_bounds, declared_bounds, declared_period
 from .reach import ever_observed, within_reach
-from .values import check_measurements, screen, tally
+from .tallies import Tally, tally
+from .values import Screen, check_measurements, screen
 from .variables import find
 
 
-def _meaning(
-    array: xr.DataArray, options: Options, notes: Notes
-) -> tuple[phrases.Bounds, float | None]:
-    """The bounds and the period: as given, or else as the metadata suggest."""
-    name, tolerance = str(array.name), bound_tolerance(array)
-    bounds, period = (
-        phrases.for_variable(given, name) for given in (options.bounds, options.circular)
-    )
-    may_infer = options.fit is None and bool(array.count())
+@dataclasses.dataclass(frozen=True)
+class Meaning:
+    """What is judged from all of a variable's values, and holds for any part of it."""
+
+    screen: Screen
+    values: Tally
+    bounds: phrases.Bounds
+    period: float | None
+    tolerance: float
+
+
+def wants_observed_sites(dataset: xr.Dataset, files: Files, options: Options) -> bool:
+    is_asked = isinstance(options.mask, str) and options.mask == "observed"
+    return is_asked and not (find(dataset, "observed") or "observed" in files)
+
+
+def loaded(array: xr.DataArray) -> xr.DataArray:
+    try:
+        return array.compute()
+    except (OSError, RuntimeError) as error:
+        raise ValueError(
+            f"{array.name!r} cannot be read ({error}). Get a complete copy of the file."
+        ) from error
+
+
+def masked(
+    dataset: xr.Dataset, files: Files, stored: xr.DataArray, options: Options
+) -> tuple[xr.DataArray, np.ndarray]:
+    """The unpacked variable, with NaN outside the cells to keep, and those cells."""
+    array = unpack(loaded(stored))
+    mask = None if wants_observed_sites(dataset, files, options) else options.mask
+    keep = cells_to_keep(dataset, files, array, mask)
+    return array.copy(data=np.where(keep, array.values, np.nan)), keep
+
+
+def tally_values(dataset: xr.Dataset, array: xr.DataArray, options: Options) -> tuple[Tally, Tally]:
+    """Of every cell, and of those that --quality accepts."""
+    everything = tally(array.values)
+    if options.quality is None:
+        return everything, everything
+    accepted = accepted_cells(dataset, array, phrases.quality(options.quality), Notes())
+    return everything, tally(array.values[accepted])
+
+
+def judge(
+    array: xr.DataArray, everything: Tally, accepted: Tally, options: Options, notes: Notes
+) -> Meaning:
+    """The bounds and the period are as given, or else as the metadata suggest."""
+    name, markers = str(array.name), screen(array, *everything, as_list(options.nodata), notes)
+    values = accepted.where(~np.isnan(markers.apply(accepted.distinct)[0]))
+    check_measurements(name, values)
+    tolerance, is_power = bound_tolerance(array, values), options.transform in ("log", "sqrt")
+    bounds = phrases.for_variable(options.bounds, name)
+    period = phrases.for_variable(options.circular, name)
+    may_infer = options.fit is None and len(values.distinct) > 0
     limits = phrases.UNBOUNDED if bounds is None else phrases.bounds(bounds)
     if period is not None:
         period = phrases.period(period)
-    elif may_infer and limits == phrases.UNBOUNDED and options.transform not in ("log", "sqrt"):
-        period = declared_period(array, notes)
-    if period and (limits != phrases.UNBOUNDED or options.transform in ("log", "sqrt")):
+    elif may_infer and limits == phrases.UNBOUNDED and not is_power:
+        period = declared_period(array, values, notes)
+    if period and (limits != phrases.UNBOUNDED or is_power):
         raise ValueError(
             f"An angle has no bounds and no transform. Drop them or --circular for {name!r}."
         )
-    check_bounds(array, limits, tolerance)
+    check_bounds(name, values, limits, tolerance)
     if bounds is None and may_infer and not period:
-        limits = declared_bounds(array, tolerance, notes)
-    return limits, period
+        limits = declared_bounds(array, values, tolerance, notes)
+    return Meaning(markers, values, limits, period, tolerance)
 
 
 def measure(
-    dataset: xr.Dataset, files: Files, stored: xr.DataArray, options: Options, notes: Notes
+    dataset: xr.Dataset,
+    files: Files,
+    stored: xr.DataArray,
+    options: Options,
+    notes: Notes,
+    meaning: Meaning | None = None,
 ) -> Quantity:
-    name, mask = str(stored.name), options.mask
-    try:
-        array = unpack(stored).compute()
-    except (OSError, RuntimeError) as error:
-        raise ValueError(
-            f"{name!r} cannot be read ({error}). Get a complete copy of the file."
-        ) from error
-    only_observed = (
-        isinstance(mask, str) and mask == "observed" and not (find(dataset, mask) or mask in files)
-    )
-    keep = cells_to_keep(dataset, files, array, None if only_observed else mask)
-    values = np.where(keep, array.values, np.nan)
-    values, coded = screen(array, *tally(values), as_list(options.nodata), notes).apply(values)
+    """A part of a grid comes with the `meaning` of the whole."""
+    name, (array, keep) = str(stored.name), masked(dataset, files, stored, options)
+    everywhere = meaning and meaning.values
+    meaning = meaning or judge(array, *tally_values(dataset, array, options), options, notes)
+    values, coded = meaning.screen.apply(array.values)
     array, keep = array.copy(data=values), keep & ~coded
     if options.quality is not None:
         values[~accepted_cells(dataset, array, phrases.quality(options.quality), notes)] = np.nan
-    check_measurements(name, values)
-    if only_observed:
+    if wants_observed_sites(dataset, files, options):
         keep = keep & ever_observed(array, options)
     if options.max_gap is not None:
-        reached = within_reach(array, phrases.gap_limits(options.max_gap), options)
-        notes.say(f"{name} stays missing in {np.sum(keep & ~reached):,} cells, by --max-gap.")
-        keep = keep & reached
+        keep = keep & within_reach(array, phrases.gap_limits(options.max_gap), options)
+        notes.say(f"{name} stays missing in gaps that are too long for --max-gap.")
     given = phrases.for_variable(options.error, name)
     given = declared_error(dataset, name) if given is None else phrases.error(given)
     errors = None if given is None else stated_errors(dataset, files, array, given, notes)
-    return Quantity(array, keep, errors, *_meaning(array, options, notes), bound_tolerance(array))
+    known = meaning.bounds, meaning.period, meaning.tolerance
+    return Quantity(array, keep, errors, *known, everywhere)

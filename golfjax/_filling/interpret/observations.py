@@ -3,26 +3,24 @@
 import dataclasses
 import itertools
 import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from .. import phrases
-from ..memory import check_memory
 from ..notes import Notes
 from ..options import Options, as_list
 from ..read.files import Groups
 from ..read.source import Source
 from .ancillary import declared_error, mention_flags
-from .axes import describe_axis
 from .companions import Files, covariate_fields
 from .coordinates import decode_coordinates, with_positions
 from .groups import flatten
-from .measurements import measure
+from .measurements import Meaning, measure
 from .quantity import Quantity
-from .series import join, series_sizes
+from .series import join
 from .sites import describe_sites
 from .variables import choose_variables, find
 
@@ -71,12 +69,39 @@ def _decoded(groups: Groups, options: Options) -> tuple[xr.Dataset, dict[Hashabl
 
 @dataclasses.dataclass(frozen=True)
 class Opened:
-    """The input as one lazy dataset. `names` are to be filled, and `files` are named by options."""
+    """The input as one lazy dataset. `names` are to be filled, and `files` are named by options.
+
+    `covariates` are those on the grid, as the options give them.
+    """
 
     dataset: xr.Dataset
     names: list[str]
+    covariates: list[Any]
+    sites: xr.Dataset | None
+    each: tuple[str, ...]
     stored_times: dict[Hashable, xr.Variable]
     files: Files
+    fit: xr.Dataset | None
+    notes: Notes
+
+    @property
+    def arrays(self) -> list[xr.DataArray]:
+        """As stored, with their dimensions in one order."""
+        dims = self.dataset[self.names[0]].dims
+        return [self.dataset[name].transpose(*dims) for name in self.names]
+
+
+def _sites_and_covariates(
+    source: Source, dataset: xr.Dataset, names: list[str], options: Options
+) -> tuple[xr.Dataset | None, list[Any]]:
+    asked = as_list(options.covariate)
+    if source.sites is None:
+        return None, asked
+    if len(names) < 2:
+        raise ValueError("--sites places the columns of a wide table. Fill several, or drop it.")
+    gridded = [given for given in asked if not isinstance(given, str) or find(dataset, given)]
+    own = [given for given in asked if isinstance(given, str) and not find(dataset, given)]
+    return describe_sites(source.sites, names, own, source.notes), gridded
 
 
 def open_input(source: Source, options: Options) -> Opened:
@@ -92,24 +117,22 @@ def open_input(source: Source, options: Options) -> Opened:
         mention_flags(dataset, name, source.notes)
     if len(decoded) > 1:
         series = {path: dataset for path, (dataset, _) in decoded.items() if path}
-        dim, sizes = series_sizes(series, names[0])
-        check_memory(sizes, options.max_memory, each=tuple(as_list(options.each)), along=dim)
-        named = [find(dataset, given) for given in options.companions if isinstance(given, str)]
-        errors = [declared_error(dataset, name) for name in names if options.error is None]
-        others = list(filter(None, named + errors))
+        others = [name for name in named_variables(dataset, names, options) if name not in names]
         dataset, stored_times = join(series, names, others, source.notes), {}
+    each, dims = tuple(dict.fromkeys(as_list(options.each))), dataset[names[0]].dims
+    for dim in set(each) - set(dims):
+        raise ValueError(f"--each {dim!r} is not a dimension. Choose from {list(dims)}.")
     files = {path: _decoded(groups, Options())[0] for path, groups in source.others.items()}
-    return Opened(dataset, names, stored_times, files)
+    sites, covariates = _sites_and_covariates(source, dataset, names, options)
+    rest = stored_times, files, source.fit, source.notes
+    return Opened(dataset, names, covariates, sites, each, *rest)
 
 
-def _check_size(opened: Opened, each: tuple[str, ...], options: Options) -> None:
-    array = opened.dataset[opened.names[0]]
-    for dim in set(each) - set(array.dims):
-        raise ValueError(f"--each {dim!r} is not a dimension. Choose from {list(array.dims)}.")
-    times = (d for d in array.dims if d not in each and describe_axis(array, d).is_time)
-    along = options.along or next(times, None)
-    sizes = dict(array.sizes) | ({"variable": len(opened.names)} if opened.names[1:] else {})
-    check_memory(sizes, options.max_memory, each=each, along=along, ensemble=options.ensemble)
+def named_variables(dataset: xr.Dataset, names: list[str], options: Options) -> list[str]:
+    """Those to fill, and the others of the dataset that a fill reads."""
+    named = [find(dataset, given) for given in options.companions if isinstance(given, str)]
+    errors = [declared_error(dataset, name) for name in names]
+    return list(dict.fromkeys(filter(None, [*names, *named, *errors])))
 
 
 def _recorded(given: Any) -> Any:
@@ -119,37 +142,36 @@ def _recorded(given: Any) -> Any:
     return given if given is None or isinstance(given, int | float | np.number) else True
 
 
-def interpret(source: Source, options: Options) -> Observations:
-    opened, each = open_input(source, options), tuple(dict.fromkeys(as_list(options.each)))
-    _check_size(opened, each, options)
-    dataset, names, asked = opened.dataset, opened.names, as_list(options.covariate)
-    notes, dims = {name: Notes() for name in names}, dataset[names[0]].dims
-    quantities = [
-        measure(dataset, opened.files, dataset[name].transpose(*dims), options, notes[name])
-        for name in names
-    ]
-    source.notes.merge(notes)
-    if not any(quantity.array.count() for quantity in quantities):
-        raise ValueError(f"{names[0]!r} has no observations. Check --var, --mask and --nodata.")
-    sites = None
-    if source.sites is not None:
-        if len(names) < 2:
-            raise ValueError(
-                "--sites places the columns of a wide table. Fill several, or drop it."
-            )
-        gridded = [given for given in asked if not isinstance(given, str) or find(dataset, given)]
-        own = [given for given in asked if isinstance(given, str) and not find(dataset, given)]
-        sites, asked = describe_sites(source.sites, names, own, source.notes), gridded
-    keep = np.any([quantity.keep for quantity in quantities], 0)
-    covariates = covariate_fields(dataset, opened.files, quantities[0].array, asked, keep)
+def record_choices(opened: Opened, covariates: Iterable[str], options: Options) -> dict[str, Any]:
     errors = {name: _recorded(given) for name, given in phrases.by_name(options.error).items()}
-    choices = {
-        "var": names[0] if len(names) == 1 else names,
+    return {
+        "var": opened.names if opened.names[1:] else opened.names[0],
         "mask": _recorded(options.mask),
         "covariate": list(covariates),
         "nodata": [str(marker) for marker in as_list(options.nodata)],
-        "each": list(each),
+        "each": list(opened.each),
         "error": [f"{name}={given}" if name else str(given) for name, given in errors.items()],
     }
-    rest = each, choices, opened.stored_times, source.fit, source.notes
-    return Observations(dataset, quantities, covariates, sites, *rest)
+
+
+def check_observed(name: str, is_observed: bool) -> None:
+    if not is_observed:
+        raise ValueError(f"{name!r} has no observations. Check --var, --mask and --nodata.")
+
+
+def interpret(
+    opened: Opened, options: Options, meanings: Mapping[str, Meaning] | None = None
+) -> Observations:
+    """A part of a grid comes with the `meanings` of the whole."""
+    dataset, files, notes = opened.dataset, opened.files, {name: Notes() for name in opened.names}
+    quantities = [
+        measure(dataset, files, array, options, notes[name], (meanings or {}).get(name))
+        for name, array in zip(opened.names, opened.arrays, strict=True)
+    ]
+    opened.notes.merge(notes)
+    check_observed(opened.names[0], bool(meanings) or any(q.array.count() for q in quantities))
+    keep = np.any([quantity.keep for quantity in quantities], 0)
+    covariates = covariate_fields(dataset, files, quantities[0].array, opened.covariates, keep)
+    choices = record_choices(opened, covariates, options)
+    rest = opened.each, choices, opened.stored_times, opened.fit, opened.notes
+    return Observations(dataset, quantities, covariates, opened.sites, *rest)

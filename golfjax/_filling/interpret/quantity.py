@@ -8,6 +8,7 @@ import xarray as xr
 
 from ..notes import Notes
 from ..phrases import UNBOUNDED, Bounds
+from .tallies import Tally, tally
 
 _SIGNED = re.compile(
     r"anomal|temperature|differen|change|trend|tendency|\blog|bias|residual|balance"
@@ -25,12 +26,16 @@ _AMOUNT_UNITS = re.compile(
     r"([munkµμ]?(g|mol)|micrograms?)[ ./]*(m|cm|l|kg)[*^]*-?[123²³]?|pp[mbt]v?|counts?|"
     r"mm([ /.]*(d|day|h|hr)(-1)?)?"
 )
+_TYPICAL_VALUES = 2001
 _ANGLE = re.compile(r"direction|azimuth|bearing|heading|aspect|\b(wind ?|w)dir\b")
 
 
 @dataclasses.dataclass(frozen=True)
 class Quantity:
-    """`array` has NaN in its gaps and outside `keep`. Within `tolerance` is at a bound."""
+    """`array` has NaN in its gaps and outside `keep`. Within `tolerance` is at a bound.
+
+    If it is only a part of a grid, the values `everywhere` come with it.
+    """
 
     array: xr.DataArray
     keep: np.ndarray
@@ -38,6 +43,7 @@ class Quantity:
     bounds: Bounds
     period: float | None
     tolerance: float
+    everywhere: Tally | None = None
 
     @property
     def name(self) -> str:
@@ -54,9 +60,17 @@ class Quantity:
             self, array=self.array[index], keep=self.keep[index], error=error
         )
 
-    def snapped(self) -> np.ndarray:
+    @property
+    def values(self) -> Tally:
+        return self.everywhere or tally(self.array.values)
+
+    def typical(self) -> np.ndarray:
+        """Values that stand for the whole grid, its extremes among them."""
+        return self.snapped(self.everywhere and self.everywhere.quantiles(_TYPICAL_VALUES))
+
+    def snapped(self, values: np.ndarray | None = None) -> np.ndarray:
         """The values, with those that packing or rounding moved off a bound put back on it."""
-        values = self.array.values.astype(float)
+        values = (self.array.values if values is None else values).astype(float)
         for bound in filter(np.isfinite, self.bounds):
             values[np.abs(values - bound) <= self.tolerance] = bound
         return values
@@ -75,20 +89,20 @@ def _is_signed(array: xr.DataArray) -> bool:
     return bool(_SIGNED.search(_words(array)) or _SIGNED_UNITS.fullmatch(_units(array)))
 
 
-def bound_tolerance(array: xr.DataArray) -> float:
+def bound_tolerance(array: xr.DataArray, values: Tally) -> float:
     precision = 1e-6 if array.dtype == np.float32 else 1e-12
-    rounding = precision * float(np.nanmax(np.abs(array.values), initial=0))
+    rounding = precision * float(np.abs(values.distinct).max(initial=0))
     return max(2 * array.encoding["declared"].packing.slack, rounding)
 
 
-def declared_period(array: xr.DataArray, notes: Notes) -> float | None:
+def declared_period(array: xr.DataArray, values: Tally, notes: Notes) -> float | None:
     units, period = _units(array), None
     if found := _ANGLE.search(_words(array)):
         if re.fullmatch(r"deg(rees?)?([ _]?(t|true|from north))?|°", units):
             period = 360.0
         elif re.fullmatch(r"rad(ians?)?", units):
             period = 2 * np.pi
-        elif not units and "dir" in found[0] and 180 < np.nanmax(array.values) <= 360:
+        elif not units and "dir" in found[0] and 180 < values.distinct[-1] <= 360:
             period = 360.0
     if period is None or re.search(r"spread|deviation|width|error", _words(array)):
         return None
@@ -98,37 +112,37 @@ def declared_period(array: xr.DataArray, notes: Notes) -> float | None:
     return period
 
 
-def _limits(array: xr.DataArray, tolerance: float) -> list[tuple[int, float, str]]:
+def _limits(array: xr.DataArray, values: Tally, tolerance: float) -> list[tuple[int, float, str]]:
     """Each limit that the metadata suggest: its side, its value and its reason."""
-    words, units, values = _words(array), _units(array), array.values
+    words, units = _words(array), _units(array)
     limits: list[tuple[int, float, str]] = []
     if not _is_signed(array):
         if _FRACTION.search(words):
-            is_percent = units in ("%", "percent") or (not units and np.nanmedian(values) > 1.5)
+            is_percent = units in ("%", "percent") or (not units and values.quantiles(3)[1] > 1.5)
             limits.append((0, 0.0, "a fraction"))
             if is_percent or units in ("", "1", "fraction", "(0 - 1)", "0-1"):
                 limits.append((1, 100.0 if is_percent else 1.0, "a fraction"))
         elif _AMOUNT.search(words) or (
-            _AMOUNT_UNITS.fullmatch(units) and np.nanmin(values) >= -tolerance
+            _AMOUNT_UNITS.fullmatch(units) and values.distinct[0] >= -tolerance
         ):
             limits.append((0, 0.0, "an amount"))
     declared = array.encoding["declared"]
     for low, high in declared.ranges:
         for side, limit in enumerate((low + declared.packing.slack, high - declared.packing.slack)):
             # One cell at the limit is only the least or greatest value, copied to an attribute.
-            if np.sum(np.abs(values - limit) <= tolerance) > 1:
+            if values.cells(np.abs(values.distinct - limit) <= tolerance) > 1:
                 limits.append((side, float(f"{limit:.7g}"), "a valid range that the data reach"))
     return limits
 
 
-def _count_beyond(array: xr.DataArray, side: int, limit: float, tolerance: float) -> int:
-    return int(np.sum((array.values - limit) * (1 if side else -1) > tolerance))
+def _count_beyond(values: Tally, side: int, limit: float, tolerance: float) -> int:
+    return values.cells((values.distinct - limit) * (1 if side else -1) > tolerance)
 
 
-def declared_bounds(array: xr.DataArray, tolerance: float, notes: Notes) -> Bounds:
+def declared_bounds(array: xr.DataArray, values: Tally, tolerance: float, notes: Notes) -> Bounds:
     bounds, reasons = list(UNBOUNDED), {}
-    for side, limit, reason in _limits(array, tolerance):
-        if beyond := _count_beyond(array, side, limit, tolerance):
+    for side, limit, reason in _limits(array, values, tolerance):
+        if beyond := _count_beyond(values, side, limit, tolerance):
             notes.warn(
                 f"{array.name} seems to be bounded at {limit:g} ({reason}), but {beyond:,} "
                 "observations lie beyond, so that bound is not used. Correct them, or pass "
@@ -143,10 +157,10 @@ def declared_bounds(array: xr.DataArray, tolerance: float, notes: Notes) -> Boun
     return bounds[0], bounds[1]
 
 
-def check_bounds(array: xr.DataArray, bounds: Bounds, tolerance: float) -> None:
-    if beyond := sum(_count_beyond(array, *limit, tolerance) for limit in enumerate(bounds)):
+def check_bounds(name: str, values: Tally, bounds: Bounds, tolerance: float) -> None:
+    if beyond := sum(_count_beyond(values, *limit, tolerance) for limit in enumerate(bounds)):
         raise ValueError(
-            f"{beyond:,} observations of {array.name!r}, which runs from {float(array.min()):.6g} "
-            f"to {float(array.max()):.6g}, lie outside the bounds {bounds[0]:g} to {bounds[1]:g}. "
+            f"{beyond:,} observations of {name!r}, which runs from {values.distinct[0]:.6g} "
+            f"to {values.distinct[-1]:.6g}, lie outside the bounds {bounds[0]:g} to {bounds[1]:g}. "
             "Widen --bounds, or mark them with --nodata."
         )

@@ -18,15 +18,19 @@ def _ordered_axes(array: xr.DataArray, options: Options) -> dict[Hashable, Axis]
     return {dim: axis for dim, axis in axes.items() if not (axis.scattered or axis.is_labelled)}
 
 
-def ever_observed(array: xr.DataArray, options: Options) -> np.ndarray:
-    """Cells whose site has an observation at some time."""
+def time_dim(array: xr.DataArray, options: Options) -> Hashable:
     axes = _ordered_axes(array, options)
     times = [dim for dim, axis in axes.items() if axis.is_time or dim == "band"]
     if (along := options.along or next(iter(times), None)) not in axes:
         raise ValueError(
             "--mask observed needs a time axis. Name one with --along, or use --max-gap."
         )
-    seen = array.notnull().values.any(array.get_axis_num(along), keepdims=True)
+    return along
+
+
+def ever_observed(array: xr.DataArray, options: Options) -> np.ndarray:
+    """Cells whose site has an observation at some time."""
+    seen = array.notnull().values.any(array.get_axis_num(time_dim(array, options)), keepdims=True)
     return np.broadcast_to(seen, array.shape)
 
 

@@ -1,5 +1,6 @@
 """Many files as one series along time."""
 
+import dataclasses
 import itertools
 import re
 from collections.abc import Hashable, Mapping
@@ -8,11 +9,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
+from xarray.core import indexing
 
 from .. import dates
 from ..names import is_time
 from ..notes import Notes
-from .axes import ROUNDING
+from .axes import ROUNDING, as_slices
 from .coordinates import as_dates
 from .packing import unpack
 from .variables import companions, grid_mappings
@@ -131,29 +133,60 @@ def _absent_steps(times: np.ndarray) -> np.ndarray:
     return np.array(absent).astype(times.dtype)
 
 
-def _stacked(arrays: list[xr.DataArray], dim: Hashable, is_target: bool) -> xr.Variable:
-    """Each file has its own packing. What is the same in every file has no time."""
+@dataclasses.dataclass
+class _Steps(xr.backends.BackendArray):
+    """One variable of many files, read as needed, each under its own packing.
+
+    Step i is `entries[i]` of the file `owners[i]`, which is -1 if the step is absent.
+    """
+
+    arrays: list[xr.DataArray]
+    owners: np.ndarray
+    entries: np.ndarray
+    dim: Hashable
+    dims: tuple[Hashable, ...]
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        support = indexing.IndexingSupport.OUTER
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+
+    def _read(self, key: tuple) -> np.ndarray:
+        chosen = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
+        index = dict(zip(self.dims, map(np.ravel, chosen), strict=True))
+        values = np.full([part.size for part in chosen], np.nan, self.dtype)
+        by_step, steps = np.moveaxis(values, self.dims.index(self.dim), 0), index.pop(self.dim)
+        for owner in set(self.owners[steps]) - {-1}:
+            is_own = self.owners[steps] == owner
+            wanted = index | {self.dim: self.entries[steps[is_own]]}
+            part = self.arrays[owner].isel(as_slices(wanted), missing_dims="ignore")
+            by_step[is_own] = unpack(part).transpose(..., *index).values
+        return values.reshape([size for part in chosen for size in part.shape])
+
+
+def _stacked(
+    arrays: list[xr.DataArray],
+    dim: Hashable,
+    steps: np.ndarray,
+    lengths: list[int],
+    is_target: bool,
+) -> xr.Variable:
+    """`steps` number the files' steps in turn. What is the same in every file has no time."""
+    heads = [unpack(array.head(1)) for array in arrays]
     flags = {k: v for k, v in arrays[0].attrs.items() if k.startswith("flag_") and not is_target}
-    arrays = [unpack(array) for array in arrays]
-    parts = [
-        a.variable if dim in a.dims else a.variable.set_dims({dim: 1, **a.sizes}) for a in arrays
-    ]
-    first = parts[0].isel({dim: 0})
-    if is_target or not all(part.broadcast_equals(first) for part in parts):
-        first = xr.Variable.concat([part.transpose(*parts[0].dims) for part in parts], dim)
-    first.encoding, first.attrs = arrays[0].encoding, first.attrs | flags
-    return first
-
-
-def series_sizes(
-    files: Mapping[Path, xr.Dataset], name: str
-) -> tuple[Hashable, dict[Hashable, int]]:
-    """The dimension along which the files are joined, and the shape of them all."""
-    first = next(iter(files.values()))[name]
-    time = _time_coordinate(first)
-    dim = time.dims[0] if time is not None and time.ndim else "time"
-    steps = sum(dataset.sizes.get(dim, 1) for dataset in files.values())
-    return dim, {dim: steps} | {d: size for d, size in first.sizes.items() if d != dim}
+    attrs, encoding = heads[0].attrs | flags, heads[0].encoding
+    if not is_target:
+        first = unpack(arrays[0].isel({dim: 0}, missing_dims="ignore")).variable
+        if all(unpack(array).variable.broadcast_equals(first) for array in arrays):
+            return xr.Variable(first.dims, first.data, attrs, encoding)
+    owners = np.append(np.repeat(np.arange(len(arrays)), lengths), -1)[steps]
+    entries = np.concatenate([*map(np.arange, lengths), [0]])[steps]
+    sizes = ({} if dim in arrays[0].dims else {dim: 0}) | dict(arrays[0].sizes) | {dim: len(steps)}
+    dtype = np.result_type(*{head.dtype for head in heads})
+    bare = [array.drop_vars(list(array.coords)) for array in arrays]
+    lazy = _Steps(bare, owners, entries, dim, tuple(sizes), tuple(sizes.values()), dtype)
+    return xr.Variable(tuple(sizes), indexing.LazilyIndexedArray(lazy), attrs, encoding)
 
 
 def join(
@@ -161,7 +194,9 @@ def join(
 ) -> xr.Dataset:
     """The `targets` are to be filled, and the `others` are needed too."""
     names = list(dict.fromkeys([*targets, *others]))
-    (first_path, first), dim = next(iter(files.items())), series_sizes(files, names[0])[0]
+    first_path, first = next(iter(files.items()))
+    clock = _time_coordinate(first[names[0]])
+    dim = clock.dims[0] if clock is not None and clock.ndim else "time"
     for path, dataset in files.items():
         for name in set(names) - set(dataset.variables):
             raise ValueError(f"{path} has no variable {name!r}. Leave that file out.")
@@ -184,15 +219,17 @@ def join(
     joined = first.drop_vars(
         {*moving, *unused} - {n for n in names if n in first.coords and n not in moving}
     )
-    for name in names:
-        joined[name] = _stacked([dataset[name] for dataset in files.values()], dim, name in targets)
-    clock = _time_coordinate(first[names[0]])
     is_kept = clock is not None and clock.dtype.kind == times.dtype.kind
     joined.coords[dim] = dim, times, clock.attrs if clock is not None and is_kept else {}
     bounds = str(joined[dim].attrs.get("bounds"))
     if not len(absent) and all(bounds in d and dim in d[bounds].dims for d in files.values()):
         joined[bounds] = xr.Variable.concat([d[bounds].variable for d in files.values()], dim)
     joined = joined.reindex({dim: np.sort(np.concatenate([times, absent]))})
+    steps = np.minimum(np.argsort(np.concatenate([times, absent])), len(times))
+    lengths = [dataset.sizes.get(dim, 1) for dataset in files.values()]
+    for name in names:
+        arrays = [dataset[name] for dataset in files.values()]
+        joined[name] = _stacked(arrays, dim, steps, lengths, name in targets)
     if clock is not None and is_kept:
         joined[dim].encoding = {
             k: clock.encoding[k] for k in ("units", "calendar") if k in clock.encoding

@@ -9,6 +9,7 @@ import xarray as xr
 
 from ..notes import Notes
 from .packing import Declared, Packing, unpack
+from .tallies import Tally, tally
 
 _USUAL_SENTINELS = np.array(
     [
@@ -139,8 +140,14 @@ def screen(
     return Screen(distinct[gaps], distinct[coded])
 
 
-def tally(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return np.unique(values[~np.isnan(values)], return_counts=True)
+def thinned(array: xr.DataArray, values: Tally, nodata: Sequence[float]) -> Tally:
+    """Small, and still exact for every value that `screen` could take for a marker or a code."""
+    declared = array.encoding["declared"]
+    codes = [value for code in declared.flags for value in declared.packing.spellings(code)]
+    special = np.isin(values.distinct, codes)
+    for marker in nodata:
+        special |= _named(values.distinct, marker, declared.packing)
+    return values.thinned(special)
 
 
 def companion_values(array: xr.DataArray) -> np.ndarray:
@@ -154,11 +161,11 @@ def companion_values(array: xr.DataArray) -> np.ndarray:
     return Screen(distinct[markers], distinct[coded & ~coded.all()]).apply(values)[0]
 
 
-def check_measurements(name: str, values: np.ndarray) -> None:
-    if np.isinf(values).any():
+def check_measurements(name: str, values: Tally) -> None:
+    if (infinite := np.isinf(values.distinct)).any():
         raise ValueError(
-            f"{name!r} has {np.isinf(values).sum()} infinite values. If they mark gaps, pass "
-            f"--nodata={values[np.isinf(values)][0]}."
+            f"{name!r} has {values.cells(infinite)} infinite values. If they mark gaps, pass "
+            f"--nodata={values.distinct[infinite][0]}."
         )
 
 

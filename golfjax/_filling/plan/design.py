@@ -133,7 +133,8 @@ def choose_design(
     observed, steps = int(scene.observed.sum()), len(values)
     scaled = model == "pooled" and scene.is_stack and steps >= 4
     # In a short record, a site's scale is confused with its response to a few unusual days.
-    long_records = np.median(scene.observed.sum(0)[scene.keep.any(0)]) >= _STEPS_PER_SCALED_SITE
+    records = scene.observed.sum(0)
+    long_records = np.median(records[records > 0]) >= _STEPS_PER_SCALED_SITE
     return Design(
         model=model,
         scales=scales,

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._core.measurement import Imperfections
 from ..._inference.learning.learned import Learned
-from ..._inference.prediction.predict import Prediction, Problem
+from ..._inference.prediction.problem import Prediction, Problem
 from ..._inference.prediction.sampling import Parameters, Sampling
 from ..interpret.observations import Observations
 from ..options import Options
@@ -90,7 +90,7 @@ class Job:
         return hashlib.sha256(cells.astype("<f8").tobytes()).hexdigest()
 
 
-def _with_model(job: Job, options: Options, saved: SavedFit | None) -> Job:
+def with_model(job: Job, options: Options, saved: SavedFit | None) -> Job:
     scene = job.scene
     assert scene
     if not (options.save_fit or options.smooth or options.outliers or scene.wanted.any()):
@@ -122,6 +122,6 @@ def plan(observations: Observations, options: Options) -> list[Job]:
                 raise ValueError(f"The fit has no model for {label or 'these data'}. Drop --fit.")
             covariates = {name: field[index] for name, field in observations.covariates.items()}
             scene, error = make_scene(job.parts, covariates, sites, options, saved)
-            job = _with_model(dataclasses.replace(job, scene=scene, error=error), options, saved)
+            job = with_model(dataclasses.replace(job, scene=scene, error=error), options, saved)
         jobs.append(job)
     return jobs

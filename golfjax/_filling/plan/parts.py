@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ..interpret.quantity import Quantity, check_bounds
+from ..interpret.tallies import merge
 from ..options import Options
 from .saved_fit import SavedFit
 from .scales import Scale, choose_scale
@@ -27,6 +28,11 @@ class Part:
     def gaps(self) -> np.ndarray:
         return self.quantity.keep & np.isnan(self.quantity.array.values)
 
+    @property
+    def constant(self) -> float:
+        """What fills the gaps of a part with no model."""
+        return next(iter(self.quantity.values.distinct), np.nan)
+
 
 def rounded(values: np.ndarray) -> np.ndarray:
     """Rounding far below any data's precision makes the fit the same in any units."""
@@ -35,20 +41,22 @@ def rounded(values: np.ndarray) -> np.ndarray:
 
 def _scale(quantities: Sequence[Quantity], options: Options, saved: Scale | None) -> Scale:
     """One scale for all of these."""
-    first, values = quantities[0], np.array([quantity.snapped() for quantity in quantities])
+    first = quantities[0]
+    typical = np.concatenate([quantity.typical().ravel() for quantity in quantities])
     if saved:
-        return saved.centred_on(values)
+        return saved.centred_on(typical)
     transform = options.transform or ("auto" if options.model in (None, "pooled") else "none")
     if transform == "auto" and first.may_be_skewed:
+        values = np.array([quantity.snapped() for quantity in quantities])
         together = xr.DataArray(values, first.array.coords, (LAYER, *first.array.dims))
-        transform = choose_transform(arrange(together).values, *first.bounds)
-    return choose_scale(first, values, transform.replace("auto", "none"))
+        transform = choose_transform(arrange(together).values, np.nanmin(typical), *first.bounds)
+    return choose_scale(first, typical, transform.replace("auto", "none"))
 
 
 def _within(quantity: Quantity, saved: Scale | None) -> Quantity:
     if saved is None or saved.period:
         return quantity
-    check_bounds(quantity.array, (saved.lower, saved.upper), quantity.tolerance)
+    check_bounds(quantity.name, quantity.values, (saved.lower, saved.upper), quantity.tolerance)
     return dataclasses.replace(quantity, bounds=(saved.lower, saved.upper))
 
 
@@ -57,11 +65,7 @@ def make_parts(
 ) -> list[Part]:
     """Sites share one scale, so that one with no data of its own can be filled."""
     groups = [list(quantities)] if are_sites else [[quantity] for quantity in quantities]
-    varies = [
-        np.fmin.reduce([q.array.min() for q in group])
-        < np.fmax.reduce([q.array.max() for q in group])
-        for group in groups
-    ]
+    varies = [len(merge(q.values for q in group).distinct) > 1 for group in groups]
     count = sum(len(group) for group, has_model in zip(groups, varies, strict=True) if has_model)
     if saved and count not in (0, len(saved.design.scales)):
         raise ValueError(
@@ -93,7 +97,7 @@ def _layered_covariates(
     for name, field in covariates.items():
         for i, layer in enumerate(layers):
             fields[f"{name} {i + 1}"] = own_layer = np.zeros(layers.shape)
-            own_layer[i] = field - field[~np.isnan(layer)].mean()
+            own_layer[i] = field - field[~np.isnan(layer) | np.isnan(layer).all()].mean()
     return fields
 
 

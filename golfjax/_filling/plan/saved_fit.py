@@ -21,13 +21,17 @@ FORMAT = 2
 
 @dataclasses.dataclass(frozen=True)
 class SavedFit:
-    """`grid` has the coordinates of each axis of the fitted scene, the Kalman axis first."""
+    """`grid` has the coordinates of each axis of the fitted scene, the Kalman axis first.
+
+    A tile's fit has the `centre` of its window, as an entry of each dimension.
+    """
 
     design: Design
     grid: dict[str, np.ndarray]
     fingerprint: str
     parameters: Parameters
     links: Learned | None
+    centre: dict[str, float] | None = None
 
     @property
     def along(self) -> str | None:
@@ -71,8 +75,19 @@ class SavedFit:
         has_same_step = abs(scene.axes[0].unit / self.design.step - 1) < ROUNDING
         return self.links.for_other_steps(len(scene.values)) if has_same_step else None
 
+    def lent_to(self, scene: Scene, has_same_sites: bool) -> "SavedFit":
+        """For any window of the same shape. Only the kernels hold at other sites."""
+        design = dataclasses.replace(self.design, covariates=list(scene.covariates))
+        lent = dataclasses.replace(self, design=design, grid=_grid(scene))
+        if has_same_sites:
+            return lent
+        design = dataclasses.replace(design, site_scale=False, step_scale=False)
+        return dataclasses.replace(lent, design=design, links=None)
+
     @property
     def applies_to(self) -> str:
+        if self.centre:
+            return "As many variables, on the same grid, in tiles. A stack may have other steps."
         sites = " x ".join(f"{len(c)} {name}" for name, c in list(self.grid.items())[1:] if name)
         sites = sites.replace(LAYER, "layers") or "one site"
         text = f"As many variables, on the same sites ({sites}), at any steps."
@@ -109,10 +124,10 @@ def remember(
 
 
 def fits_to_dataset(
-    fits: Sequence[SavedFit | None], version: str, choices: dict[str, Any]
+    fits: Sequence[SavedFit | None], version: str, records: dict[str, Any]
 ) -> xr.Dataset:
-    """A fit for each `--each` slice, or None, and the `choices` that say how to read the data."""
-    dataset = xr.Dataset()
+    """A fit for each `--each` slice or fitted tile, or None. Each record becomes an attribute."""
+    variables = {}
     index: list[dict | None] = []
     for number, fit in enumerate(fits):
         if fit is None:
@@ -128,7 +143,7 @@ def fits_to_dataset(
             }
         for name, values in arrays.items():
             key = f"slice{number}_{name}"
-            dataset[key] = [f"{key}_{i}" for i in range(values.ndim)], values
+            variables[key] = [f"{key}_{i}" for i in range(values.ndim)], values
         index.append(
             {
                 "design": dataclasses.asdict(fit.design, dict_factory=_without_infinities),
@@ -136,14 +151,15 @@ def fits_to_dataset(
                 "fingerprint": fit.fingerprint,
                 "parameters": list(fit.parameters),
                 "link_axes": links and links.axes,
+                "centre": fit.centre,
                 "applies_to": fit.applies_to,
             }
         )
-    return dataset.assign_attrs(
+    return xr.Dataset(variables).assign_attrs(
         golfjax_fit_format=FORMAT,
         golfjax_version=version,
         slices=json.dumps(index),
-        choices=json.dumps(choices),
+        **{name: json.dumps(record) for name, record in records.items()},
     )
 
 
@@ -166,7 +182,7 @@ def fits_from_dataset(dataset: xr.Dataset, path: PathLike | None) -> list[SavedF
             roots = np.tensordot([1, 1j][: len(parts)], parts, 1)
             links = Learned(roots, weights, bands, tuple(axes), len(next(iter(grid.values()))))
         design = _design(entry["design"], found)
-        return SavedFit(design, grid, entry["fingerprint"], parameters, links)
+        return SavedFit(design, grid, entry["fingerprint"], parameters, links, entry.get("centre"))
 
     try:
         return [entry and read(i, entry) for i, entry in enumerate(json.loads(dataset.slices))]

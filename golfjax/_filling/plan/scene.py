@@ -129,7 +129,7 @@ def _kalman_axis(axes: Sequence[Axis], values: np.ndarray, along: str | None) ->
     return max(lines, key=lambda i: (len(axes[i]), axes[i].name), default=None)
 
 
-def _describe_axes(array: xr.DataArray, periodic: Names, format_1: bool) -> list[Axis]:
+def describe_axes(array: xr.DataArray, periodic: Names, format_1: bool = False) -> list[Axis]:
     """The dimensions longer than one."""
     axes = [
         describe_axis(
@@ -165,7 +165,7 @@ def arrange(
 
     Fits of `format_1` put stations on a plane, and cut a globe that does not wrap at 0°.
     """
-    axes, covariates = _describe_axes(array, periodic, format_1), covariates or {}
+    axes, covariates = describe_axes(array, periodic, format_1), covariates or {}
 
     def tidy(field: np.ndarray) -> np.ndarray:
         return _sorted(np.where(keep, field, np.nan).astype(float).squeeze(), axes)

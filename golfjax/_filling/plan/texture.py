@@ -26,13 +26,13 @@ def _neighbours(values: Lattice, lags: tuple[int, ...]) -> tuple[np.ndarray, np.
     return cells, np.array(columns).T
 
 
-def choose_transform(values: Lattice, lower: float, upper: float) -> str:
+def choose_transform(values: Lattice, least: float, lower: float, upper: float) -> str:
     """By the likelihood, with its Jacobian, of a regression on the cells just before each."""
     cells, before = _neighbours(values, (-1,))
     own = values.ravel()[cells]
     usable = ~np.isnan(before).all(1) & (own > max(lower, 0)) & (own < upper)
     own, before = own[usable], before[usable]
-    if np.nanmin(values) < 0 or len(own) < _FEWEST_CELLS or np.ptp(own) == 0:
+    if least < 0 or len(own) < _FEWEST_CELLS or np.ptp(own) == 0:
         return "none"
     before = np.where(np.isnan(before), np.nanmean(before, 1, keepdims=True), before)
 
@@ -43,7 +43,7 @@ def choose_transform(values: Lattice, lower: float, upper: float) -> str:
 
     scores = {"none": log_likelihood(np.positive, 0 * own)}
     scores["sqrt"] = log_likelihood(np.sqrt, -np.log(4 * own) / 2)
-    if np.nanmin(values) > 0:
+    if least > 0:
         scores["log"] = log_likelihood(np.log, -np.log(own))
     # A small sample can favour a transform by chance.
     chance = 3 / len(own)

@@ -27,11 +27,15 @@ def _open_groups(path: Path, engine: str, **options: Any) -> Groups:
     return {name.strip("/"): dataset for name, dataset in groups.items()}
 
 
-def _read_zarr(path: Path) -> Groups:
+def require_zarr() -> None:
     try:
         import zarr  # noqa: F401
     except ImportError as error:
         raise ImportError("Zarr needs an extra: install golfjax[zarr].") from error
+
+
+def _read_zarr(path: Path) -> Groups:
+    require_zarr()
     groups = _open_groups(path, "zarr", consolidated=False)
     for variable in (v for dataset in groups.values() for v in dataset.variables.values()):
         # Format 2 keeps _FillValue in the array's own fill value, whose default is zero.

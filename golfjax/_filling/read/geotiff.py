@@ -14,6 +14,7 @@ from .. import dates
 from ..names import names_date
 from ..notes import Notes
 
+_ROWS_AT_ONCE = 512  # or a thinned read would load the whole image
 _APPLIED = ("scale_factor", "add_offset", "scales", "offsets", "_FillValue", "nodatavals")
 
 
@@ -50,8 +51,10 @@ class _Bands(xr.backends.BackendArray):
             raster_libraries()[0].open(self.path) as file,
         ):
             for layer, i in zip(values, self.bands[bands].ravel().tolist(), strict=True):
-                if layer.size:
-                    layer[:] = self._band(file, i, rows.ravel(), columns.ravel())
+                strips = rows.ravel() // _ROWS_AT_ONCE
+                for strip in np.unique(strips) if layer.size else ():
+                    inside = strips == strip
+                    layer[inside] = self._band(file, i, rows.ravel()[inside], columns.ravel())
         return values.reshape(bands.shape + rows.shape + columns.shape)
 
     def _band(self, file: Any, i: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

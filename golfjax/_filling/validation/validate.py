@@ -7,20 +7,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..._inference.prediction.predict import Prediction
+from ..._inference.prediction.problem import Prediction
 from ..assemble.dataset import assemble
-from ..assemble.fields import gap_law
+from ..assemble.fields import latent_fields, law_at
 from ..assemble.laws import Law
-from ..fill import announce, infer
+from ..fill import announce, infer, open_data
 from ..interpret.observations import Observations, interpret
 from ..interpret.quantity import Quantity
 from ..options import Options, PathLike
 from ..plan.jobs import Job, plan
-from ..plan.saved_fit import with_saved_choices
 from ..plan.scales import Scale
 from ..plan.scene import arrange
-from ..read.source import read
-from ..write.outputs import check_outputs, write
+from ..write.outputs import write
 from .hiding import hide_like_own_gaps
 from .interpolation import interpolations
 from .scores import coverage, distribution_scores, point_scores
@@ -81,8 +79,8 @@ def _hidden_law(trial: _Trial, number: int, job: Job, prediction: Prediction | N
     if prediction is None or part.scale is None:
         zeros = np.zeros((1, hidden.sum()))
         return Law(Scale(centres=[float(part.quantity.array.min())]), zeros, zeros)
-    law, chosen = gap_law(job, part, prediction), hidden[part.gaps]
-    means, sds = law.means[:, chosen], law.sds[:, chosen]
+    law = law_at(part, latent_fields(job, prediction), hidden)
+    means, sds = law.means, law.sds
     if truth.error is not None:
         sds = np.hypot(sds, part.scale.encode_error(part.scale.decode(means), truth.error[hidden]))
     return dataclasses.replace(law, means=means, sds=sds)
@@ -140,10 +138,8 @@ def validate(
     if not 0 < share <= 0.5:
         raise ValueError(f"--share is {share}. Give a fraction above 0 and at most 0.5.")
     chosen, started = Options(plot=plot, **options), time.perf_counter()
-    check_outputs(data, chosen, None)
-    source = read(data, chosen)
-    chosen = with_saved_choices(chosen, source.fit)
-    observations = interpret(source, chosen)
+    opened, chosen = open_data(data, chosen, None)
+    observations = interpret(opened, chosen)
     trials = [_hide(observations, i, share, chosen) for i in range(len(observations.quantities))]
     if not (hidden := sum(int(trial.hidden.sum()) for trial in trials)):
         raise ValueError("There are too few observations to hide any. Validate on more data.")
@@ -151,7 +147,7 @@ def validate(
     jobs = plan(training, chosen)
     predictions = infer(jobs, chosen)
     result = assemble(training, jobs, predictions, chosen)
-    announce(result, chosen, started)
+    announce(result.summary, chosen, started)
 
     each = [
         _score(trial, i, jobs, predictions, chosen.level).expand_dims(variable=[trial.truth.name])

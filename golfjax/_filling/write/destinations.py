@@ -11,19 +11,20 @@ from typing import Any
 
 from ..names import GEOTIFF_SUFFIXES
 from ..options import PathLike
+from ..read.paths import is_zarr
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf")
 SIDECAR = ".aux.xml"
 _ALMOST_FULL = 2**20
 _SUFFIXES = {
-    "output": (*NETCDF_SUFFIXES, *GEOTIFF_SUFFIXES, ".csv"),
+    "output": (*NETCDF_SUFFIXES, ".zarr", *GEOTIFF_SUFFIXES, ".csv"),
     "fit": NETCDF_SUFFIXES,
     "plot": (".png", ".pdf", ".svg", ".jpg", ".jpeg"),
 }
 
 
 def _refuse_existing(path: Path, overwrite: bool) -> None:
-    if path.is_dir():
+    if path.is_dir() and not (path.suffix.lower() == ".zarr" and is_zarr(path)):
         raise IsADirectoryError(f"{path} is a folder. Give the name of a file.")
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists. Pass --overwrite to replace it.")
@@ -40,9 +41,8 @@ def check_destinations(
         raise ValueError("Two outputs have the same path. Give each its own.")
     for role, path in paths.items():
         for source in read:
-            if (path.exists() and path.samefile(source)) or path.resolve().is_relative_to(
-                source.resolve()
-            ):
+            outer, inner = sorted([path.resolve(), source.resolve()], key=lambda p: len(p.parts))
+            if (path.exists() and path.samefile(source)) or inner.is_relative_to(outer):
                 raise ValueError(
                     f"{path} is an input, and inputs are never written. Choose another name."
                 )
@@ -80,11 +80,14 @@ def atomically(destination: PathLike, *, overwrite: bool) -> Iterator[Path]:
     path = Path(destination).resolve()  # a symbolic link stays, and its target is replaced
     with draft_of(destination) as draft:
         yield draft
-        with draft.open("rb+") as file:
-            os.fsync(file.fileno())
+        if draft.is_file():
+            with draft.open("rb+") as file:
+                os.fsync(file.fileno())
         _refuse_existing(path, overwrite)
         if path.exists():
             shutil.copymode(path, draft)
+            if path.is_dir() or draft.is_dir():  # a folder cannot be replaced in one step
+                path.rename(draft.with_name(f"{draft.name}.replaced"))
         draft.replace(path)
         # GDAL trusts a sidecar over its raster, so an old one must not outlive the old raster.
         if draft.suffix.lower() in GEOTIFF_SUFFIXES and overwrite:

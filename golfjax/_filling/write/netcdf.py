@@ -106,4 +106,6 @@ def write_netcdf(dataset: xr.Dataset, path: Path, stored_times: Mapping | None =
     for name, variable in dataset.variables.items():
         if name not in dataset.dims and variable.ndim and variable.dtype.kind in "fi":
             variable.encoding |= {"zlib": True, "complevel": 1}
+            if variable.chunks:
+                variable.encoding["chunksizes"] = tuple(sizes[0] for sizes in variable.chunks)
     dataset.to_netcdf(path, engine="netcdf4")

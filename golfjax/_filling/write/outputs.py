@@ -14,9 +14,10 @@ from ..options import Options, PathLike
 from ..plan.saved_fit import fits_to_dataset
 from ..read.paths import input_paths
 from .destinations import NETCDF_SUFFIXES, atomically, check_destinations, draft_of
-from .geotiff import write_geotiff
+from .geotiff import lay_out, write_geotiff
 from .netcdf import write_netcdf
 from .table import write_csv
+from .zarr import write_zarr
 
 
 def check_outputs(data: Any, options: Options, output: PathLike | None) -> None:
@@ -27,24 +28,34 @@ def check_outputs(data: Any, options: Options, output: PathLike | None) -> None:
 
 def _write_dataset(dataset: xr.Dataset, names: list[str], stored_times: dict, path: Path) -> None:
     suffix = path.suffix.lower()
-    if suffix in NETCDF_SUFFIXES:
-        write_netcdf(dataset, path, stored_times)
+    if suffix in (*NETCDF_SUFFIXES, ".zarr"):
+        (write_zarr if suffix == ".zarr" else write_netcdf)(dataset, path, stored_times)
     else:
         (write_geotiff if suffix in GEOTIFF_SUFFIXES else write_csv)(dataset, names, path)
 
 
-def rehearse(observations: Observations, options: Options, output: PathLike | None) -> None:
-    """Write the unfilled result and discard it, so that what can fail does so before the fit."""
-    if output is None:
-        return
-    quantities = observations.quantities
-    few = dataclasses.replace(options, ensemble=min(options.ensemble, 1))
-    fields = [blank_fields(quantity.array.values, few) for quantity in quantities]
-    blank = as_dataset(observations, fields, options.level)
-    if Path(output).suffix.lower() == ".csv":  # it is slow, and every row is like the first
-        blank = blank.head(1)
+def rehearse_corner(
+    blank: xr.Dataset, names: list[str], stored_times: dict, output: PathLike
+) -> None:
+    """Write a corner of a blank result and discard it, so that what can fail does so early."""
+    corner = dict.fromkeys(blank[names[0]].dims, slice(2))
+    if Path(output).suffix.lower() in GEOTIFF_SUFFIXES:
+        rasters = lay_out(blank, names)[0]
+        blank = blank.assign_coords(
+            {d: rasters[d] for d in rasters[names[0]].dims[-2:] if d in rasters}
+        )
+    times = {name: time.isel(corner, missing_dims="ignore") for name, time in stored_times.items()}
     with draft_of(output) as draft:
-        _write_dataset(blank, [q.name for q in quantities], observations.stored_times, draft)
+        _write_dataset(blank.isel(corner).compute(), names, times, draft)
+
+
+def rehearse(observations: Observations, options: Options, output: PathLike | None) -> None:
+    if output is not None:
+        arrays = [quantity.array for quantity in observations.quantities]
+        few = dataclasses.replace(options, ensemble=min(options.ensemble, 1))
+        fields = [blank_fields(array.values, few) for array in arrays]
+        blank = as_dataset(observations.dataset, arrays, fields, options.level)
+        rehearse_corner(blank, [str(a.name) for a in arrays], observations.stored_times, output)
 
 
 def write(result: Result, options: Options, output: PathLike | None, figure: Any = None) -> None:
@@ -54,7 +65,7 @@ def write(result: Result, options: Options, output: PathLike | None, figure: Any
             _write_dataset(result.dataset, result.names, result.stored_times, draft)
     if options.save_fit is not None:
         with atomically(options.save_fit, overwrite=options.overwrite) as draft:
-            write_netcdf(fits_to_dataset(result.fits, VERSION, result.choices), draft)
+            write_netcdf(fits_to_dataset(result.fits, VERSION, result.records), draft)
     if options.plot is not None:
         from .plots import plot_fill  # matplotlib is slow to import
 

@@ -8,12 +8,14 @@ from matplotlib.figure import Figure
 from ..interpret.axes import describe_axis
 from ..names import X_NAMES, Y_NAMES
 
+_MOST_CELLS = 2_000_000
+
 
 def _telling_image(result: xr.Dataset, name: str) -> tuple[xr.Dataset, str]:
     """The slice with the most even mix of observed and filled cells, and its label."""
-    view = result[
-        [name + suffix for suffix in ("", "_sd", "_lower", "_upper", "_filled")]
-    ].squeeze()
+    view = result[[name + suffix for suffix in ("", "_sd", "_lower", "_upper", "_filled")]]
+    step = int((view[name].size / _MOST_CELLS) ** (1 / view[name].ndim)) + 1
+    view = view.thin({d: step for d, size in view.sizes.items() if size > step}).compute().squeeze()
     dims = sorted(
         view[name].dims,
         key=lambda d: (

@@ -1,7 +1,7 @@
 """Widening and narrowing the predictive spread where errors on observed cells call for it."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -17,7 +17,8 @@ _SIMULATED_ERRORS = 5
 _SIMULATED_HOLES = 3
 
 Lattice = Float[np.ndarray, "steps *sites"]
-Pool = Callable[[Lattice], np.ndarray]
+# Ways to pool cells, widest first, and how many cells the model's own spread counts for.
+Pools = list[tuple[Callable[[Lattice], np.ndarray], float]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,18 +37,20 @@ def _nearby(geometry: Geometry, width: float, values: Lattice) -> Lattice:
     return values
 
 
-def _neighbourhoods(geometry: Geometry, axes: int) -> Iterator[tuple[Pool, float]]:
-    """Ways to pool cells, widest first, and how many cells the model's own spread counts for."""
+def neighbourhoods(geometry: Geometry, axes: int, is_borrowed: bool = False) -> Pools:
+    """Only a model that was fitted to other data can be wrong about their overall size."""
+    pools: Pools = [(partial(np.sum, keepdims=True), 10)] * is_borrowed
     if geometry.is_stack:
-        yield partial(np.sum, axis=0, keepdims=True), 10
-        yield partial(np.sum, axis=tuple(range(1, axes)), keepdims=True), 10
-    yield partial(_nearby, geometry, 8), 200
-    yield partial(_nearby, geometry, 2), 6
+        pools += [(partial(np.sum, axis=a, keepdims=True), 10) for a in (0, tuple(range(1, axes)))]
+    return [*pools, (partial(_nearby, geometry, 8), 200), (partial(_nearby, geometry, 2), 6)]
 
 
-def _holes(geometry: Geometry, axes: int) -> Iterator[tuple[Pool, float]]:
-    yield partial(np.sum, keepdims=True), 200
-    yield (lambda values: _nearby(geometry, 1, values.sum(0, keepdims=True))), 30
+def hole_pools(geometry: Geometry) -> Pools:
+    """Errors in holes are much like their neighbours, so only wide pools of them say anything."""
+    return [
+        (partial(np.sum, keepdims=True), 200),
+        (lambda values: _nearby(geometry, 1, values.sum(0, keepdims=True)), 30),
+    ]
 
 
 def leave_one_out(
@@ -86,21 +89,16 @@ def hold_out(
 
 
 def spread_factors(
-    geometry: Geometry,
+    pools: Pools,
     seen: Bool[np.ndarray, "steps *sites"],
     actual: Lattice,
     simulated: Float[np.ndarray, "draws steps *sites"],
-    in_holes: bool = False,
 ) -> Lattice:
-    """A multiplier for each cell's standard deviation.
-
-    The errors are of the data and of data drawn from the model. Errors `in_holes` are much like
-    their neighbours, so only the widest pools of them say anything.
-    """
+    """A multiplier for each cell's standard deviation, from errors of the data and of the model."""
     actual, control = actual**2 * seen, simulated[0] ** 2 * seen
     expected = np.mean(simulated[1:] ** 2, 0) * seen
     variance = np.ones(seen.shape)
-    for pool, prior_cells in (_holes if in_holes else _neighbourhoods)(geometry, seen.ndim):
+    for pool, prior_cells in pools:
         cells = pool(seen.astype(float))
         weight = cells / np.maximum(pool(expected), np.finfo(float).tiny)
         ratio, by_chance = (

@@ -11,7 +11,8 @@ from ..learning.learned import Learned
 from ..models.base import Model
 from ..models.pooled import PooledModel
 from .calibration import Geometry
-from .predict import Problem, predict
+from .predict import predict
+from .problem import Problem
 from .sampling import Sampling
 
 

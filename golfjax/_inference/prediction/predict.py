@@ -4,58 +4,25 @@ import dataclasses
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
 from threadpoolctl import threadpool_limits
 
-from ..._core.measurement import Imperfections, Measurement
+from ..._core.measurement import Measurement
 from ..imputer import Imputers
-from ..learning.learned import Learned, MeanLinks
-from ..map.search import MapFit
+from ..learning.learned import MeanLinks
 from ..models.base import Model
 from ..models.pooled import PooledModel
 from ..observation import Values
 from ..threads import Threads
-from .calibration import Geometry, Lattice
 from .chains import Draw
 from .denoising import Outliers, Signal
-from .moments import Marginals, Moments, summarise
-from .sampling import Parameters, Progress, Sampling, Setting, fitted_sampler, given_sampler
+from .moments import Marginals, summarise
+from .problem import Prediction, Problem
+from .sampling import Parameters, Progress, Setting, fitted_sampler, given_sampler
 from .widening import find_widening
 
 _KEPT_PARAMETER_DRAWS = 32
 _SPARE_CELLS = 20_000
 _UNBOUNDED = -np.inf, np.inf
-
-
-@dataclasses.dataclass(frozen=True)
-class Problem:
-    """`y` has NaN in its gaps. Given `parameters`, and any `links`, nothing is fitted.
-
-    The field without its noise is found at the `smoothed` cells.
-    """
-
-    model: Model
-    y: Lattice
-    wanted: Bool[np.ndarray, "steps *sites"]
-    geometry: Geometry
-    sampling: Sampling
-    flaws: Imperfections = dataclasses.field(default_factory=Imperfections)
-    smoothed: Bool[np.ndarray, "steps *sites"] | None = None
-    parameters: Parameters | None = None
-    links: Learned | None = None
-
-
-@dataclasses.dataclass(frozen=True)
-class Prediction:
-    """The moments and members are of the wanted cells, and `outliers` of the observed ones."""
-
-    moments: Moments
-    members: Float[np.ndarray, "members cells"]
-    parameters: Parameters
-    fit: MapFit | None
-    links: Learned | None
-    signal: Marginals | None = None
-    outliers: Float[np.ndarray, " observed"] | None = None
 
 
 class _Keeper:
@@ -139,11 +106,9 @@ def _predict(problem: Problem, progress: Progress, threads: Threads) -> Predicti
     moments = summarise(chains, wanted, problem.flaws.bounds or _UNBOUNDED, imputers, watchers)
 
     widening = np.ones(problem.y.shape)
-    if isinstance(model, PooledModel) and kept.last.info:
+    if isinstance(model, PooledModel) and kept.last.info and (signal or wanted.any()):
         progress("Calibrating", None)
-        widening = find_widening(
-            problem.y, problem.flaws, problem.geometry, imputers, kept.last, fit_key, threads
-        )
+        widening = find_widening(problem, imputers, kept.last, fit_key, threads)
 
     def widened(marginals: Marginals, cells: np.ndarray | None) -> Marginals:
         return Marginals(marginals.mean, widening[cells] * marginals.sd)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...memory import check_memory
+from ...memory import check_memory, memory_needed
 from ...names import LEVEL_NAMES, X_NAMES, Y_NAMES, bare, names_station
 from ...notes import Notes
 from ...options import Options, as_list
@@ -67,7 +67,8 @@ def _find_owners(keys: pd.DataFrame, notes: Notes) -> dict[str, str]:
 
 def _check_grid(keys: pd.DataFrame, lines: list[int], options: Options) -> None:
     remedy = "If the rows are scattered points, add a station column that names each, or bin them"
-    check_memory(keys.nunique().to_dict(), options.max_memory, remedy=remedy)
+    sizes = keys.nunique().to_dict()
+    check_memory(sizes, memory_needed(sizes, sizes), options.max_memory, remedy)
     if (repeated := keys.duplicated()).any():
         raise ValueError(
             f"Line {lines[repeated.argmax()]} has duplicate coordinates ({', '.join(keys)}). "

@@ -5,7 +5,7 @@ import sys
 import pytest
 from scenes import IMAGE, QUICK_FLAGS
 
-from golfjax._filling.command.cache import prune
+from golfjax._filling.cache import prune
 
 
 def test_the_programs_used_longest_ago_are_dropped(tmp_path):

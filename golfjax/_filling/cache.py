@@ -1,4 +1,4 @@
-"""The command's store of compiled programs."""
+"""The store of compiled programs that the command and its workers share."""
 
 import contextlib
 import os

@@ -1,4 +1,4 @@
-"""Process-wide settings. Only the command applies them, because it owns its process."""
+"""Process-wide settings, for the processes that golfjax owns: the command and its workers."""
 
 import ctypes
 import os

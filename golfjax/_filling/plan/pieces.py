@@ -1,0 +1,53 @@
+"""Choosing between one piece and tiles."""
+
+import math
+from pathlib import Path
+
+from ..interpret.axes import describe_axis
+from ..interpret.observations import Opened
+from ..memory import check_memory, memory_limit, memory_needed
+from ..options import Options, PathLike
+
+# Beyond this, tiles are faster, and their local fits follow the terrain.
+_LARGEST_PIECE = 1_000_000
+
+
+def _obstacle(opened: Opened, options: Options) -> str | None:
+    """What ties every cell of the grid to every other, if anything does."""
+    obstacles = {
+        f"--model {options.model}": options.model not in (None, "pooled"),
+        f"--trend {options.trend}": options.trend not in (None, "none"),
+        "--rank": options.rank is not None,
+        "--imputation factors": options.imputation == "factors",
+        "a --fit that was made in one piece": opened.fit is not None,
+    }
+    if opened.fit is not None and "tiling" in opened.fit.attrs:
+        return "--imputation factors" if obstacles["--imputation factors"] else None
+    return next((name for name, is_there in obstacles.items() if is_there), None)
+
+
+def needs_tiles(
+    opened: Opened, options: Options, output: PathLike | None, has_result: bool
+) -> bool:
+    """Raises if neither will do. Without `has_result`, nothing of the grid's size is kept."""
+    array, obstacle = opened.arrays[0], _obstacle(opened, options)
+    sizes = dict(array.sizes) | ({"variable": len(opened.names)} if opened.names[1:] else {})
+    fitted = {dim: size for dim, size in sizes.items() if dim not in opened.each}
+    times = (d for d in array.dims if d in fitted and describe_axis(array, d).is_time)
+    needed = memory_needed(sizes, fitted, options.along or next(times, None), options.ensemble)
+    is_tiled_fit = opened.fit is not None and "tiling" in opened.fit.attrs
+    if is_tiled_fit and options.tile == 0:
+        raise ValueError("The fit was made in tiles, and applies only in tiles. Drop --tile 0.")
+    if options.tile and obstacle:
+        raise ValueError(f"Tiles cannot be combined with {obstacle}. Drop it, or pass --tile 0.")
+    is_large = math.prod(fitted.values()) > _LARGEST_PIECE
+    is_large = is_large or needed > memory_limit(options.max_memory)
+    if obstacle or options.tile == 0 or not (options.tile or is_large):
+        remedy = f"Drop {obstacle or '--tile 0'} to allow tiles, split it with --each DIM"
+        check_memory(sizes, needed, options.max_memory, remedy)
+        return False
+    if has_result and (output is None or Path(output).suffix.lower() == ".csv"):
+        remedy = "Write it piece by piece, to an output that ends in .zarr, .nc or .tif"
+        needed = memory_needed(sizes, {}, None, options.ensemble)
+        check_memory(sizes, needed, options.max_memory, remedy)
+    return True
