@@ -2,7 +2,10 @@
 
 import dataclasses
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
+
+_COUNT = re.compile(r"(?<!\S)\d[\d,]*(?= (cells|observations))")
 
 
 @dataclasses.dataclass
@@ -25,6 +28,16 @@ class Notes:
                     subjects.setdefault(re.sub(f"^{re.escape(name)} ", "\0", line), []).append(name)
             for line, names in subjects.items():
                 tell(line.replace("\0", f"{'Each of ' * (len(names) > 1)}{listed(names)} "))
+
+    def add_up(self, parts: Sequence["Notes"]) -> None:
+        """Say once what is said of several parts of a grid, with the sum of their counts."""
+        for kind, tell in (("lines", self.say), ("warnings", self.warn)):
+            totals: Counter[str] = Counter()
+            for line in (line for notes in parts for line in getattr(notes, kind)):
+                found = _COUNT.search(line)
+                totals[_COUNT.sub("\0", line, 1)] += int(found[0].replace(",", "")) if found else 0
+            for line, total in totals.items():
+                tell(line.replace("\0", f"{total:,}"))
 
 
 def listed(names: Sequence[str], most: int = 8) -> str:

@@ -79,6 +79,13 @@ class Imputer:
         system = dataclasses.replace(law.system, precision=precision)
         return Imputer(dataclasses.replace(law, system=system), self.zero)
 
+    def shifted(self, change: np.ndarray) -> "Imputer":
+        """With this added to the observations."""
+        law = self.conditional
+        pull = law.pull and law.pull._replace(target=jnp.asarray(np.add(law.pull.target, change)))
+        value = jnp.asarray(np.add(law.value, change))
+        return Imputer(dataclasses.replace(law, value=value, pull=pull), self.zero)
+
     def innovations(self, values: Values) -> np.ndarray:
         return np.asarray(_innovations(self.conditional, values))
 

@@ -160,12 +160,12 @@ def assemble(
     fields = [blank_fields(array.values, options) for array in arrays]
     for job, prediction in zip(jobs, predictions, strict=True):
         summary.add(job, prediction, options.method_name)
-        latent, index = prediction and latent_fields(job, prediction), (..., *job.index)
+        latent, index = latent_fields(job, prediction) if prediction else None, (..., *job.index)
         for own, part in zip(fields, job.parts, strict=True):
             here = {suffix: field[index] for suffix, field in own.items()}  # type: ignore[index]
             insert(here, part, latent, options.level)
         fits.append(job.remember(prediction) if prediction and options.save_fit else None)
-    filled = sum(np.count_nonzero(own["_filled"]) for own in fields)
+    filled = sum(int(own["_filled"].sum()) for own in fields)
     cells = sum(quantity.keep.sum() for quantity in observations.quantities)
     summary.headline = headline(filled, cells, [str(array.name) for array in arrays])
     if options.workers or options.scheduler:

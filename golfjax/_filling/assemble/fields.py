@@ -11,8 +11,8 @@ from .laws import Law, law_of
 
 Fields = dict[str, np.ndarray]
 # The model's own view of every cell: "mean" and "sd", and if asked for, each member's departure
-# from the mean, "smooth_mean", "smooth_sd" and "outlier".
-Latent = dict[str, Float[np.ndarray, "*members layers *cells"]]
+# from the mean along a first axis, "smooth_mean", "smooth_sd" and "outlier".
+Latent = dict[str, Float[np.ndarray, "layers *cells"]]
 
 
 def blank_fields(values: np.ndarray, options: Options) -> Fields:
@@ -44,6 +44,10 @@ def latent_fields(job: Job, found: Prediction) -> Latent:
     if len(found.members):
         departures = found.members - marginals.mean
         latent["members"] = np.array([spread_out(one, scene.wanted) for one in departures])
+        if found.inherited is not None:
+            latent["inherited"] = np.array(
+                [spread_out(one, scene.wanted) for one in found.inherited]
+            )
     if found.signal is not None:
         latent["smooth_mean"] = spread_out(found.signal.mean, scene.keep)
         latent["smooth_sd"] = spread_out(found.signal.sd, scene.keep)

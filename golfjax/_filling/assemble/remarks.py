@@ -47,6 +47,17 @@ def mention_curves(array: xr.DataArray, notes: Notes) -> None:
         notes.say(f"The grid is curvilinear ({', '.join(curved)}), so it is filled by index.")
 
 
+def mention_unseen(sites: int, notes: Notes) -> None:
+    if sites:
+        notes.say(f"{sites:,} sites were never observed. --mask observed leaves them out.")
+
+
+def no_model(subject: str, constant: float) -> str:
+    if np.isnan(constant):
+        return f"There are no {subject}observations, so this slice stays missing."
+    return f"Every {subject}observation is {constant:g}, so the gaps get that value."
+
+
 def remarks(job: Job) -> Notes:
     notes, scene, array = Notes(), job.scene, job.parts[0].quantity.array
     seen = np.any([part.quantity.array.notnull() for part in job.parts], 0)
@@ -59,12 +70,8 @@ def remarks(job: Job) -> Notes:
     for part in job.parts:
         quantity = part.quantity
         subject = f"{quantity.name} " * (len(job.parts) > 1)
-        if part.scale is None and part.gaps.any() and quantity.array.count():
-            notes.warn(
-                f"Every {subject}observation is {part.constant:g}, so the gaps get that value."
-            )
-        elif part.scale is None and part.gaps.any():
-            notes.warn(f"There are no {subject}observations, so this slice stays missing.")
+        if part.scale is None and part.gaps.any():
+            notes.warn(no_model(subject, part.constant))
     if scene is None or job.design is None:
         return notes
     if job.drops_links:
@@ -72,7 +79,7 @@ def remarks(job: Job) -> Notes:
             "The fit's learned links do not apply to these steps, so only its kernels are used."
         )
     if scene.is_stack and (unseen := np.sum(scene.keep.any(0) & ~scene.observed.any(0))):
-        notes.say(f"{unseen:,} sites were never observed. --mask observed leaves them out.")
+        mention_unseen(int(unseen), notes)
         along = scene.axes[0].name
         for name in _telling_coordinates(array, along) if along else ():
             if name not in scene.covariates:
@@ -91,6 +98,6 @@ def spike_shares(job: Job) -> dict[str, float]:
 def mention_spikes(shares: dict[str, float], notes: Notes) -> None:
     if spiky := [name for name, share in shares.items() if share]:
         notes.warn(
-            f"Up to {max(shares.values()):.1%} of the observations of {listed(spiky)} stand far out "
-            "from their neighbours, and all are trusted. If they are errors, pass --outliers."
+            f"Up to {max(shares.values()):.1%} of the observations of {listed(spiky)} stand far "
+            "out from their neighbours, and all are trusted. If they are errors, pass --outliers."
         )

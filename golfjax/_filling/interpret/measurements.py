@@ -1,6 +1,7 @@
 """One variable, loaded: which cells are measurements, which are wanted, and what they mean."""
 
 import dataclasses
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -16,6 +17,8 @@ from .reach import ever_observed, within_reach
 from .tallies import Tally, tally
 from .values import Screen, check_measurements, screen
 from .variables import find
+
+_Data = TypeVar("_Data", xr.DataArray, xr.Dataset)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,12 +37,13 @@ def wants_observed_sites(dataset: xr.Dataset, files: Files, options: Options) ->
     return is_asked and not (find(dataset, "observed") or "observed" in files)
 
 
-def loaded(array: xr.DataArray) -> xr.DataArray:
+def loaded(data: _Data, **scheduling: Any) -> _Data:
     try:
-        return array.compute()
+        return data.compute(**scheduling)
     except (OSError, RuntimeError) as error:
+        name = data.name if isinstance(data, xr.DataArray) else next(iter(data))
         raise ValueError(
-            f"{array.name!r} cannot be read ({error}). Get a complete copy of the file."
+            f"{name!r} cannot be read ({error}). Get a complete copy of the file."
         ) from error
 
 
@@ -98,7 +102,7 @@ def measure(
 ) -> Quantity:
     """A part of a grid comes with the `meaning` of the whole."""
     name, (array, keep) = str(stored.name), masked(dataset, files, stored, options)
-    everywhere = meaning and meaning.values
+    everywhere = meaning.values if meaning else None
     meaning = meaning or judge(array, *tally_values(dataset, array, options), options, notes)
     values, coded = meaning.screen.apply(array.values)
     array, keep = array.copy(data=values), keep & ~coded

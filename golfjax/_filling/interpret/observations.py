@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import os
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from .ancillary import declared_error, mention_flags
 from .companions import Files, covariate_fields
 from .coordinates import decode_coordinates, with_positions
 from .groups import flatten
-from .measurements import Meaning, measure
+from .measurements import measure
 from .quantity import Quantity
 from .series import join
 from .sites import describe_sites
@@ -159,17 +159,14 @@ def check_observed(name: str, is_observed: bool) -> None:
         raise ValueError(f"{name!r} has no observations. Check --var, --mask and --nodata.")
 
 
-def interpret(
-    opened: Opened, options: Options, meanings: Mapping[str, Meaning] | None = None
-) -> Observations:
-    """A part of a grid comes with the `meanings` of the whole."""
+def interpret(opened: Opened, options: Options) -> Observations:
     dataset, files, notes = opened.dataset, opened.files, {name: Notes() for name in opened.names}
     quantities = [
-        measure(dataset, files, array, options, notes[name], (meanings or {}).get(name))
+        measure(dataset, files, array, options, notes[name])
         for name, array in zip(opened.names, opened.arrays, strict=True)
     ]
     opened.notes.merge(notes)
-    check_observed(opened.names[0], bool(meanings) or any(q.array.count() for q in quantities))
+    check_observed(opened.names[0], any(q.array.count() for q in quantities))
     keep = np.any([quantity.keep for quantity in quantities], 0)
     covariates = covariate_fields(dataset, files, quantities[0].array, opened.covariates, keep)
     choices = record_choices(opened, covariates, options)

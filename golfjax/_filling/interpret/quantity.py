@@ -60,6 +60,10 @@ class Quantity:
             self, array=self.array[index], keep=self.keep[index], error=error
         )
 
+    def without(self, hidden: np.ndarray) -> "Quantity":
+        values = np.where(hidden, np.nan, self.array.values)
+        return dataclasses.replace(self, array=self.array.copy(data=values))
+
     @property
     def values(self) -> Tally:
         return self.everywhere or tally(self.array.values)

@@ -38,7 +38,7 @@ class Job:
         assert self.scene
         return np.nan_to_num(self.scene.values)
 
-    def _flaws(self) -> Imperfections:
+    def flaws(self) -> Imperfections:
         """Bounds matter to the fit only if observations lie on them."""
         assert self.scene and self.design
         scene, scales = self.scene, self.design.scales
@@ -65,7 +65,7 @@ class Job:
             scene.wanted,
             scene.geometry,
             sampling,
-            self._flaws(),
+            self.flaws(),
             signal,
             self.parameters,
             self.links,
@@ -93,8 +93,6 @@ class Job:
 def with_model(job: Job, options: Options, saved: SavedFit | None) -> Job:
     scene = job.scene
     assert scene
-    if not (options.save_fit or options.smooth or options.outliers or scene.wanted.any()):
-        return job
     scales, parameters, site_scale = [part.scale for part in job.parts if part.scale], None, None
     if saved:
         design = dataclasses.replace(saved.design, scales=scales)
@@ -122,6 +120,8 @@ def plan(observations: Observations, options: Options) -> list[Job]:
                 raise ValueError(f"The fit has no model for {label or 'these data'}. Drop --fit.")
             covariates = {name: field[index] for name, field in observations.covariates.items()}
             scene, error = make_scene(job.parts, covariates, sites, options, saved)
-            job = with_model(dataclasses.replace(job, scene=scene, error=error), options, saved)
+            job = dataclasses.replace(job, scene=scene, error=error)
+            if options.save_fit or options.smooth or options.outliers or scene.wanted.any():
+                job = with_model(job, options, saved)
         jobs.append(job)
     return jobs

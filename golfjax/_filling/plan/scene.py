@@ -110,7 +110,7 @@ def _crop(axis: Axis, used: np.ndarray) -> tuple[Axis, slice]:
     return cropped, slice(low, high + 1)
 
 
-def _kalman_axis(axes: Sequence[Axis], values: np.ndarray, along: str | None) -> int | None:
+def kalman_axis(axes: Sequence[Axis], values: np.ndarray, along: str | None) -> int | None:
     lines = [i for i, axis in enumerate(axes) if not axis.scattered and axis.name != LAYER]
     if along is not None:
         names = [axes[i].name for i in lines]
@@ -175,7 +175,7 @@ def arrange(
     crops = [_crop(axis, kept.any(rest)) for axis, rest in zip(axes, others, strict=True)]
     window, cropped = tuple(crop[1] for crop in crops), [crop[0] for crop in crops]
     values = tidy(array.values)[window]
-    first = _kalman_axis(cropped, values, along)
+    first = kalman_axis(cropped, values, along)
     # A fixed order of the site axes makes the result independent of the user's.
     sites = sorted(
         set(range(len(axes))) - {first}, key=lambda i: (len(cropped[i]), cropped[i].name)

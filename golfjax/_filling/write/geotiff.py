@@ -73,7 +73,7 @@ def lay_out(dataset: xr.Dataset, names: list[str]) -> tuple[xr.Dataset, dict[str
         "interleave": "band",
         "bigtiff": "if_safer",
     }
-    if min(profile["height"], profile["width"]) > _BLOCK:
+    if min(filled.sizes[rows], filled.sizes[columns]) > _BLOCK:
         profile |= {"tiled": True, "blockxsize": _BLOCK, "blockysize": _BLOCK}
     return rasters, profile
 

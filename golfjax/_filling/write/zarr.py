@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,7 +16,8 @@ def write_zarr(dataset: xr.Dataset, path: Path, stored_times: Mapping) -> None:
     """Dask's tasks write their own chunks of a lazy dataset."""
     require_zarr()
     dataset = storable(dataset, stored_times)
-    for holder in (dataset, *dataset.variables.values()):
+    holders: list[Any] = [dataset, *dataset.variables.values()]
+    for holder in holders:
         holder.attrs = {
             key: value.tolist() if isinstance(value, np.ndarray | np.generic) else value
             for key, value in holder.attrs.items()

@@ -13,7 +13,7 @@ from ..models.pooled import PooledModel
 from .calibration import Geometry
 from .predict import predict
 from .problem import Problem
-from .sampling import Sampling
+from .sampling import Sampling, no_progress
 
 
 def learn_links(model: Model, y: ArrayLike, *, seed: int = 0) -> Learned | None:
@@ -32,4 +32,4 @@ def learn_links(model: Model, y: ArrayLike, *, seed: int = 0) -> Learned | None:
     )
     sampling = Sampling(method="map", draws=64, seed=seed)
     problem = Problem(exact, values, np.zeros(values.shape, bool), geometry, sampling)
-    return predict(problem, lambda stage, steps: lambda: None).links
+    return predict(problem, no_progress).links

@@ -4,10 +4,11 @@ import dataclasses
 
 import jax
 import numpy as np
+from jaxtyping import Float
 from threadpoolctl import threadpool_limits
 
 from ..._core.measurement import Measurement
-from ..imputer import Imputers
+from ..imputer import Imputer, Imputers
 from ..learning.learned import MeanLinks
 from ..models.base import Model
 from ..models.pooled import PooledModel
@@ -16,7 +17,7 @@ from ..threads import Threads
 from .chains import Draw
 from .denoising import Outliers, Signal
 from .moments import Marginals, summarise
-from .problem import Prediction, Problem
+from .problem import Estimates, Prediction, Problem
 from .sampling import Parameters, Progress, Setting, fitted_sampler, given_sampler
 from .widening import find_widening
 
@@ -81,6 +82,23 @@ def _prepared(problem: Problem) -> tuple[Model, Measurement, Imputers]:
     return model, measurement, Imputers(model._bind(measurement.data), gaps, observed)
 
 
+def _inherited(
+    imputer: Imputer, start: Values, estimates: Estimates, wanted: np.ndarray, threads: Threads
+) -> Float[np.ndarray, "members cells"]:
+    """How the mean of the wanted cells moves with each draw of the estimates' errors."""
+    centre, cells = imputer.mean(start)[0], _with_steps(estimates.cells, len(wanted))
+
+    def respond(errors: np.ndarray) -> np.ndarray:
+        change = np.zeros(cells.shape)
+        change[cells] = errors
+        moved = imputer.shifted(change).mean(centre)[0]
+        return np.subtract(moved["y_filled"], np.asarray(centre["y_filled"]))[wanted].astype(
+            np.float32
+        )
+
+    return np.array(list(threads.map(respond, estimates.errors)))
+
+
 def _predict(problem: Problem, progress: Progress, threads: Threads) -> Prediction:
     model, measurement, imputers = _prepared(problem)
     steps, length, options = len(problem.y), model._shape[0], problem.sampling
@@ -110,8 +128,15 @@ def _predict(problem: Problem, progress: Progress, threads: Threads) -> Predicti
         progress("Calibrating", None)
         widening = find_widening(problem, imputers, kept.last, fit_key, threads)
 
+    inherited, far_sd = None, np.zeros(problem.y.shape)
+    if problem.estimates:
+        last = kept.last.imputer(imputers), kept.last.drawn
+        responses = _inherited(*last, problem.estimates, wanted, threads)
+        inherited = responses[: options.ensemble]
+        far_sd[problem.wanted] = np.sqrt(np.mean(responses**2, 0))
+
     def widened(marginals: Marginals, cells: np.ndarray | None) -> Marginals:
-        return Marginals(marginals.mean, widening[cells] * marginals.sd)
+        return Marginals(marginals.mean, np.hypot(widening[cells] * marginals.sd, far_sd[cells]))
 
     mean = moments.marginals.mean
     members = np.reshape(kept.members, (options.ensemble, len(mean)))
@@ -126,6 +151,7 @@ def _predict(problem: Problem, progress: Progress, threads: Threads) -> Predicti
         kept.links.result(),
         widened(signal.marginals(), problem.smoothed) if signal else None,
         outliers.probabilities()[:steps][~np.isnan(problem.y)] if outliers else None,
+        inherited,
     )
 
 

@@ -35,6 +35,10 @@ _LINKED_WARMUP = 30
 _CELLS_TO_BATCH = 3000
 
 
+def no_progress(stage: str, steps: int | None) -> Tick:
+    return lambda: None
+
+
 @dataclasses.dataclass(frozen=True)
 class Sampling:
     """Draws and warm-up are for each chain, and by default depend on the model and its size."""

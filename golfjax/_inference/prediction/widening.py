@@ -30,7 +30,8 @@ def find_widening(
     """A multiplier for each cell's standard deviation."""
     y, flaws, geometry = problem.y, problem.flaws, problem.geometry
     steps, (lower, upper) = len(y), flaws.bounds or (-np.inf, np.inf)
-    seen = np.asarray((lower < y) & (y < upper)) & ~np.asarray(problem.estimated)
+    seen = np.asarray((lower < y) & (y < upper))
+    seen = seen & ~problem.estimates.cells if problem.estimates else seen
     actual, simulated = leave_one_out(draw.imputer(imputers), draw.drawn, key, threads.map)
     one_out = actual[:steps], simulated[:, :steps]
     pools = neighbourhoods(geometry, y.ndim, problem.is_borrowed)

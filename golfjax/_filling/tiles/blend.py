@@ -1,0 +1,44 @@
+"""From the pieces of overlapping tiles to one field with no seams."""
+
+import functools
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from ..assemble.fields import Latent
+from .lines import Index, crossing
+from .shelf import Parcel
+from .tiling import Tile
+
+
+def blend(pieces: Iterable[tuple[Tile, Parcel | None]], cells: Sequence[Index]) -> Latent | None:
+    """On the grid of these cells. A piece covers the cells where its tile has weight.
+
+    The "members" of two tiles are independent, so their weights' squares add up to 1, which keeps
+    the variance. What they "inherited" from the far field they share, as they do the mean.
+    """
+    total, latent = np.zeros([len(own) for own in cells]), {}
+    for tile, parcel in pieces:
+        if parcel is None:
+            continue
+        ours, theirs, weights = [], [], []
+        for span, wanted in zip(tile.spans, cells, strict=True):
+            offsets = (wanted - span.own_cells[0]) % span.size
+            ours.append(np.flatnonzero(offsets < len(span.own_cells)))
+            theirs.append(offsets[ours[-1]])
+            weights.append(span.weights[span.weights > 0][theirs[-1]])
+        weight = functools.reduce(np.multiply, np.ix_(*weights))
+        total[np.ix_(*ours)] += weight
+        for name, field in parcel.open().items():
+            if name not in latent:
+                leading = field.shape[: field.ndim - total.ndim]
+                latent[name] = np.zeros(leading + total.shape, np.float32 if leading[1:] else float)
+            share = np.sqrt(weight) if name == "members" else weight
+            latent[name][crossing(ours)] += share * field[crossing(theirs)]
+    if not latent:
+        return None
+    # Where a tile was skipped, no cell is wanted, unless a coarse level had nothing to go on.
+    latent["mean"][:, total < 1 - 1e-6] = np.nan
+    if "inherited" in latent:
+        latent["members"] += latent.pop("inherited")
+    return latent

@@ -1,0 +1,161 @@
+"""Which tiles are filled, whose fit each one uses, and which coarser tiles it needs."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .lines import Index, Line
+from .survey import Grains, Survey, grains_of
+from .tiling import COARSENING, Level, Tile, halo, levels
+
+# Larger windows waste less on halos, and smaller ones fit in the caches and follow the terrain.
+_IMAGE_CELLS, _STACK_CELLS = 288**2, 600_000
+_SIDES = (32, 48, 64, 96, 128, 192, *(2**power for power in range(8, 17)))
+_SHORTEST_STEPS, _NARROWEST_STACK = 48, 96
+_CELLS_WORTH_A_TILE = 3000
+# One fit serves several tiles of an image, whose parameters change slowly.
+_FEWEST_FITS, _TILES_PER_FIT = 8, 8
+_TEXTURE_TO_FIT = {"image": 0.4, "stack": 0.1}
+
+
+@dataclasses.dataclass(frozen=True)
+class Assignment:
+    """With no `donor`, nothing in the tile's slice and level varies."""
+
+    donor: Tile | None
+    far_field: list[Tile]
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    sides: dict[str, int]
+    levels: list[Level]
+    tiles: dict[Tile, Assignment]
+
+
+def _totals(lines: Sequence[Line], level: Level, counts: Grains, own: bool = False) -> np.ndarray:
+    """For each tile, over its window, or over the part where it has weight."""
+    for axis, (line, spans, stride) in enumerate(
+        zip(lines, level.spans, level.strides, strict=True)
+    ):
+        runs = ((span.own_cells if own else span.cells)[:, None] * stride for span in spans)
+        cells = (np.minimum(run + np.arange(stride), line.size - 1) for run in runs)
+        grains = (np.unique(grains_of(line, run)) for run in cells)
+        counts = np.stack([counts.take(chosen, axis).sum(axis) for chosen in grains], axis)
+    return counts
+
+
+def _window(lines: Sequence[Line], sides: Mapping[str, int], layers: int) -> int:
+    longest = {kind: side + 2 * halo(side) for kind, side in sides.items()} | {"each": 1}
+    return layers * math.prod(min(line.size, longest.get(line.kind, line.size)) for line in lines)
+
+
+def choose_sides(lines: Sequence[Line], survey: Survey, layers: int) -> dict[str, int]:
+    """The largest tiles that are quick to fill, or smaller ones if they skip more of the grid."""
+    kinds = [line.kind for line in lines if line.size > 1]
+    is_stack = "steps" in kinds and ("image" in kinds or "sites" in kinds or layers > 1)
+    budget = _STACK_CELLS if is_stack else _IMAGE_CELLS * layers
+    sides = {
+        "image": _NARROWEST_STACK if kinds.count("image") < 3 else 32,
+        "steps": _SHORTEST_STEPS,
+    }
+    for kind, side in itertools.product(sides, _SIDES):
+        if side > sides[kind] and _window(lines, sides | {kind: side}, layers) <= budget:
+            sides[kind] = side
+
+    def cost(sides: Mapping[str, int]) -> float:
+        level = next(levels(lines, sides))
+        tiles = int(np.count_nonzero(_totals(lines, level, survey.maps["wanted"], own=True)))
+        return tiles * (layers * math.prod(s[0].length for s in level.spans) + _CELLS_WORTH_A_TILE)
+
+    kind = "image" if "image" in kinds else "steps"
+    narrowest = 64 if is_stack or survey.maps[kind].any() else 32
+    smaller = [sides | {kind: side} for side in _SIDES[::-1] if narrowest <= side < sides[kind]]
+    # Small windows see less, so they must save a good deal.
+    best = min(smaller, key=cost, default=sides)
+    return best if 2 * cost(best) < cost(sides) else sides
+
+
+def spacing(lines: Sequence[Line]) -> np.ndarray:
+    """Between neighbours. A fit holds best at its own sites, and in no other slice."""
+    return np.array([{"steps": 1e-3, "each": 1e9}.get(line.kind, 1.0) for line in lines])
+
+
+def _spread_out(points: np.ndarray, count: int) -> np.ndarray:
+    """Each next one is the furthest from those before it."""
+    chosen, distances = [0], np.full(len(points), np.inf)
+    while len(chosen) < min(count, len(points)):
+        distances = np.minimum(distances, np.linalg.norm(points - points[chosen[-1]], axis=1))
+        chosen.append(int(distances.argmax()))
+    return np.array(chosen)
+
+
+def _donors(lines: Sequence[Line], places: np.ndarray, texture: np.ndarray) -> np.ndarray:
+    """For tiles of one slice, the place of a well-observed tile nearby."""
+    kind = "stack" if any(line.kind == "steps" for line in lines) else "image"
+    candidates, scale = (
+        np.argwhere(texture >= _TEXTURE_TO_FIT[kind] * texture.max()),
+        spacing(lines),
+    )
+
+    def nearest(among: np.ndarray) -> np.ndarray:
+        return among[KDTree(among * scale).query(places * scale)[1]]
+
+    if kind == "stack" and sum(line.size > 1 for line in lines) > 1:
+        return nearest(candidates)
+    candidates = np.unique(nearest(candidates), axis=0)
+    candidates = candidates[np.argsort(-texture[tuple(candidates.T)], kind="stable")]
+    count = max(_FEWEST_FITS, len(places) // _TILES_PER_FIT)
+    return nearest(candidates[_spread_out(candidates, count)])
+
+
+def far_cells(tile: Tile, level: Level) -> tuple[list[Index], list[Index]]:
+    """Where in its window a tile meets the next level, and which cells of that level those are."""
+    steps = [COARSENING if is_thinned else 1 for is_thinned in level.thinned]
+    pairs = list(zip(tile.spans, steps, strict=True))
+    here = [np.flatnonzero(span.cells % step == 0) for span, step in pairs]
+    return here, [span.cells[at] // step for (span, step), at in zip(pairs, here, strict=True)]
+
+
+def _assign_donors(
+    lines: Sequence[Line], level: Level, tiles: Sequence[Tile], texture: np.ndarray
+) -> dict[Tile, Tile]:
+    is_each = np.array([line.kind == "each" for line in lines])
+    donors: dict[Tile, Tile] = {}
+    by_slice: dict[tuple, list[Tile]] = {}
+    for tile in tiles:
+        by_slice.setdefault(tuple(np.array(tile.place) * is_each), []).append(tile)
+    for corner, own in by_slice.items():
+        index = tuple(
+            slice(i, i + 1 if each else None) for i, each in zip(corner, is_each, strict=True)
+        )
+        if texture[index].any():
+            places = np.array([tile.place for tile in own]) - corner
+            found = _donors(lines, places, texture[index]) + corner
+            donors |= dict(zip(own, map(level.tile, found), strict=True))
+    return donors
+
+
+def lay_out(lines: Sequence[Line], survey: Survey, sides: dict[str, int], must_fit: bool) -> Layout:
+    """With `must_fit`, even a grid with no gaps gets a tile."""
+    pyramid, tiles = list(levels(lines, sides)), {}
+    wanted = _totals(lines, pyramid[0], survey.maps["wanted"], own=True)
+    if must_fit and not wanted.any():
+        wanted.flat[_totals(lines, pyramid[0], survey.maps["texture"]).argmax()] = 1
+    needed = list(map(pyramid[0].tile, np.argwhere(wanted).tolist()))
+    for level, coarser in itertools.zip_longest(pyramid, pyramid[1:]):
+        texture = _totals(lines, level, survey.maps["texture"])
+        donors = _assign_donors(lines, level, needed, texture)
+        is_deep = np.zeros(texture.shape, bool)
+        if level.kind:
+            is_deep = (_totals(lines, level, survey.maps[level.kind]) > 0) | (texture == 0)
+        for tile in needed:
+            sees_far = is_deep[tile.place] and tile in donors
+            far_field = coarser.covering(far_cells(tile, level)[1]) if sees_far else []
+            tiles[tile] = Assignment(donors.get(tile), far_field)
+        needed = list(dict.fromkeys(far for tile in needed for far in tiles[tile].far_field))
+    return Layout(sides, pyramid, tiles)

@@ -1,0 +1,184 @@
+"""Loading any part of the input, and reading it as the whole would be read."""
+
+import dataclasses
+import os
+import threading
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import distributed
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .. import phrases
+from ..interpret.axes import as_slices
+from ..interpret.companions import aligned, covariate_fields
+from ..interpret.measurements import Meaning, loaded, measure, wants_observed_sites
+from ..interpret.observations import Opened, named_variables
+from ..interpret.quantity import Quantity
+from ..interpret.reach import time_dim
+from ..interpret.variables import find
+from ..notes import Notes
+from ..options import Options
+from .lines import Block, Index, Line, crossing, describe_lines, slice_of
+
+# Readers of files change the warning filters, which all threads share.
+_READING = threading.Lock()
+
+Slice = tuple[int, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Reader:
+    """Every mask, covariate and error that the `options` name is a variable of the `dataset`.
+
+    `seen` has a bit for each site of each variable, by the key of a column of blocks along the
+    line `time`. Cells that are `hidden` in a block count as gaps, and then only they are wanted.
+    """
+
+    dataset: xr.Dataset
+    names: list[str]
+    sites: xr.Dataset | None
+    options: Options
+    lines: list[Line]
+    along: str | None
+    time: int | None
+    keeps_seen_sites: bool
+    meanings: Mapping[Slice, dict[str, Meaning]] = dataclasses.field(default_factory=dict)
+    seen: Mapping[tuple[int, ...], np.ndarray] = dataclasses.field(default_factory=dict)
+    hidden: Sequence[tuple[Block, np.ndarray]] = ()
+
+    @property
+    def dims(self) -> list[str]:
+        return [line.dim for line in self.lines]
+
+    def entries(self, block: Block) -> list[Index]:
+        return [np.arange(span.start, span.stop) for span in block]
+
+    def column(self, block: Block) -> tuple[int, ...]:
+        return tuple(span.start for i, span in enumerate(block) if i != self.time)
+
+    def load(self, entries: Sequence[Index]) -> xr.Dataset:
+        part = self.dataset.isel(as_slices(dict(zip(self.dims, entries, strict=True))))
+        if part.chunks and distributed.futures_of(part) and _is_on_worker():
+            with distributed.worker_client() as client:  # the data live on the cluster
+                return client.compute(part).result()
+        with _READING:
+            return loaded(part, scheduler="synchronous")
+
+    def _hidden_among(self, entries: Sequence[Index]) -> np.ndarray:
+        hidden = np.zeros((len(self.names), *map(len, entries)), bool)
+        for block, cells in self.hidden:
+            pairs = list(zip(entries, block, strict=True))
+            inside = [np.flatnonzero((s.start <= own) & (own < s.stop)) for own, s in pairs]
+            theirs = [own[at] - s.start for (own, s), at in zip(pairs, inside, strict=True)]
+            hidden[crossing(inside)] |= cells[crossing(theirs)]
+        return hidden
+
+    def _measure(
+        self, part: xr.Dataset, entries: Sequence[Index], options: Options, notes: Notes
+    ) -> list[Quantity]:
+        meanings = self.meanings[slice_of(self.lines, tuple(slice(e[0], None) for e in entries))]
+        arrays = (part[name].transpose(*self.dims) for name in self.names)
+        return [measure(part, {}, a, options, notes, meanings[str(a.name)]) for a in arrays]
+
+    def _within_reach(self, block: Block) -> list[np.ndarray]:
+        """A gap's length may show only beyond the block."""
+        limits, wider = [limit.longest for limit in phrases.gap_limits(self.options.max_gap)], []
+        for line, span in zip(self.lines, block, strict=True):
+            lengths = [
+                n.total_seconds() / line.unit if isinstance(n, pd.Timedelta) else n for n in limits
+            ]
+            margin = line.is_in_order * (2 * int(max(lengths)) + 2)
+            wider.append(
+                slice(max(span.start - margin, 0), min(span.stop + margin, len(line.places)))
+            )
+        entries = self.entries(tuple(wider))
+        inner = tuple(
+            slice(s.start - w.start, s.stop - w.start) for s, w in zip(block, wider, strict=True)
+        )
+        periodic = [line.dim for line in self.lines if line.periodic]
+        options = dataclasses.replace(self.options, periodic=periodic)
+        return [q.keep[inner] for q in self._measure(self.load(entries), entries, options, Notes())]
+
+    def block(self, block: Block, notes: Notes | None = None) -> list[Quantity]:
+        """With the cells to keep, in the user's order."""
+        entries, notes = self.entries(block), notes or Notes()
+        part, nearby = self.load(entries), dataclasses.replace(self.options, max_gap=None)
+        quantities = self._measure(part, entries, nearby, notes)
+        keep = np.array([quantity.keep for quantity in quantities])
+        if self.options.max_gap is not None:
+            keep &= self._within_reach(block)
+        if self.keeps_seen_sites:
+            seen = np.array([quantity.array.notnull() for quantity in quantities])
+            sites = seen.any(1 + (self.time or 0), keepdims=True)
+            if self.seen:
+                bits = np.unpackbits(self.seen[self.column(block)], count=sites.size)
+                sites = bits.reshape(sites.shape) > 0
+            keep &= sites
+        covariate_fields(
+            part, {}, quantities[0].array, self.options.covariate, np.asarray(keep.any(0))
+        )
+        if self.hidden:
+            hidden = self._hidden_among(entries)
+            keep &= hidden | [quantity.array.notnull().values for quantity in quantities]
+            quantities = list(map(Quantity.without, quantities, hidden))
+        return [dataclasses.replace(q, keep=own) for q, own in zip(quantities, keep, strict=True)]
+
+    def window(self, cells: Sequence[Index]) -> tuple[list[Quantity], dict[str, np.ndarray]]:
+        """The quantities and covariates in order of position, with every cell kept."""
+        entries = [line.entries(own) for line, own in zip(self.lines, cells, strict=True)]
+        # A window may run across the seam of a periodic line, where the coordinates jump.
+        wrapping = {line.dim for line in self.lines if line.periodic}
+        part = self.load(entries)
+        part = part.drop_vars(
+            [k for k, c in part.coords.items() if c.dims and set(c.dims) <= wrapping]
+        )
+        nearby = dataclasses.replace(self.options, max_gap=None)
+        quantities = self._measure(part, entries, nearby, Notes())
+        if self.hidden:
+            quantities = list(map(Quantity.without, quantities, self._hidden_among(entries)))
+        array, everywhere = quantities[0].array, np.ones(quantities[0].keep.shape, bool)
+        covariates = covariate_fields(part, {}, array, self.options.covariate, ~everywhere)
+        return [dataclasses.replace(q, keep=everywhere) for q in quantities], covariates
+
+
+def _is_on_worker() -> bool:
+    try:
+        return bool(distributed.get_worker())
+    except ValueError:
+        return False
+
+
+def open_reader(opened: Opened, options: Options) -> Reader:
+    dataset, array = opened.dataset, opened.arrays[0]
+    dataset = dataset[named_variables(dataset, opened.names, options)]
+
+    def adopt(given: Any, role: str) -> Any:
+        if given is None or isinstance(given, float):
+            return given
+        if isinstance(given, str) and (found := find(opened.dataset, given)):
+            return found
+        companion = aligned(opened.dataset, opened.files, array, given, role)
+        name = os.path.basename(str(companion.name or role.lstrip("-")))
+        while name in dataset.variables:
+            name += "'"
+        dataset[name] = companion.variable
+        return name
+
+    keeps_seen_sites = wants_observed_sites(opened.dataset, opened.files, options)
+    errors = phrases.by_name(options.error).items()
+    named: dict[str, Any] = {
+        "mask": None if keeps_seen_sites else adopt(options.mask, "--mask"),
+        "covariate": [adopt(given, "--covariate") for given in opened.covariates],
+        "error": {name: adopt(phrases.error(given), "--error") for name, given in errors},
+    }
+    lines, along = describe_lines(opened, options)
+    time = next((i for i, line in enumerate(lines) if line.kind == "steps"), None)
+    time = array.get_axis_num(time_dim(array, options)) if keeps_seen_sites else time
+    options = dataclasses.replace(options, **named)
+    used = named_variables(dataset, opened.names, options)
+    unused = [k for k, c in dataset.coords.items() if c.ndim > 1 and k not in used]
+    rest = options, lines, along, time, keeps_seen_sites
+    return Reader(dataset.drop_vars(unused), opened.names, opened.sites, *rest)

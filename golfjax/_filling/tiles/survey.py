@@ -1,0 +1,178 @@
+"""Two passes over the input: for what its values mean, and for where its gaps are."""
+
+import dataclasses
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+
+from ..._core.gaps import gap_depth
+from ..interpret.measurements import judge, masked, tally_values
+from ..interpret.observations import check_observed
+from ..interpret.tallies import Tally, merge
+from ..interpret.values import thinned
+from ..notes import Notes
+from ..options import as_list
+from .engine import Engine
+from .lines import Block, Index, Line, all_blocks, crossing, slice_of
+from .reader import Reader, Slice
+
+GRAIN = 8
+# Further than this from any observation, a cell feels what lies beyond a halo.
+DEEP = 8
+
+Grains = Float[np.ndarray, "*grains"]
+
+
+def _tally_block(reader: Reader, block: Block) -> list[tuple[Tally, Tally]]:
+    part, options, tallies = reader.load(reader.entries(block)), reader.options, []
+    for name in reader.names:
+        array = masked(part, {}, part[name].transpose(*reader.dims), options)[0]
+        everything, accepted = (
+            thinned(array, own, as_list(options.nodata))
+            for own in tally_values(part, array, options)
+        )
+        tallies.append((everything, accepted))
+    return tallies
+
+
+def templates(reader: Reader) -> list[xr.DataArray]:
+    """A corner of each variable, unpacked."""
+    corner = reader.load([np.arange(min(2, len(line.places))) for line in reader.lines])
+    unmasked = dataclasses.replace(reader.options, mask=None)
+    return [
+        masked(corner, {}, corner[n].transpose(*reader.dims), unmasked)[0] for n in reader.names
+    ]
+
+
+def with_meanings(reader: Reader, engine: Engine, notes: Notes) -> Reader:
+    """Markers and bounds are judged from the whole grid. Each slice has its own values."""
+    blocks, own_notes = all_blocks(reader.lines), {name: Notes() for name in reader.names}
+    by_slice: dict[Slice, list] = defaultdict(list)
+    for block, found in zip(
+        blocks, engine.map("Reading", _tally_block, reader, blocks), strict=True
+    ):
+        by_slice[slice_of(reader.lines, block)].append(found)
+    meanings: dict[Slice, dict] = {key: {} for key in by_slice}
+    for i, (name, array) in enumerate(zip(reader.names, templates(reader), strict=True)):
+        totals = (merge(b[i][j] for own in by_slice.values() for b in own) for j in (0, 1))
+        meaning = judge(array, next(totals), next(totals), reader.options, own_notes[name])
+        for key, own in by_slice.items():
+            values = merge(block[i][1] for block in own)
+            values = values.where(~np.isnan(meaning.screen.apply(values.distinct)[0]))
+            values = values.thinned(np.zeros(len(values.counts), bool))
+            meanings[key][name] = dataclasses.replace(meaning, values=values)
+        if reader.options.max_gap is not None:
+            own_notes[name].say(f"{name} stays missing in gaps that are too long for --max-gap.")
+    notes.merge(own_notes)
+    found_any = any(len(m.values.counts) for own in meanings.values() for m in own.values())
+    check_observed(reader.names[0], found_any)
+    return dataclasses.replace(reader, meanings=meanings)
+
+
+def grains_of(line: Line, cells: Index) -> Index:
+    return cells // {"each": 1, "sites": line.size}.get(line.kind, GRAIN)
+
+
+@dataclasses.dataclass
+class Survey:
+    """`maps` count cells in each grain of the grid.
+
+    They are the "wanted" cells, the observed ones with "texture", unlike the one before, and the
+    wanted ones that are deep inside a gap in the "image" or along the "steps".
+    """
+
+    maps: dict[str, Grains]
+    kept: int = 0
+    gaps: dict[tuple[Slice, str], int] = dataclasses.field(default_factory=dict)
+    textures: dict[tuple[int, ...], float] = dataclasses.field(default_factory=dict)
+    seen: dict[tuple[int, ...], np.ndarray] = dataclasses.field(default_factory=dict)
+    unseen_sites: int = 0
+    notes: Notes = dataclasses.field(default_factory=Notes)
+
+    def best_blocks(self, blocks: Sequence[Block]) -> list[Block]:
+        return sorted(blocks, key=lambda block: -self.textures[tuple(s.start for s in block)])
+
+
+@dataclasses.dataclass(frozen=True)
+class _Findings:
+    """Of one block. `sites` has bits for those seen by each variable, kept, and seen by any."""
+
+    maps: dict[str, Grains]
+    kept: int
+    gaps: list[int]
+    sites: list[np.ndarray]
+    notes: Notes
+
+
+def _by_grain(counts: np.ndarray, grains: Sequence[Index]) -> Grains:
+    """`grains` never decrease."""
+    counts = counts.sum(0, np.float32)
+    for axis, own in enumerate(grains):
+        counts = np.add.reduceat(counts, np.unique(own, return_index=True)[1], axis)
+    return counts
+
+
+def _survey_block(reader: Reader, block: Block) -> _Findings:
+    notes, lines, options = Notes(), reader.lines, reader.options
+    quantities = reader.block(block, notes)
+    values, keep = (
+        np.array([q.array.values for q in quantities]),
+        np.array([q.keep for q in quantities]),
+    )
+    seen, time = ~np.isnan(values), () if reader.time is None else (1 + reader.time,)
+    sites = [seen.any(time), keep.any((0, *time)), seen.any((0, *time))] if time else []
+    gaps = (keep & ~seen).reshape(len(keep), -1).sum(1).tolist()
+
+    cells = [line.places[span] for line, span in zip(lines, block, strict=True)]
+    in_order = crossing(map(np.argsort, cells))
+    values, seen, keep = values[in_order], seen[in_order], keep[in_order]
+    is_all_wanted = (options.smooth or options.outliers) and not reader.hidden
+    marks = {"wanted": keep if is_all_wanted else keep & ~seen, "texture": np.zeros_like(seen)}
+    for texture, layer, own in zip(marks["texture"], values, seen, strict=True):
+        texture[own] = np.diff(layer[own], prepend=layer[own][:1]) != 0
+    for kind in ("image", "steps"):
+        if axes := [1 + i for i, line in enumerate(lines) if line.kind == kind]:
+            marks[kind] = keep & (gap_depth(np, ~seen, axes) > DEEP)  # type: ignore[arg-type]
+    grains = [grains_of(line, np.sort(own)) for line, own in zip(lines, cells, strict=True)]
+    maps = {name: _by_grain(cells, grains) for name, cells in marks.items()}
+    return _Findings(maps, int(keep.sum()), gaps, list(map(np.packbits, sites)), notes)
+
+
+def take_survey(reader: Reader, engine: Engine) -> Survey:
+    lines, blocks = reader.lines, all_blocks(reader.lines)
+    shape = [int(grains_of(line, line.places).max()) + 1 for line in lines]
+    survey = Survey(defaultdict(lambda: np.zeros(shape, np.float32)))
+    columns: dict[tuple[int, ...], list[np.ndarray]] = {}
+    findings = engine.map("Surveying", _survey_block, reader, blocks)
+    for block, found in zip(blocks, findings, strict=True):
+        pairs = zip(lines, block, strict=True)
+        grains = np.ix_(*(np.unique(grains_of(line, line.places[span])) for line, span in pairs))
+        for name, counts in found.maps.items():
+            survey.maps[name][grains] += counts
+        survey.kept += found.kept
+        survey.textures[tuple(span.start for span in block)] = found.maps["texture"].sum()
+        for name, count in zip(reader.names, found.gaps, strict=True):
+            key = slice_of(lines, block), name
+            survey.gaps[key] = survey.gaps.get(key, 0) + count
+        before = columns.get(column := reader.column(block), found.sites)
+        columns[column] = [a | b for a, b in zip(before, found.sites, strict=True)]
+    survey.notes.add_up([found.notes for found in findings])
+    if reader.time is not None:
+        survey.seen = {key: bits[0] for key, bits in columns.items()}
+        unseen = (np.bitwise_count(kept & ~seen).sum() for _, kept, seen in columns.values())
+        survey.unseen_sites = int(math.fsum(unseen))
+    return survey
+
+
+def survey_grid(reader: Reader, engine: Engine, notes: Notes) -> tuple[Reader, Survey]:
+    """The reader, now knowing all that it needs of the whole grid."""
+    reader = with_meanings(reader, engine, notes)
+    if reader.keeps_seen_sites:
+        reader = dataclasses.replace(reader, seen=take_survey(reader, engine).seen)
+    survey = take_survey(reader, engine)
+    notes.add_up([survey.notes])
+    return reader, survey

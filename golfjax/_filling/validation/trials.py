@@ -1,0 +1,101 @@
+"""Hiding cells of one variable in one region, and scoring what was made of them."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..assemble.fields import Latent, law_at
+from ..assemble.laws import Law
+from ..interpret.quantity import Quantity
+from ..options import Options
+from ..plan.parts import Part
+from ..plan.scales import Scale
+from ..plan.scene import arrange
+from .hiding import hide_like_own_gaps
+from .interpolation import interpolations
+from .scores import coverage, distribution_scores, point_scores
+
+_NOMINAL = np.append(np.arange(1, 20) / 20, 0.99)
+_FEWEST_OBSERVATIONS = 10
+
+
+@dataclasses.dataclass(frozen=True)
+class Trial:
+    """A quantity's hidden cells, and what each kind of interpolation makes of them."""
+
+    truth: Quantity
+    hidden: np.ndarray
+    baselines: dict[str, np.ndarray]
+
+    def law(self, part: Part, latent: Latent | None) -> Law:
+        """Of what was observed in the hidden cells, so with its stated error."""
+        if latent is None or part.scale is None:
+            zeros = np.zeros((1, self.hidden.sum()))
+            return Law(Scale(centres=[float(part.constant)]), zeros, zeros)
+        law = law_at(part, latent, self.hidden)
+        if self.truth.error is None:
+            return law
+        errors = part.scale.encode_error(
+            part.scale.decode(law.means), self.truth.error[self.hidden]
+        )
+        return dataclasses.replace(law, sds=np.hypot(law.sds, errors))
+
+
+def _interpolated(quantity: Quantity, layout: dict[str, Any]) -> dict[str, np.ndarray]:
+    """An angle is interpolated by its cosine and sine."""
+
+    def interpolate(values: np.ndarray) -> dict[str, np.ndarray]:
+        scene = arrange(quantity.array.copy(data=values), quantity.keep, **layout)
+        return {method: scene.restore(field) for method, field in interpolations(scene).items()}
+
+    if not quantity.period:
+        return interpolate(quantity.array.values)
+    radian = quantity.period / (2 * np.pi)
+    cos, sin = (interpolate(wave(quantity.array.values / radian)) for wave in (np.cos, np.sin))
+    return {method: radian * np.arctan2(sin[method], cos[method]) for method in cos}
+
+
+def make_trial(
+    quantity: Quantity, share: float, rng: np.random.Generator, options: Options
+) -> Trial:
+    layout: dict[str, Any] = {"periodic": options.periodic, "along": options.along}
+    if quantity.array.count() < _FEWEST_OBSERVATIONS:
+        return Trial(quantity, np.zeros(quantity.array.shape, bool), {})
+    scene = arrange(quantity.array, quantity.keep, **layout)
+    hidden = scene.restore(hide_like_own_gaps(scene, share, rng)) & quantity.array.notnull().values
+    baselines = _interpolated(quantity.without(hidden), layout)
+    return Trial(quantity, hidden, {method: field[hidden] for method, field in baselines.items()})
+
+
+def check_hidden(trials: Sequence[Sequence[Trial]]) -> None:
+    if not any(trial.hidden.any() for own in trials for trial in own):
+        raise ValueError("There are too few observations to hide any. Validate on more data.")
+
+
+def score(outcomes: Sequence[tuple[Trial, Law]], level: float) -> xr.Dataset:
+    """Of one variable, over all its regions."""
+    trials, laws = zip(*outcomes, strict=True)
+    values = [trial.truth.snapped()[trial.hidden] for trial in trials]
+    truth = np.concatenate([law.near(own) for law, own in zip(laws, values, strict=True)])
+
+    def quantile(probability: float) -> np.ndarray:
+        return np.concatenate([law.quantile(probability) for law in laws])
+
+    mean = np.concatenate([law.moments()[0] for law in laws])
+    rows = {"golfjax": point_scores(truth, mean) | distribution_scores(truth, quantile, level)}
+    for method in (m for m in trials[0].baselines if all(m in t.baselines for t in trials)):
+        guesses = np.concatenate([trial.baselines[method] for trial in trials])
+        rows[method] = point_scores(np.concatenate(values), guesses, trials[0].truth.period)
+    table = {
+        name: ("predictor", [row.get(name, np.nan) for row in rows.values()])
+        for name in rows["golfjax"]
+    }
+    table["calibration"] = "nominal", [coverage(truth, quantile, p) for p in _NOMINAL]
+    return xr.Dataset(table, {"predictor": list(rows), "nominal": _NOMINAL})
+
+
+# For each region, each variable's trial and its law.
+Outcomes = list[list[tuple[Trial, Law]]]
