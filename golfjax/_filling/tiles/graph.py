@@ -14,12 +14,13 @@ from ..interpret.axes import ROUNDING
 from ..plan.parts import make_parts
 from ..plan.saved_fit import SavedFit, fits_from_dataset
 from .engine import Engine, constant, task
-from .layout import Layout, choose_sides, lay_out, spacing
+from .layout import Layout, lay_out, spacing
 from .lines import Block, Line, all_blocks, slice_of
 from .reader import Reader, Slice
 from .shelf import Parcel, Shelf
+from .sizes import choose_cuts
 from .survey import Survey
-from .tiling import Tile
+from .tiling import Cut, Cuts, Tile
 from .window import Forms
 from .work import as_parcel, fill_tile, fit_tile
 
@@ -38,11 +39,11 @@ class Pieces:
         return [(tile, self.parcels.get(tile)) for tile in self.layout.levels[0].covering(cells)]
 
 
-def tiling_record(reader: Reader, sides: dict[str, int]) -> dict[str, Any]:
+def tiling_record(reader: Reader, cuts: Cuts) -> dict[str, Any]:
     """What a saved fit must find again. The steps of a stack may differ."""
     lines = {line.dim: [line.kind, line.size, line.origin, line.unit] for line in reader.lines}
     periodic = [line.dim for line in reader.lines if line.periodic] or ["none"]
-    return {"sides": sides, "along": reader.along, "periodic": periodic, "lines": lines}
+    return {"cuts": cuts, "along": reader.along, "periodic": periodic, "lines": lines}
 
 
 def saved_tiling(stored: xr.Dataset | None) -> dict[str, Any] | None:
@@ -64,7 +65,9 @@ def check_tiling(reader: Reader, tiling: dict[str, Any]) -> None:
             f"{ {line.dim: line.size for line in reader.lines} } here, or other coordinates. Use "
             "the same grid and --each, or fit again without --fit."
         )
-    if reader.options.tile and set(tiling["sides"].values()) != {reader.options.tile}:
+    if reader.options.tile and {side for side, _ in tiling["cuts"].values()} != {
+        reader.options.tile
+    }:
         raise ValueError("A saved fit already fixes --tile. Drop that option or --fit.")
 
 
@@ -121,15 +124,11 @@ def make_pieces(
     samples = [(block, saved and saved.by_slice.get(key)) for key, block in best.items()]
     forms = dict(zip(best, engine.map("Planning", _forms, reader, samples), strict=True))
     layers = max(sum(scale.layers for scale in own if scale) for own in forms.values())
-    sides = dict.fromkeys(("image", "steps"), options.tile or 0)
-    sides = (
-        tiling["sides"]
-        if tiling
-        else sides
-        if options.tile
-        else choose_sides(lines, survey, layers or 1)
-    )
-    layout = lay_out(lines, survey, sides, must_fit=options.save_fit is not None)
+    if tiling:
+        cuts: Cuts = {kind: Cut(*cut) for kind, cut in tiling["cuts"].items()}
+    else:
+        cuts = choose_cuts(lines, survey, layers or 1, options.tile)
+    layout = lay_out(lines, survey, cuts, must_fit=options.save_fit is not None)
 
     shared = constant(reader)
     fits: dict[Tile, Delayed] = {}

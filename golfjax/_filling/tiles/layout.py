@@ -3,22 +3,19 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from .lines import Index, Line
 from .survey import Grains, Survey, grains_of
-from .tiling import COARSENING, Level, Tile, halo, levels
+from .tiling import COARSENING, Cuts, Level, Tile, levels
 
-# Larger windows waste less on halos, and smaller ones fit in the caches and follow the terrain.
-_IMAGE_CELLS, _STACK_CELLS = 288**2, 600_000
-_SIDES = (32, 48, 64, 96, 128, 192, *(2**power for power in range(8, 17)))
-_SHORTEST_STEPS, _NARROWEST_STACK = 48, 96
-_CELLS_WORTH_A_TILE = 3000
 # One fit serves several tiles of an image, whose parameters change slowly.
-_FEWEST_FITS, _TILES_PER_FIT = 8, 8
+_TILES_PER_FIT = 8
+# Fits this small are cheap, so there are always a few.
+_FEW_FITS, _CELLS_OF_FEW_FITS = 8, 400_000
 _TEXTURE_TO_FIT = {"image": 0.4, "stack": 0.1}
 
 
@@ -32,12 +29,12 @@ class Assignment:
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    sides: dict[str, int]
+    cuts: Cuts
     levels: list[Level]
     tiles: dict[Tile, Assignment]
 
 
-def _totals(lines: Sequence[Line], level: Level, counts: Grains, own: bool = False) -> np.ndarray:
+def totals(lines: Sequence[Line], level: Level, counts: Grains, own: bool = False) -> np.ndarray:
     """For each tile, over its window, or over the part where it has weight."""
     for axis, (line, spans, stride) in enumerate(
         zip(lines, level.spans, level.strides, strict=True)
@@ -47,37 +44,6 @@ def _totals(lines: Sequence[Line], level: Level, counts: Grains, own: bool = Fal
         grains = (np.unique(grains_of(line, run)) for run in cells)
         counts = np.stack([counts.take(chosen, axis).sum(axis) for chosen in grains], axis)
     return counts
-
-
-def _window(lines: Sequence[Line], sides: Mapping[str, int], layers: int) -> int:
-    longest = {kind: side + 2 * halo(side) for kind, side in sides.items()} | {"each": 1}
-    return layers * math.prod(min(line.size, longest.get(line.kind, line.size)) for line in lines)
-
-
-def choose_sides(lines: Sequence[Line], survey: Survey, layers: int) -> dict[str, int]:
-    """The largest tiles that are quick to fill, or smaller ones if they skip more of the grid."""
-    kinds = [line.kind for line in lines if line.size > 1]
-    is_stack = "steps" in kinds and ("image" in kinds or "sites" in kinds or layers > 1)
-    budget = _STACK_CELLS if is_stack else _IMAGE_CELLS * layers
-    sides = {
-        "image": _NARROWEST_STACK if kinds.count("image") < 3 else 32,
-        "steps": _SHORTEST_STEPS,
-    }
-    for kind, side in itertools.product(sides, _SIDES):
-        if side > sides[kind] and _window(lines, sides | {kind: side}, layers) <= budget:
-            sides[kind] = side
-
-    def cost(sides: Mapping[str, int]) -> float:
-        level = next(levels(lines, sides))
-        tiles = int(np.count_nonzero(_totals(lines, level, survey.maps["wanted"], own=True)))
-        return tiles * (layers * math.prod(s[0].length for s in level.spans) + _CELLS_WORTH_A_TILE)
-
-    kind = "image" if "image" in kinds else "steps"
-    narrowest = 64 if is_stack or survey.maps[kind].any() else 32
-    smaller = [sides | {kind: side} for side in _SIDES[::-1] if narrowest <= side < sides[kind]]
-    # Small windows see less, so they must save a good deal.
-    best = min(smaller, key=cost, default=sides)
-    return best if 2 * cost(best) < cost(sides) else sides
 
 
 def spacing(lines: Sequence[Line]) -> np.ndarray:
@@ -94,8 +60,10 @@ def _spread_out(points: np.ndarray, count: int) -> np.ndarray:
     return np.array(chosen)
 
 
-def _donors(lines: Sequence[Line], places: np.ndarray, texture: np.ndarray) -> np.ndarray:
-    """For tiles of one slice, the place of a well-observed tile nearby."""
+def _donors(
+    lines: Sequence[Line], places: np.ndarray, texture: np.ndarray, cells: int
+) -> np.ndarray:
+    """For tiles of one slice, of so many `cells`, the place of a well-observed tile nearby."""
     kind = "stack" if any(line.kind == "steps" for line in lines) else "image"
     candidates, scale = (
         np.argwhere(texture >= _TEXTURE_TO_FIT[kind] * texture.max()),
@@ -109,7 +77,9 @@ def _donors(lines: Sequence[Line], places: np.ndarray, texture: np.ndarray) -> n
         return nearest(candidates)
     candidates = np.unique(nearest(candidates), axis=0)
     candidates = candidates[np.argsort(-texture[tuple(candidates.T)], kind="stable")]
-    count = max(_FEWEST_FITS, len(places) // _TILES_PER_FIT)
+    count = max(
+        math.ceil(len(places) / _TILES_PER_FIT), min(_FEW_FITS, _CELLS_OF_FEW_FITS // cells)
+    )
     return nearest(candidates[_spread_out(candidates, count)])
 
 
@@ -135,27 +105,27 @@ def _assign_donors(
         )
         if texture[index].any():
             places = np.array([tile.place for tile in own]) - corner
-            found = _donors(lines, places, texture[index]) + corner
+            found = _donors(lines, places, texture[index], math.prod(own[0].shape)) + corner
             donors |= dict(zip(own, map(level.tile, found), strict=True))
     return donors
 
 
-def lay_out(lines: Sequence[Line], survey: Survey, sides: dict[str, int], must_fit: bool) -> Layout:
+def lay_out(lines: Sequence[Line], survey: Survey, cuts: Cuts, must_fit: bool) -> Layout:
     """With `must_fit`, even a grid with no gaps gets a tile."""
-    pyramid, tiles = list(levels(lines, sides)), {}
-    wanted = _totals(lines, pyramid[0], survey.maps["wanted"], own=True)
+    pyramid, tiles = list(levels(lines, cuts)), {}
+    wanted = totals(lines, pyramid[0], survey.maps["wanted"], own=True)
     if must_fit and not wanted.any():
-        wanted.flat[_totals(lines, pyramid[0], survey.maps["texture"]).argmax()] = 1
+        wanted.flat[totals(lines, pyramid[0], survey.maps["texture"]).argmax()] = 1
     needed = list(map(pyramid[0].tile, np.argwhere(wanted).tolist()))
     for level, coarser in itertools.zip_longest(pyramid, pyramid[1:]):
-        texture = _totals(lines, level, survey.maps["texture"])
+        texture = totals(lines, level, survey.maps["texture"])
         donors = _assign_donors(lines, level, needed, texture)
         is_deep = np.zeros(texture.shape, bool)
         if level.kind:
-            is_deep = (_totals(lines, level, survey.maps[level.kind]) > 0) | (texture == 0)
+            is_deep = (totals(lines, level, survey.maps[level.kind]) > 0) | (texture == 0)
         for tile in needed:
             sees_far = is_deep[tile.place] and tile in donors
             far_field = coarser.covering(far_cells(tile, level)[1]) if sees_far else []
             tiles[tile] = Assignment(donors.get(tile), far_field)
         needed = list(dict.fromkeys(far for tile in needed for far in tiles[tile].far_field))
-    return Layout(sides, pyramid, tiles)
+    return Layout(cuts, pyramid, tiles)

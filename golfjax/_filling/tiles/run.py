@@ -57,7 +57,7 @@ def as_result(
     observations = Observations(opened.dataset, sample, {}, opened.sites, *rest)
     summary = summarise(opened, reader, survey, pieces, options)
     result = finish(lazy_result(opened, reader, pieces), observations, summary, fits, options)
-    result.records["tiling"] = tiling_record(reader, pieces.layout.sides)
+    result.records["tiling"] = tiling_record(reader, pieces.layout.cuts)
     return result
 
 

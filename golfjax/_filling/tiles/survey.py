@@ -22,7 +22,7 @@ from .reader import Reader, Slice
 
 GRAIN = 8
 # Further than this from any observation, a cell feels what lies beyond a halo.
-DEEP = 8
+DEEP = 16
 
 Grains = Float[np.ndarray, "*grains"]
 

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -13,8 +14,14 @@ from .lines import Index, Line
 COARSENING = 4
 
 
-def halo(side: int) -> int:
-    return 16 if side >= 64 else 8
+class Cut(NamedTuple):
+    """A tile has about `side` cells of its own along a line, and a `halo` at each end."""
+
+    side: int
+    halo: int
+
+
+Cuts = Mapping[str, Cut]  # by the kind of line
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,9 +53,9 @@ class Span:
         return self.cells[self.weights > 0]
 
 
-def cut(size: int, side: int, periodic: bool) -> list[Span]:
+def windows(size: int, cut: Cut, periodic: bool) -> list[Span]:
     """Windows of one length, so that one compiled program serves them all."""
-    margin = halo(side)
+    side, margin = cut
     if size <= side + 2 * margin:
         return [Span(0, size, size)]
     inner, outside = (size, margin) if periodic else (size - 2 * margin, 0)
@@ -116,20 +123,22 @@ def _reaches(span: Span, cells: Index) -> bool:
     return bool((inside > -span.blend / 2).any())
 
 
-def _spans(line: Line, stride: int, sides: Mapping[str, int]) -> list[Span]:
+def _spans(line: Line, stride: int, cuts: Cuts) -> list[Span]:
     size = math.ceil(line.size / stride)
     if line.kind == "each":
         return [Span(i, 1, size, (i, i + 1), 1) for i in range(size)]
     return (
-        cut(size, sides[line.kind], line.periodic) if line.has_neighbours else [Span(0, size, size)]
+        windows(size, cuts[line.kind], line.periodic)
+        if line.has_neighbours
+        else [Span(0, size, size)]
     )
 
 
-def levels(lines: Sequence[Line], sides: Mapping[str, int]) -> Iterator[Level]:
+def levels(lines: Sequence[Line], cuts: Cuts) -> Iterator[Level]:
     """Images are thinned until one window holds them, and only then the steps."""
     strides = (1,) * len(lines)
     for number in itertools.count():
-        spans = [_spans(line, stride, sides) for line, stride in zip(lines, strides, strict=True)]
+        spans = [_spans(line, stride, cuts) for line, stride in zip(lines, strides, strict=True)]
         kinds = [line.kind if own[1:] else None for line, own in zip(lines, spans, strict=True)]
         kind = next((kind for kind in ("image", "steps") if kind in kinds), None)
         thinned = tuple(kind is not None and own == kind for own in kinds)

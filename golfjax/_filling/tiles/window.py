@@ -12,6 +12,7 @@ from ..plan.parts import Part, make_scene
 from ..plan.scales import Scale
 from .reader import Reader
 from .shelf import digest
+from .thinning import load_window
 from .tiling import Tile
 
 # The scale of each variable over a whole slice, in whose units the pieces are blended.
@@ -44,7 +45,7 @@ class Window:
 
     @classmethod
     def load(cls, reader: Reader, tile: Tile, forms: Forms) -> "Window":
-        return cls(reader, tile, forms, *reader.window(tile.cells))
+        return cls(reader, tile, forms, *load_window(reader, tile))
 
     def key(self, *more: object) -> str:
         """Of everything that a result depends on."""

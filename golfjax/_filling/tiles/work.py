@@ -22,6 +22,7 @@ from .layout import far_cells
 from .lines import crossing
 from .reader import Reader
 from .shelf import Parcel, Shelf, digest
+from .survey import DEEP
 from .tiling import Level, Tile
 from .window import Forms, Window, by_layer
 
@@ -30,8 +31,6 @@ _DRAWS_OF_PARAMETERS = 32
 # As in one piece. A draw with bounds or outliers remembers the one before.
 _DRAWS, _DEPENDENT_DRAWS = 128, 192
 _FAR_MEMBERS = 32
-# Nearer to an observation than this, the window knows more than the coarser level does.
-_PINNED_DEPTH = 6
 
 
 def pack_fit(fit: SavedFit) -> tuple[dict, dict[str, np.ndarray]]:
@@ -73,7 +72,7 @@ def fit_tile(reader: Reader, shelf: Shelf, tile: Tile, forms: Forms) -> Parcel |
 def _pins(
     window: Window, level: Level, far_field: Sequence[tuple[Tile, Parcel | None]]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The coarser level's means where a hole crosses the rim of the window, and NaN elsewhere.
+    """The coarser level's means deep inside the window's holes, and NaN elsewhere.
 
     Also its members' departures at those cells.
     """
@@ -83,12 +82,11 @@ def _pins(
     if far is None:
         return means, np.zeros((0, 0))
     axes = [1 + i for i, line in enumerate(lines) if line.kind == level.kind]
-    is_deep = gap_depth(np, np.isnan(layers), axes) > _PINNED_DEPTH  # type: ignore[arg-type]
-    on_rim = np.zeros(tile.shape, bool)
-    for axis in np.flatnonzero(level.thinned):
-        np.moveaxis(on_rim, axis, 0)[tile.spans[axis].weights == 0] = True
+    # Nearer to an observation than this, the window knows more than the coarser level does.
+    reach = max(DEEP, *(tile.spans[axis - 1].blend for axis in axes))
+    is_deep = gap_depth(np, np.isnan(layers), axes) > reach  # type: ignore[arg-type]
     lattice = crossing(here)
-    chosen = (is_deep & on_rim)[lattice] & ~np.isnan(far["mean"])
+    chosen = is_deep[lattice] & ~np.isnan(far["mean"])
     means[lattice] = np.where(chosen, far["mean"], np.nan)
     # A few members give the shapes of the errors, and all the draws gave their size.
     departures = far["members"][:, chosen]
@@ -166,5 +164,10 @@ def fill_tile(
         job.problem(options), is_borrowed=is_borrowed, estimates=estimates
     )
     found = predict(problem, no_progress)
-    piece = _as_piece(latent_fields(job, found), tile, shift, stretch)
+    latent = latent_fields(job, found)
+    if estimates:
+        latent["sd"][is_pinned] = np.sqrt(np.mean(departures**2, 0))
+        if members:
+            latent["inherited"][:, is_pinned] = departures[:members]
+    piece = _as_piece(latent, tile, shift, stretch)
     return shelf.put(key, {"report": vars(report(job, found, "draws"))}, piece)
