@@ -7,6 +7,7 @@ import netCDF4
 import numpy as np
 import rasterio
 import xarray as xr
+from scipy.ndimage import gaussian_filter
 
 import golfjax
 from golfjax._filling.command import cli
@@ -32,6 +33,24 @@ TRUTH = _image()
 GAPS = np.random.default_rng(1).uniform(size=TRUTH.shape) < 0.1
 GAPS[4:8, 5:9] = True
 IMAGE = TRUTH.where(~GAPS)
+
+
+def smooth_field(shape, rng, width=1.5):
+    """Of unit variance, with a little noise."""
+    field = gaussian_filter(rng.normal(size=shape), width)
+    return field / field.std() + 0.03 * rng.normal(size=shape)
+
+
+TERRAIN = xr.DataArray(
+    smooth_field((44, 60), np.random.default_rng(2), 2),
+    {"y": np.arange(44.0)[::-1], "x": np.arange(60.0)},
+    name="z",
+)
+VOIDS = smooth_field(TERRAIN.shape, np.random.default_rng(3)) > 1
+
+
+def rmse(found, truth, cells):
+    return np.sqrt(np.mean((np.asarray(found) - np.asarray(truth))[cells] ** 2))
 
 
 def observed(data, **options):

@@ -221,7 +221,7 @@ def test_a_huge_job_is_refused_before_it_is_loaded():
     lazy = dask.array.zeros((5000, 20_000, 20_000), chunks=5000).map_blocks(
         explode, meta=np.zeros((0, 0, 0))
     )
-    with pytest.raises(MemoryError, match=r"needs about [\d,.]+ GB.*--each"):
+    with pytest.raises(MemoryError, match=r"needs about [\d,.]+ GB.*piece by piece"):
         golfjax.fill(lazy)
 
 

@@ -13,7 +13,7 @@ from golfjax._filling.progress import progress_bar
 
 
 def test_fill_has_the_declared_options_with_their_defaults_and_help():
-    _, *parameters = inspect.signature(golfjax.fill).parameters.values()
+    _, _output, *parameters = inspect.signature(golfjax.fill).parameters.values()
     assert {p.name: p.default for p in parameters} == dataclasses.asdict(Options())
     assert all(option.help in golfjax.fill.__doc__ for option in DECLARED.values())
 
@@ -34,7 +34,7 @@ def test_the_record_holds_what_decides_the_result():
 @pytest.mark.parametrize("limit", [8, 8e9, 8 * 10**9, "8e9", "8GB", "8000 MB"])
 def test_ways_to_say_eight_gigabytes(limit):
     with pytest.raises(MemoryError, match=r"the limit is 8\.0 GB"):
-        memory.check_memory({"y": 10**5, "x": 10**5}, limit)
+        memory.check_memory({"x": 10}, 9e9, limit, "")
 
 
 @pytest.mark.parametrize("name", ["memory.max", "memory/memory.limit_in_bytes"])
@@ -43,7 +43,7 @@ def test_a_container_limits_memory(name, tmp_path, monkeypatch):
     (tmp_path / name).write_text("1000000000\n")
     monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
     with pytest.raises(MemoryError, match=r"the limit is 1\.0 GB"):
-        memory.check_memory({"x": 10}, None)
+        memory.check_memory({"x": 10}, 2e9, None, "")
 
 
 @pytest.mark.parametrize(

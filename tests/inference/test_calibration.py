@@ -10,7 +10,7 @@ import golfjax
 from golfjax._core.gaps import find_gaps
 from golfjax._filling.plan.scene import arrange
 from golfjax._inference.imputer import Imputers
-from golfjax._inference.prediction.calibration import leave_one_out, spread_factors
+from golfjax._inference.prediction.calibration import leave_one_out, neighbourhoods, spread_factors
 
 
 def test_leave_one_out_errors_match_dense():
@@ -37,7 +37,10 @@ def factors(true_sd, dims, seed=0):
     errors = true_sd * rng.normal(size=true_sd.shape)
     scene = arrange(xr.DataArray(errors, dims=dims), along=dims[0])
     return spread_factors(
-        scene.geometry, scene.observed, np.nan_to_num(errors), rng.normal(size=(5, *errors.shape))
+        neighbourhoods(scene.geometry, errors.ndim),
+        scene.observed,
+        np.nan_to_num(errors),
+        rng.normal(size=(5, *errors.shape)),
     )
 
 

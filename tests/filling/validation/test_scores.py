@@ -6,7 +6,7 @@ from scipy import ndimage, stats
 from golfjax._filling.plan.scene import arrange
 from golfjax._filling.validation.hiding import hide_like_own_gaps
 from golfjax._filling.validation.interpolation import interpolations
-from golfjax._filling.validation.scores import distribution_scores, predictive_quantiles
+from golfjax._filling.validation.scores import distribution_scores
 
 
 def scene_of(values, dims):
@@ -16,9 +16,7 @@ def scene_of(values, dims):
 
 def test_scores_match_their_closed_forms():
     truth, sd = np.random.default_rng(0).normal(size=500), 0.7
-    scores = distribution_scores(
-        truth, predictive_quantiles(np.zeros(500), np.full(500, sd), None), 0.9
-    )
+    scores = distribution_scores(truth, stats.norm(np.zeros(500), sd).ppf, 0.9)
     z, half = truth / sd, sd * stats.norm.ppf(0.95)
     crps = sd * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
     assert scores["crps"] == pytest.approx(crps.mean(), rel=1e-3)
@@ -26,11 +24,6 @@ def test_scores_match_their_closed_forms():
         2 * half + 20 * np.maximum(np.abs(truth) - half, 0).mean()
     )
     assert scores["coverage"] == np.mean(np.abs(truth) <= half)
-
-
-def test_lognormal_quantiles():
-    law = stats.lognorm(0.8, scale=3)
-    assert predictive_quantiles(law.mean(), law.std(), "log")(0.9) == pytest.approx(law.ppf(0.9))
 
 
 def test_interpolation_is_exact_on_a_plane():
