@@ -1,4 +1,4 @@
-"""Held-out accuracy on six data sets: the default, Gu and Li's model, pyDINEOF and SciPy."""
+"""Held-out accuracy on thirteen data sets: the default, Gu and Li's model, pyDINEOF and SciPy."""
 
 import contextlib
 import io
@@ -43,7 +43,11 @@ def _dineof(data: xr.Dataset, variable: str) -> np.ndarray:
 
 def _baselines(method: str, data: xr.Dataset, selectors: dict) -> dict[str, np.ndarray]:
     if method == "pydineof":
-        return {"pyDINEOF": _dineof(data, selectors["var"])} if "time" in data.dims else {}
+        return (
+            {"pyDINEOF": _dineof(data, selectors["var"])}
+            if data[selectors["var"]].ndim == 3
+            else {}
+        )
     options = Options(**selectors)
     observations = interpret(open_input(read(data, options), options), options)
     scene = arrange(observations.array, observations.quantities[0].keep)

@@ -1,15 +1,19 @@
-"""Six real or published data sets, each as NAME.nc and its held-out cells as NAME_truth.nc.
+"""Thirteen real or published data sets, each as NAME.nc and its held-out cells as NAME_truth.nc.
 
-Missing ones are rebuilt from public sources, fetched by pinned address and checksum.
+Missing ones are rebuilt from public sources, each at a pinned commit.
 """
 
 import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from scipy.io import loadmat
+from scipy.ndimage import gaussian_filter
 
 from .common import parser
+from .sources import fetch
 
 VARIABLES = {
     "heaton": "temperature",
@@ -18,51 +22,28 @@ VARIABLES = {
     "noaa": "anomaly",
     "alboran": "SST",
     "petersburg": "lst",
+    "madrid": "lst",
+    "ndvi": "ndvi",
+    "wind": "v",
+    "hourly": "t2m",
+    "aqi36": "pm25",
+    "metro_random": "arrivals",
+    "metro_days": "arrivals",
 }
 PAPER_SETTINGS = {
     "heaton": {"along": "lon", "loading_kernel": "matern12", "rank": 0.5, "trend": "constant"},
     "noaa": {"along": "time", "loading_kernel": "matern52", "rank": 0.75, "trend": "linear"},
 }
 
-_GITHUB = "https://raw.githubusercontent.com"
-_GOLF = f"{_GITHUB}/UncertaintyQuantification/GOLF/3fceb83e1bfb0457173c37b46258c019101fd3e4"
-_DINEOF = f"{_GITHUB}/aida-alvera/DINEOF/b702649b3fc574ecc112589bd83c9419e9f9f7f4"
-_SOURCES = {
-    "heaton": (
-        f"{_GOLF}/real_applications/Heaton_temperature/Data_Heaton/AllSatelliteTemps.RData",
-        "876bb415454e39d164f7cedd066a73d9ee787267bf7f7b2a8caecf061f8f30c5",
-    ),
-    "heaton_simulated": (
-        f"{_GOLF}/real_applications/Heaton_temperature/Data_Heaton/AllSimulatedTemps.RData",
-        "990d79a0b2fff68dc303c624f4eb220839eccb3091e3b4d25bc2783134c8fc92",
-    ),
-    "noaa": (
-        f"{_GOLF}/real_applications/NOAA_temperature/NOAA_gridded_temperature/"
-        "NOAA_gridded_data_1999_2018_GOLF.rds",
-        "551aed046b74d922ac87d33c411b99115b155e8a09443ee35a1f2062d08dc5f9",
-    ),
-    "alboran": (
-        f"{_DINEOF}/SmallExample/alboranSST_small.nc",
-        "d1ccbab330642e47c9c23df046333ce2df2eb30c346acc4d3b806047ddc29e3b",
-    ),
-}
 
-
-def _source(name: str, folder: Path) -> str:
-    import pooch
-
-    address, checksum = _SOURCES[name.removesuffix("_flipped")]
-    return pooch.retrieve(address, checksum, address.rpartition("/")[2], folder / "sources")
-
-
-def _read_r(path: str) -> dict:
+def _read_r(path: Path) -> dict:
     import rdata
 
     with warnings.catch_warnings(action="ignore"):
-        return (rdata.read_rds if path.endswith(".rds") else rdata.read_rda)(path)
+        return (rdata.read_rds if path.suffix == ".rds" else rdata.read_rda)(path)
 
 
-def _heaton(name: str, path: str) -> tuple[xr.Dataset, np.ndarray]:
+def _heaton(name: str, path: Path) -> tuple[xr.Dataset, np.ndarray]:
     [table] = _read_r(path).values()
     lon, lat, training, full = (
         table[c].to_numpy(float).reshape(300, 500) for c in ("Lon", "Lat", "MaskTemp", "TrueTemp")
@@ -73,7 +54,7 @@ def _heaton(name: str, path: str) -> tuple[xr.Dataset, np.ndarray]:
     ]
 
 
-def _noaa(_: str, path: str) -> tuple[xr.Dataset, np.ndarray]:
+def _noaa(_: str, path: Path) -> tuple[xr.Dataset, np.ndarray]:
     source = _read_r(path)
     months = np.arange("1999-01", "2019-01", dtype="M8[M]").astype("M8[ns]")
     coords = {"time": months, "lat": np.unique(source["lat"]), "lon": np.unique(source["lon"])}
@@ -86,7 +67,7 @@ def _noaa(_: str, path: str) -> tuple[xr.Dataset, np.ndarray]:
     return field.to_dataset(name="anomaly"), hidden
 
 
-def _alboran(_: str, path: str) -> tuple[xr.Dataset, np.ndarray]:
+def _alboran(_: str, path: Path) -> tuple[xr.Dataset, np.ndarray]:
     source = xr.load_dataset(path).drop_encoding().drop_attrs()
     sea = source["mask"] == 1
     field = source.SST.where(sea).assign_attrs(units="degC")
@@ -95,18 +76,119 @@ def _alboran(_: str, path: str) -> tuple[xr.Dataset, np.ndarray]:
     return xr.Dataset({"SST": field, "mask": sea.astype(np.int8)}), hidden
 
 
+def _ssgp(name: str, path: Path) -> tuple[xr.Dataset, np.ndarray]:
+    """A file for each day. Its gaps are negative, and the day to fill has a folder of its own."""
+    [gappy] = path.glob(f"inputs/*_{50 if name == 'madrid' else 52}_percent.npy")
+    day = gappy.name.partition("_")[0]
+    [actual] = path.glob("actual_matrix/*.npy")
+    files = {file.stem: file for file in path.glob("training_sample/*.npy")} | {day: actual}
+    days = sorted(files)
+    field = xr.DataArray(
+        [np.load(files[stem]) for stem in days], {"time": pd.to_datetime(days)}, ("time", "y", "x")
+    )
+    hidden = np.zeros(field.shape, bool)
+    hidden[days.index(day)] = ~(np.load(gappy) > 0)
+    return field.where(field > 0).to_dataset(name="lst"), hidden
+
+
+def _ndvi(_: str, path: Path) -> tuple[xr.Dataset, np.ndarray]:
+    source = _read_r(path)
+    full, masked = (
+        np.asarray(source[key], float).transpose(3, 2, 1, 0).reshape(48, 100, 100)
+        for key in ("data_array", "data_array_masked30")
+    )
+    stamps = [f"{year}{day}" for year in range(2004, 2010) for day in range(145, 258, 16)]
+    field = xr.DataArray(full, {"time": pd.to_datetime(stamps, format="%Y%j")}, ("time", "y", "x"))
+    return field.to_dataset(name="ndvi"), np.isnan(masked)
+
+
+def _reanalysis(name: str, path: Path) -> tuple[xr.Dataset, np.ndarray]:
+    """Under smooth synthetic clouds."""
+    with xr.open_dataset(path, **{"indexpath": ""} if name == "hourly" else {}) as source:
+        part = (
+            {"month": 7, "level": 200}
+            if name == "wind"
+            else {"time": slice("2019-03-23", "2019-03-29")}
+        )
+        field = source[VARIABLES[name]].sel(part).reset_coords(drop=True).drop_encoding().load()
+    noise = np.random.default_rng(2).normal(size=field.shape)
+    clouds = gaussian_filter(noise, 8 if name == "wind" else (3, 4, 4))
+    field.attrs = {"units": field.units}
+    return field.to_dataset(), clouds > np.quantile(clouds, 0.7)
+
+
+def _aqi36(_: str, path: Path) -> tuple[xr.Dataset, np.ndarray]:
+    full, masked = (
+        pd.read_csv(path / f"pm25_{kind}.txt", index_col=0, parse_dates=True)
+        for kind in ("ground", "missing")
+    )
+    places = pd.read_csv(path / "pm25_latlng.txt")
+    field = xr.DataArray(full.values, {"time": full.index.values, "station": list(full)})
+    field = field.assign_coords(lat=("station", places.latitude), lon=("station", places.longitude))
+    is_tested = full.index.month.isin([3, 6, 9, 12])[:, None]
+    return field.assign_attrs(units="ug m-3").to_dataset(
+        name="pm25"
+    ), masked.isna().values & is_tested
+
+
+def _metro(name: str, path: Path) -> tuple[xr.Dataset, np.ndarray]:
+    """Zeros count as gaps, as they do in transdim."""
+    counts = loadmat(path)["tensor"].astype(float)
+    chances = np.random.RandomState(1000).rand(80, 25, 108 if name == "metro_random" else 1)
+    hidden = np.broadcast_to(chances <= 0.3, counts.shape).reshape(80, -1).T
+    coords = {"time": np.arange(2700), "station": [f"s{i:02}" for i in range(80)]}
+    field = xr.DataArray(counts.reshape(80, -1).T, coords)
+    return field.where(field > 0).to_dataset(name="arrivals"), hidden
+
+
+_GOLF, _SSGP = "UncertaintyQuantification/GOLF", "Dreamlone/SSGP-toolbox"
+_IMAGES = "real_applications/Heaton_temperature/Data_Heaton"
+_NOAA = "real_applications/NOAA_temperature/NOAA_gridded_temperature"
+_METRO = _metro, "xinychen/transdim", "datasets/Hangzhou-data-set/tensor.mat"
+_RECIPES = {
+    "heaton": (_heaton, _GOLF, f"{_IMAGES}/AllSatelliteTemps.RData"),
+    "heaton_flipped": (_heaton, _GOLF, f"{_IMAGES}/AllSatelliteTemps.RData"),
+    "heaton_simulated": (_heaton, _GOLF, f"{_IMAGES}/AllSimulatedTemps.RData"),
+    "noaa": (_noaa, _GOLF, f"{_NOAA}/NOAA_gridded_data_1999_2018_GOLF.rds"),
+    "alboran": (_alboran, "aida-alvera/DINEOF", "SmallExample/alboranSST_small.nc"),
+    "petersburg": (_ssgp, _SSGP, "Comparison/StPetersburg"),
+    "madrid": (_ssgp, _SSGP, "Comparison/Madrid"),
+    "ndvi": (_ndvi, "florafauna/gapfill", "tests-local/maskstudy.rda"),
+    "wind": (_reanalysis, "pydata/xarray-data", "eraint_uvz.nc"),
+    "hourly": (_reanalysis, "pydata/xarray-data", "era5-2mt-2019-03-uk.grib"),
+    "aqi36": (_aqi36, "LMZZML/PriSTI", "data/pm25/SampleData"),
+    "metro_random": _METRO,
+    "metro_days": _METRO,
+}
+# The observed and the held-out cells of the sets that the documented scores are of.
+_COUNTS = {
+    "heaton": (105_569, 42_740),
+    "heaton_flipped": (104_616, 43_693),
+    "heaton_simulated": (105_569, 44_431),
+    "noaa": (115_399, 115_399),
+    "alboran": (98_528, 22_696),
+    "petersburg": (87_019, 3_569),
+    "madrid": (234_923, 4_853),
+    "ndvi": (332_173, 90_045),
+    "wind": (80_976, 34_704),
+    "hourly": (190_159, 81_497),
+    "aqi36": (253_119, 20_434),
+    "metro_random": (147_075, 62_688),
+    "metro_days": (146_115, 63_648),
+}
+
+
 def prepare(name: str, folder: Path) -> Path:
     """The path of the input file, which is built if the folder lacks it."""
     path, variable = folder / f"{name}.nc", VARIABLES[name]
     if path.exists():
         return path
-    if name == "petersburg":
-        raise FileNotFoundError(
-            f"{path} has no pinned source. docs/accuracy.md says how it is made."
-        )
-    build = {"noaa": _noaa, "alboran": _alboran}.get(name, _heaton)
-    dataset, hidden = build(name, _source(name, folder))
+    build, repository, source = _RECIPES[name]
+    dataset, hidden = build(name, fetch(repository, source, folder))
     field = dataset[variable].astype(np.float32)
+    counts = tuple(int(field.where(cells).count()) for cells in (~hidden, hidden))
+    if counts != _COUNTS[name]:
+        raise ValueError(f"{name} has {counts} observed and held-out cells, not {_COUNTS[name]}.")
     field.where(hidden).to_netcdf(folder / f"{name}_truth.nc")
     dataset.assign({variable: field.where(~hidden)}).to_netcdf(path)
     return path

@@ -1,107 +1,97 @@
-"""The time and peak memory of whole `golfjax fill` processes, with nothing compiled before."""
+"""The time and peak memory of whole processes, beside those of another installed version."""
 
-import functools
-import os
-import subprocess
-import sys
+import re
 import tempfile
-import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy.ndimage import gaussian_filter
 
+from golfjax._filling.validation.hiding import clouds
 from golfjax._filling.validation.scores import score_fill
 
 from .datasets import VARIABLES, load
-from .timing import unit
+from .processes import Run, run_fill, run_python
 
-FILLS = [
-    ("heaton", "mcmc"),
-    ("noaa", "mcmc"),
-    ("alboran", "mcmc"),
-    ("heaton", "map"),
-    ("noaa", "map"),
-]
-LARGER = {"heaton": {"lat": 1000, "lon": 1500}, "noaa": {"time": 2400}}
-
-# A child's peak starts at its parent's size, so the parent must be a small process.
-_PEAK_OF = """
-import resource, subprocess, sys
-subprocess.check_call(sys.argv[1:])
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
-"""
+FILLS = ("cube", "demo", "heaton", "noaa", "wind", "alboran", "hourly")
+_IN_PYTHON = "import golfjax, sys; golfjax.fill(sys.argv[1], output='out.nc')"
 
 
-class Run(NamedTuple):
-    seconds: float
-    units: float
-    gigabytes: float
-    result: xr.Dataset
+def _field(shape: tuple[int, ...], width: float, noise: float) -> tuple[xr.Dataset, np.ndarray]:
+    """With 30% gaps, and the values under them."""
+    rng = np.random.default_rng(0)
+    field = gaussian_filter(rng.normal(size=shape), width)
+    field = field / field.std() + noise * rng.normal(size=shape)
+    gaps, dims = clouds(shape, 0.3, rng, len(shape) > 2), ("time", "y", "x")[-len(shape) :]
+    return xr.Dataset({"v": (dims, np.where(gaps, np.nan, field))}), np.where(gaps, field, np.nan)
 
 
-def run_fill(data: xr.Dataset, *flags: str) -> Run:
-    with tempfile.TemporaryDirectory() as folder:
-        source, output = Path(folder, "in.nc"), Path(folder, "out.nc")
-        data.to_netcdf(source)
-        flags += ("--quiet", *["--mask", "mask"] * ("mask" in data))
-        command = [sys.executable, "-c", _PEAK_OF, sys.executable, "-m", "golfjax", "fill"]
-        before, started = unit(), time.perf_counter()
-        peak = subprocess.check_output(
-            [*command, source, "-o", output, *flags],
-            env=os.environ | {"JAX_COMPILATION_CACHE_DIR": folder},
-        )
-        seconds = time.perf_counter() - started
-        gigabytes = int(peak) / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
-        units = seconds / np.mean([before, unit()])
-        return Run(seconds, units, gigabytes, xr.load_dataset(output))
+def _cube() -> tuple[xr.Dataset, np.ndarray]:
+    return _field((24, 20, 24), 1.5, 0.2)
 
 
-@functools.cache
-def _runs(name: str, method: str, folder: Path, quick: bool, repeats: int) -> list[Run]:
-    return [run_fill(load(name, folder, quick)[0], "--method", method) for _ in range(repeats)]
+def iterations_of(run: Run) -> str:
+    return "".join(re.findall(r"Solver: (\d+) iterations", run.printed))
 
 
-def fills(folder: Path, quick: bool, repeats: int) -> Iterator[dict]:
-    for name, method in [("heaton", "map")] if quick else FILLS:
-        runs = _runs(name, method, folder, quick, repeats)
-        scores = score_fill(runs[0].result, VARIABLES[name], load(name, folder, quick)[1])
-        yield {
-            "fill": f"{name}, {method}",
-            "units": " / ".join(f"{run.units:,.0f}" for run in runs),
-            "seconds": " / ".join(f"{run.seconds:.0f}" for run in runs),
-            "peak GB": max(run.gigabytes for run in runs),
-            "effective draws": round(runs[0].result.golfjax_effective_draws),
-        } | {key: scores[key] for key in ("rmse", "mae", "crps", "coverage", "interval_length")}
-
-
-def _enlarged(data: xr.Dataset, sizes: dict[str, int]) -> xr.Dataset:
-    """Mirror images side by side, so that the texture and the gaps are the original's."""
-    padding = {dim: (0, size - data.sizes[dim]) for dim, size in sizes.items()}
-    return data.drop_vars(list(sizes)).pad(padding, mode="symmetric")
-
-
-def _growth(label: str, small: list[Run], large: Run) -> dict:
+def _row(
+    label: str, runs: Sequence[Run], variable: str = "", truth: np.ndarray | None = None
+) -> dict:
+    """Ours comes first in each cell."""
+    scores = [score_fill(run.result, variable, truth) for run in runs if variable]
     return {
-        "growth": label,
-        "time ratio": large.seconds / np.mean([run.seconds for run in small]),
-        "GB before": max(run.gigabytes for run in small),
-        "GB after": large.gigabytes,
-        "effective draws": round(large.result.golfjax_effective_draws),
-    }
+        "job": label,
+        "seconds": " / ".join(f"{run.seconds:.1f}" for run in runs),
+        "times faster": runs[-1].seconds / runs[0].seconds if runs[1:] else "",
+        "peak GB": " / ".join(f"{run.gigabytes:.2f}" for run in runs),
+        "iterations": " / ".join(map(iterations_of, runs)),
+    } | {key: " / ".join(f"{own[key]:.4f}" for own in scores) for key in ("rmse", "coverage")}
 
 
-def scaling(folder: Path, quick: bool, repeats: int, names: list[str]) -> Iterator[dict]:
+def fills(names: Sequence[str], folder: Path, quick: bool, other: str | None) -> Iterator[dict]:
+    """`other` is the interpreter of another installation, which runs in turn with ours."""
+    others = [other] if other else []
     for name in names:
-        data = load(name, folder, quick)[0]
-        sizes = {dim: 2 * data.sizes[dim] for dim in LARGER[name]} if quick else LARGER[name]
-        # MAP compiles the least, so a fixed cost hides the least of the growth.
-        small = _runs(name, "map", folder, quick, repeats)
-        yield _growth(
-            f"{name} to {sizes}", small, run_fill(_enlarged(data, sizes), "--method", "map")
-        )
-    data = load("heaton", folder, quick)[0].isel(lat=slice(150), lon=slice(150))
-    few, many = (run_fill(data, "--draws", draws) for draws in ("100", "1000"))
-    yield _growth("100 to 1,000 draws", [few], many)
+        if name == "demo":
+            yield _row(name, [run_python(["-m", "golfjax", "demo"], p) for p in (None, *others)])
+            continue
+        data, truth = _cube() if name == "cube" else load(name, folder, quick)
+        with tempfile.TemporaryDirectory() as cache:
+            ours, theirs = (
+                run_fill(data, cache=Path(cache)),
+                [run_fill(data, python=p) for p in others],
+            )
+            yield _row(name, [ours, *theirs], VARIABLES.get(name, "v"), truth)
+            if name == "cube":
+                warm = run_fill(data.isel(time=slice(-1)), cache=Path(cache))
+                yield _row("cube less a step, with that cache", [warm, *theirs])
+
+
+def variants(folder: Path, quick: bool) -> Iterator[dict]:
+    """What one change to a job costs."""
+
+    def row(label: str, run: Run, usual: Run) -> dict:
+        ratio, failed = run.seconds / usual.seconds, "not converge" in run.printed
+        return {
+            "change": label,
+            "seconds": run.seconds,
+            "times as long": ratio,
+            "converged": not failed,
+        }
+
+    cube, heaton = _cube()[0], load("heaton", folder, quick)[0]
+    plain = run_fill(cube)
+    yield row("cube, --error 0.2", run_fill(cube, "--error", 0.2), plain)
+    yield row("cube, --outliers", run_fill(cube, "--outliers"), plain)
+    yield row("cube, --smooth", run_fill(cube, "--smooth"), plain)
+    yield row("cube, half of it at a bound", run_fill(cube.clip(0), "--bounds", "0,"), plain)
+    yield row("cube, --circular", run_fill(90 * cube % 360, "--circular", 360), plain)
+    image = partial(_field, (60, 72), 3)
+    yield row("60 x 72, with no noise", run_fill(image(0)[0]), run_fill(image(0.3)[0]))
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, data, command in (("cube", cube, plain), ("heaton", heaton, run_fill(heaton))):
+            data.to_netcdf(path := Path(scratch, f"{name}.nc"))
+            yield row(f"{name}, from Python", run_python(["-c", _IN_PYTHON, path]), command)

@@ -52,7 +52,7 @@ def test_every_documented_command_parses():
 
 def test_the_reference_covers_every_public_name_and_option():
     reference, guide = ((ROOT / "docs" / name).read_text() for name in ("api.md", "filling.md"))
-    guide += (ROOT / "docs" / "files.md").read_text()
+    guide += "".join((ROOT / "docs" / name).read_text() for name in ("files.md", "tiles.md"))
     for name in [*golfjax.__all__, *golfjax.models.__all__]:
         assert re.search(rf"`(models\.)?{name}\b", reference), name
     for name in list(inspect.signature(golfjax.fill).parameters)[1:]:
@@ -123,7 +123,8 @@ def stand_in_data(tmp_path):
         ("example4", "separable"),
         ("applications", "factors"),
         ("accuracy --sets noaa --methods default pydineof scipy", "pyDINEOF"),
-        ("speed --only likelihoods iterations sweeps fills", "heaton, map"),
+        ("speed --only likelihoods iterations sweeps fills --jobs heaton", "| heaton |"),
+        ("tiles --only voids", "| voids |"),
     ],
 )
 def test_quick_benchmarks_print_their_tables(command, expected, stand_in_data):

@@ -1,0 +1,121 @@
+"""Tiles against one piece, and how they scale. Run it on an otherwise idle machine."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from matplotlib.cbook import get_sample_data
+from scipy.ndimage import binary_dilation
+
+from golfjax._filling.validation.scores import score_fill
+
+from .common import parser, print_table
+from .datasets import VARIABLES, load
+from .processes import Run, run_fill
+from .speed_of_fills import iterations_of
+
+_LARGER = {
+    "heaton": {"lat": 1000, "lon": 1500},
+    "noaa": {"time": 2400},
+    "heaton90": {"lat": 3000, "lon": 4500},
+}
+
+
+def _row(label: str, run: Run, variable: str, truth: np.ndarray) -> dict:
+    scores = score_fill(run.result, variable, truth)
+    figures = {"seconds": run.seconds, "peak GB": run.gigabytes, "iterations": iterations_of(run)}
+    return {"job": label} | figures | {key: scores[key] for key in ("rmse", "coverage")}
+
+
+def _roughest_line(result: xr.Dataset, variable: str) -> float:
+    """The steps of members across the worst row or column, over those across the lines nearby.
+
+    A seam would stand out as one such line, wherever it lay.
+    """
+    departures = (result[f"{variable}_ensemble"] - result[variable]).where(
+        result[f"{variable}_filled"]
+    )
+    ratios = []
+    for dim in departures.dims[-2:]:
+        squares = (departures / result[f"{variable}_sd"]).diff(dim) ** 2
+        others = set(squares.dims) - {dim}
+        steps = np.sqrt(squares.mean(others)).where(squares.count(others) > 200)
+        ratios.append(float((steps / steps.rolling({dim: 41}, 1, center=True).median()).max()))
+    return max(ratios)
+
+
+def agreement(names: list[str], folder: Path, quick: bool) -> Iterator[dict]:
+    for name in names:
+        data, truth = load(name, folder, quick)
+        for tile in (0, 16 if quick else 128):
+            run = run_fill(data, "--tile", tile, "--ensemble", 16)
+            roughest = {"roughest line": _roughest_line(run.result, VARIABLES[name])}
+            yield _row(f"{name}, --tile {tile}", run, VARIABLES[name], truth) | roughest
+
+
+def voids(quick: bool) -> Iterator[dict]:
+    """A terrain tile of the usual size, with 28 small voids."""
+    terrain, side = np.float32(get_sample_data("jacksboro_fault_dem.npz")["elevation"]), 1201
+    terrain = np.pad(terrain, [(0, side - n) for n in terrain.shape], "symmetric")
+    gaps = np.zeros(terrain.shape, bool)
+    gaps[tuple(np.random.default_rng(0).integers(10, side - 11, (2, 2 if quick else 28)))] = True
+    gaps = binary_dilation(gaps, iterations=3)
+    run = run_fill(xr.Dataset({"z": (("y", "x"), np.where(gaps, np.nan, terrain))}))
+    yield _row("voids", run, "z", np.where(gaps, terrain, np.nan))
+
+
+def _enlarged(name: str, folder: Path, sizes: dict[str, int]) -> tuple[xr.Dataset, np.ndarray]:
+    """Mirror images side by side, so that the texture and the gaps are the original's."""
+    data, truth = load(name, folder)
+    padding = {dim: (0, size - data.sizes[dim]) for dim, size in sizes.items()}
+    both = data.assign(truth=(data[VARIABLES[name]].dims, truth)).drop_vars(list(sizes))
+    both = both.pad(padding, mode="symmetric")
+    return both.drop_vars("truth"), both.truth.values
+
+
+def growth(labels: list[str], folder: Path, flags: list[str]) -> Iterator[dict]:
+    """From Zarr to Zarr, with tiles or not as golfjax chooses."""
+    for label in labels:
+        name = label.removesuffix("90")
+        small = run_fill(load(name, folder)[0], *flags, suffix=".zarr")
+        data, truth = _enlarged(name, folder, _LARGER[label])
+        large = run_fill(data, *flags, suffix=".zarr")
+        row = _row(f"{name} to {_LARGER[label]}", large, VARIABLES[name], truth)
+        yield row | {"times as long": large.seconds / small.seconds}
+        print(large.printed)
+
+
+def workers(folder: Path, flags: list[str]) -> Iterator[dict]:
+    data, runs = _enlarged("heaton", folder, {"lat": 600, "lon": 1000})[0], []
+    for count in (1, 2):
+        runs.append(run_fill(data, "--tile", 256, "--workers", count, *flags, cores=count))
+        difference = float(np.abs(runs[-1].result.temperature - runs[0].result.temperature).max())
+        yield {
+            "workers and cores": count,
+            "seconds": runs[-1].seconds,
+            "times faster": runs[0].seconds / runs[-1].seconds,
+            "largest difference": difference,
+        }
+
+
+def main() -> None:
+    options, parts = parser(__doc__), ("agreement", "voids", "growth", "workers")
+    options.add_argument("--only", nargs="+", choices=parts, default=parts)
+    options.add_argument("--sets", nargs="+", default=["heaton", "heaton_flipped", "alboran"])
+    options.add_argument("--enlarge", nargs="+", choices=_LARGER, default=list(_LARGER))
+    options.add_argument("--draws", help="for growth and workers, in place of the default")
+    given = options.parse_args()
+    flags = ["--draws", given.draws] if given.draws else []
+    tables = {
+        "agreement": agreement(given.sets, given.data, given.quick),
+        "voids": voids(given.quick),
+        "growth": growth(given.enlarge, given.data, flags),
+        "workers": workers(given.data, flags),
+    }
+    for part in given.only:
+        print_table(tables[part])
+
+
+if __name__ == "__main__":
+    main()
