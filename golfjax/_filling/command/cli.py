@@ -14,6 +14,8 @@ from ..options import DECLARED, Options, describe, flag
 from ..process import prepare_process
 from ..validation.validate import validate
 
+_INTERRUPTED = 130
+
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
@@ -120,11 +122,16 @@ def run(arguments: Sequence[str]) -> int:
             _complain("error", error)
             return 1
         except KeyboardInterrupt:
-            _complain("error", "Interrupted. No partial file was left.")
-            return 130
+            _complain(
+                "error", "Interrupted. No partial file was left, and finished tiles will be reused."
+            )
+            return _INTERRUPTED
     return 0
 
 
 def main() -> NoReturn:
     prepare_process()
-    sys.exit(run(sys.argv[1:]))
+    if (code := run(sys.argv[1:])) == _INTERRUPTED:
+        sys.stdout.flush()
+        os._exit(code)  # or Python would wait for each thread to finish its tile
+    sys.exit(code)

@@ -8,8 +8,8 @@ from ..interpret.observations import Opened
 from ..memory import check_memory, memory_limit, memory_needed
 from ..options import Options, PathLike
 
-# Beyond this, tiles are faster, and their local fits follow the terrain.
-_LARGEST_PIECE = 1_000_000
+# Beyond these, tiles are faster. Those of a stack lose more to their halos and to their own fits.
+_LARGEST_IMAGE, _LARGEST_STACK = 1_000_000, 4_000_000
 
 
 def _obstacle(opened: Opened, options: Options) -> str | None:
@@ -33,14 +33,18 @@ def needs_tiles(
     array, obstacle = opened.arrays[0], _obstacle(opened, options)
     sizes = dict(array.sizes) | ({"variable": len(opened.names)} if opened.names[1:] else {})
     fitted = {dim: size for dim, size in sizes.items() if dim not in opened.each}
-    times = (d for d in array.dims if d in fitted and describe_axis(array, d).is_time)
-    needed = memory_needed(sizes, fitted, options.along or next(times, None), options.ensemble)
+    lines = [dim for dim in array.dims if fitted.get(dim, 1) > 1]
+    times = [dim for dim in lines if describe_axis(array, dim).is_time]
+    needed = memory_needed(
+        sizes, fitted, options.along or next(iter(times), None), options.ensemble
+    )
     is_tiled_fit = opened.fit is not None and "tiling" in opened.fit.attrs
     if is_tiled_fit and options.tile == 0:
         raise ValueError("The fit was made in tiles, and applies only in tiles. Drop --tile 0.")
     if options.tile and obstacle:
         raise ValueError(f"Tiles cannot be combined with {obstacle}. Drop it, or pass --tile 0.")
-    is_large = math.prod(fitted.values()) > _LARGEST_PIECE
+    is_stack = len(lines) > 2 or (bool(times) and len(lines) + len(opened.names) > 2)
+    is_large = math.prod(fitted.values()) > (_LARGEST_STACK if is_stack else _LARGEST_IMAGE)
     is_large = is_large or needed > memory_limit(options.max_memory)
     if obstacle or options.tile == 0 or not (options.tile or is_large):
         remedy = f"Drop {obstacle or '--tile 0'} to allow tiles, split it with --each DIM"

@@ -11,6 +11,7 @@ from dask.delayed import Delayed
 from scipy.spatial import KDTree
 
 from ..interpret.axes import ROUNDING
+from ..memory import check_memory, memory_needed
 from ..plan.parts import make_parts
 from ..plan.saved_fit import SavedFit, fits_from_dataset
 from .engine import Engine, constant, task
@@ -129,6 +130,13 @@ def make_pieces(
     else:
         cuts = choose_cuts(lines, survey, layers or 1, options.tile)
     layout = lay_out(lines, survey, cuts, must_fit=options.save_fit is not None)
+
+    window = {
+        line.dim: own[0].length for line, own in zip(lines, layout.levels[0].spans, strict=True)
+    }
+    window |= {"layer": layers} if layers > 1 else {}
+    needed = memory_needed(window, window, reader.along, options.ensemble)
+    check_memory(window, needed, options.max_memory, "That is one tile. Pass a smaller --tile")
 
     shared = constant(reader)
     fits: dict[Tile, Delayed] = {}
