@@ -61,7 +61,7 @@ def windows(size: int, cut: Cut, periodic: bool) -> list[Span]:
     inner, outside = (size, margin) if periodic else (size - 2 * margin, 0)
     count = math.ceil(inner / side)
     length = math.ceil(inner / count) + 2 * margin
-    starts = np.round(np.arange(-1, count + 1) * inner / count).astype(int) - outside
+    starts = np.arange(-1, count + 1) * inner // count - outside
     if not periodic:
         starts[1:-1] = np.round(np.linspace(0, size - length, count))
     seams = (starts[:-1] + length + starts[1:]) / 2

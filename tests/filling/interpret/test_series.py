@@ -52,7 +52,7 @@ def test_each_file_has_its_own_packing_and_date_and_all_share_a_mask(tmp_path):
         file.to_netcdf(tmp_path / f"{5 - i}.nc", encoding={"sst": packing})
     found = observed(tmp_path, mask="sea")
     xr.testing.assert_equal(found.array, WITHOUT_DAY_2.where(IMAGE.lat > 40))
-    assert found.keep[:, 1:].all()
+    assert found.quantities[0].keep[:, 1:].all()
     assert "time_coverage_start" not in found.dataset.attrs
 
 

@@ -171,9 +171,9 @@ def test_flag_codes_are_never_data(tmp_path):
     path = write_raw(tmp_path / "a.nc", ice, 255, scale_factor=0.004, **flags)
     found = observed(path)
     np.testing.assert_array_equal(found.array, np.where(ice > 250, np.nan, ice * 0.004))
-    np.testing.assert_array_equal(found.keep, ~np.isin(ice, [251, 254]))
+    np.testing.assert_array_equal(found.quantities[0].keep, ~np.isin(ice, [251, 254]))
     assert "2 cells of pole_hole (251) stay missing; 1 cells of land" in found.notes.lines[0]
-    np.testing.assert_array_equal(observed(path, nodata=251).keep, ice != 254)
+    np.testing.assert_array_equal(observed(path, nodata=251).quantities[0].keep, ice != 254)
 
 
 @pytest.mark.parametrize(

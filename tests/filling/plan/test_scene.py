@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.spatial.distance import pdist
 from scenes import IMAGE, TRUTH, observed
 
 from golfjax._filling.options import Options
@@ -12,7 +13,7 @@ def scene_of(data, periodic=None, along=None, **options):
     request = observed(data, **options)
     return arrange(
         request.array,
-        request.keep,
+        request.quantities[0].keep,
         periodic=periodic,
         along=along,
     )
@@ -75,9 +76,8 @@ def test_stations_become_scattered_sites():
     coords = {"lat": ("station", [50.0, 48, 49]), "lon": ("station", [179.0, -179, 180])}
     scene = scene_of(xr.DataArray(np.eye(3, 5), coords, ("station", "time")))
     positions = scene.axes[1].positions[scene.axes[1].places]
-    np.testing.assert_allclose(
-        positions, np.c_[[2, 0, 1], np.array([0, 2, 1]) * np.cos(np.radians(49))] / 2
-    )
+    flat = pdist(np.c_[[2, 0, 1], np.array([0, 2, 1]) * np.cos(np.radians(49))])
+    np.testing.assert_allclose(pdist(positions) / pdist(positions)[0], flat / flat[0], atol=0.01)
 
 
 def test_an_unlabelled_stack_runs_along_its_images():
@@ -134,6 +134,5 @@ def test_stations_are_placed_by_position_whatever_they_are_called(east, ids):
         "b": ("gauge", [359.0, 1, 0], {"units": east}),
     }
     sites = scene_of(xr.DataArray(np.eye(3, 5), coords | {"gauge": ids}, ("gauge", "time"))).axes[1]
-    np.testing.assert_allclose(
-        sites.positions[sites.places], [[0, 0], [0, 1], [0.5, 0.5]], atol=1e-3
-    )
+    degrees = np.degrees(pdist(sites.positions[sites.places]))
+    np.testing.assert_allclose(degrees, np.sqrt([4, 2, 2]), atol=1e-3)

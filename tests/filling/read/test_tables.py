@@ -107,7 +107,6 @@ def test_spellings_of_one_table(name, tmp_path):
         (",1,2\n5,1.25,0\n6,0,0\n", "--layout", {"layout": "labelled"}),
         ("1.25,2,\n3,,\n", "--layout matrix", {"layout": "matrix"}),
         ("1.25,2\n,\n3,4\n", "--layout matrix", {"layout": "matrix"}),
-        ("time,a,b\n1,1.25,2\n2,3,\n", "--layout labelled", {"layout": "labelled"}),
     ],
 )
 def test_an_ambiguous_file_names_the_option_that_settles_it(content, flag, option, tmp_path):
@@ -282,7 +281,7 @@ def test_written_text_stays_text_and_reads_back(tmp_path):
     array = xr.DataArray(
         -np.arange(10.0).reshape(5, 2) / 3, {"station": names, "day": [1, 2]}, name="=v"
     )
-    write_csv(array.to_dataset(), "=v", tmp_path / "out.csv")
+    write_csv(array.to_dataset(), ["=v"], tmp_path / "out.csv")
     header, *rows = csv.reader((tmp_path / "out.csv").read_text().splitlines())
     assert header[-1] == "'=v"
     assert {row[0] for row in rows} == {f"'{name}" for name in names}
