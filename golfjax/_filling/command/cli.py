@@ -123,7 +123,8 @@ def run(arguments: Sequence[str]) -> int:
             return 1
         except KeyboardInterrupt:
             _complain(
-                "error", "Interrupted. No partial file was left, and finished tiles will be reused."
+                "error",
+                "Interrupted. No partial file was left, and any finished tiles will be reused.",
             )
             return _INTERRUPTED
     return 0

@@ -41,12 +41,13 @@ def needs_tiles(
     is_tiled_fit = opened.fit is not None and "tiling" in opened.fit.attrs
     if is_tiled_fit and options.tile == 0:
         raise ValueError("The fit was made in tiles, and applies only in tiles. Drop --tile 0.")
-    if options.tile and obstacle:
+    is_asked_for = bool(options.tile) or is_tiled_fit
+    if is_asked_for and obstacle:
         raise ValueError(f"Tiles cannot be combined with {obstacle}. Drop it, or pass --tile 0.")
     is_stack = len(lines) > 2 or (bool(times) and len(lines) + len(opened.names) > 2)
     is_large = math.prod(fitted.values()) > (_LARGEST_STACK if is_stack else _LARGEST_IMAGE)
     is_large = is_large or needed > memory_limit(options.max_memory)
-    if obstacle or options.tile == 0 or not (options.tile or is_large):
+    if obstacle or options.tile == 0 or not (is_asked_for or is_large):
         remedy = f"Drop {obstacle or '--tile 0'} to allow tiles, split it with --each DIM"
         check_memory(sizes, needed, options.max_memory, remedy)
         return False

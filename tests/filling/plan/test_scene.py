@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 import xarray as xr
-from scipy.spatial.distance import pdist
 from scenes import IMAGE, TRUTH, observed
+from scipy.spatial.distance import pdist
 
 from golfjax._filling.options import Options
 from golfjax._filling.plan.design import choose_design

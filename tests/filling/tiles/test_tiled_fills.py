@@ -1,6 +1,7 @@
 """Whole fills in tiles. Most share one image, and so their compiled programs."""
 
 import functools
+import re
 import subprocess
 import sys
 
@@ -127,7 +128,7 @@ def test_an_interrupted_fill_resumes_unless_its_input_changed(tmp_path, monkeypa
 
 def test_a_tile_that_has_not_converged_is_named():
     assert tiled().golfjax_converged == 0
-    assert "Tile [y 0 to " in tiled().golfjax_summary
+    assert re.search(r"Tile \[y \d+ to \d+, x \d+ to \d+\]: The draws", tiled().golfjax_summary)
 
 
 def test_a_saved_fit_repeats_the_fill_and_knows_its_grid(tmp_path):
