@@ -19,3 +19,17 @@ def test_fits_of_format_1_still_give_their_results(name):
     )
     assert (np.abs(result.gappy - scene.expected) <= 0.1 * scene.expected_sd).all()
     assert float(result.gappy_sd.sum() / scene.expected_sd.sum()) == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["measurements", "stations", "dates", "tiles"])
+def test_fits_of_format_2_still_give_their_results(name):
+    scene = xr.load_dataset(FIXTURES / f"format2_{name}_scene.nc")
+    names = [v for v in scene if f"{v}_expected" in scene]
+    result = quick_fill(scene, var=names, fit=FIXTURES / f"format2_{name}.nc", draws=200)
+    for v in names:
+        gaps = scene[v].isnull().values
+        change, sd = (result[v] - scene[f"{v}_expected"]).values, scene[f"{v}_expected_sd"].values
+        # With bounds, the mean keeps some Monte Carlo error.
+        assert np.linalg.norm(change[gaps]) < 0.15 * np.linalg.norm(sd[gaps])
+        assert float(result[f"{v}_sd"].sum()) / sd.sum() == pytest.approx(1, abs=0.08)

@@ -1,5 +1,6 @@
 """Loading any part of the input, and reading it as the whole would be read."""
 
+import contextlib
 import dataclasses
 import os
 import threading
@@ -61,8 +62,8 @@ class Reader:
 
     def load(self, entries: Sequence[Index]) -> xr.Dataset:
         part = self.dataset.isel(as_slices(dict(zip(self.dims, entries, strict=True))))
-        if part.chunks and distributed.futures_of(part) and _is_on_worker():
-            with distributed.worker_client() as client:  # the data live on the cluster
+        if part.chunks and distributed.futures_of(part):  # the data live on a cluster
+            with _cluster() as client:
                 return client.compute(part).result()
         with _READING:
             return loaded(part, scheduler="synchronous")
@@ -144,11 +145,13 @@ class Reader:
         return [dataclasses.replace(q, keep=everywhere) for q in quantities], covariates
 
 
-def _is_on_worker() -> bool:
+def _cluster() -> contextlib.AbstractContextManager[distributed.Client]:
+    """A task that waits for others must give up its worker's thread."""
     try:
-        return bool(distributed.get_worker())
+        distributed.get_worker()
     except ValueError:
-        return False
+        return contextlib.nullcontext(distributed.default_client())
+    return distributed.worker_client()
 
 
 def open_reader(opened: Opened, options: Options) -> Reader:

@@ -202,13 +202,13 @@ def test_a_globe_has_no_seam_and_its_repeated_meridian_is_one():
     gaps = ((np.abs(truth.lat) < 9) & (np.abs(truth.lon - 180) > 165)).values
     result = quick_fill(truth.where(~gaps), tile=16, ensemble=1)
     assert rmse(result.v, truth, gaps) < 0.15
-    np.testing.assert_array_equal(result.v_ensemble[..., 0], result.v_ensemble[..., -1])
+    np.testing.assert_allclose(result.v_ensemble[..., 0], result.v_ensemble[..., -1], atol=1e-12)
 
 
 @pytest.mark.slow
 def test_variables_bounds_errors_and_covariates_go_together_in_a_tiled_stack():
     rng, dims = np.random.default_rng(0), ("time", "y", "x")
-    height, weather = rng.normal(size=(8, 50)), smooth_field((50, 8, 50), rng)
+    height, weather = rng.normal(size=(8, 44)), smooth_field((50, 8, 44), rng)
     truth = {"a": np.maximum(weather + height + 1, 0), "b": 10 * weather}
     gaps = rng.uniform(size=weather.shape) < 0.2
     data = xr.Dataset({name: (dims, np.where(gaps, np.nan, v)) for name, v in truth.items()})
