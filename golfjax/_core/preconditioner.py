@@ -8,6 +8,9 @@ level j is the covariance with its spectrum capped at the variance of a wave of 
 which is one more Kalman solve, and it acts only where its taper says the gap is that deep.
 Coarse levels need only the first few factors, and all levels share one pass of the filter.
 
+A hole that is wide and also lasts is free in waves that are slow both ways, whose variance can be
+a hundred times greater. It gets further levels, with a cap for each factor.
+
 A site that was never observed is also free in its level, however small the cap, and gets a term
 for that. Without it the solver would not see that the level is wrong.
 """
@@ -24,7 +27,7 @@ from jaxtyping import Array, Float
 
 from .covariance import Covariance, Field, Precision
 from .factors import Factors
-from .gaps import Gaps, level_lengths
+from .gaps import Gaps, lasting_lengths, level_lengths
 from .kalman import KalmanProcess
 from .loadings import Loadings
 from .pytree import cast, pytree
@@ -34,6 +37,10 @@ from .trend import Detrended
 _SHORTEST_WAVE = 0.4
 # Most of a level's waves have far less variance than its cap, so a weight holds them less.
 _GRIP = 0.15
+# When a whole network is out, these first factors hold the waves that other levels miss.
+_SHARED_WAVES = 8
+# Lasting levels overlap each other and the rest, so each takes only this share of its variance.
+_LASTING_SHARE = 0.4
 
 
 @pytree
@@ -126,6 +133,33 @@ def _variances_by_site(precision: Precision, shape: tuple[int, ...], lengths: np
     return lax.map(variance, jnp.cos(jnp.outer(1 / lengths, jnp.arange(shape[0])).astype(dtype)))
 
 
+def _leading(loadings: Loadings, length: float) -> Loadings:
+    return loadings.leading([int(2 * n / (np.pi * length)) + 2 for n in loadings.sites])
+
+
+def _lasting_levels(precision: Precision, gaps: Gaps) -> tuple[list[Loadings], list[Array]]:
+    """The loadings of each level, and the variance of its slow wave in each of their factors."""
+    loadings, shape, dtype = precision.loadings, gaps.missing.shape, precision.scale.dtype
+    lengths = np.array(lasting_lengths(shape, gaps.by_site)[: len(gaps.lasting)])
+    wavenumbers = 1 / (lengths * (1 if gaps.by_site else math.sqrt(len(shape))))
+
+    def variances(wave: Array) -> Array:
+        white = precision.factors.whiten(jnp.tensordot(wave, jnp.ones(loadings.ranks, dtype), 0))
+        return jnp.sum(wave**2) / jnp.sum(white**2, 0)
+
+    waves = jnp.asarray(np.cos(np.outer(wavenumbers, np.arange(shape[0]))), dtype)
+    levels, caps = [], []
+    for i, slow in enumerate(lax.map(variances, waves) if len(waves) else ()):
+        if gaps.by_site:
+            levels.append(loadings.leading([_SHARED_WAVES] * len(loadings.sites)))
+        else:
+            levels.append(_leading(loadings, lengths[i]))
+            index = np.round(np.multiply(loadings.sites, wavenumbers[i] / np.pi)).astype(int)
+            slow = jnp.minimum(slow, slow[tuple(np.minimum(index, np.subtract(slow.shape, 1)))])
+        caps.append(slow[tuple(map(slice, levels[-1].ranks))])
+    return levels, caps
+
+
 def _site_levels(precision: Precision, gaps: Gaps, unseen: Array) -> Field:
     """At each unseen site, a constant whose cost under the precision is 1."""
     loadings, steps = precision.loadings, len(gaps.missing)
@@ -149,16 +183,19 @@ def build_preconditioner(
     levels, weights, shape = [loadings], [gaps.missing, *gaps.tapers], loadings.ranks
     if isinstance(process, KalmanProcess):
         lengths = np.array(level_lengths(covariance.shape, gaps.by_site)[: len(weights)])
-        for length in lengths[1:]:
-            waves = [int(2 * n / (np.pi * length)) + 2 for n in loadings.sites]
-            levels.append(loadings if gaps.by_site else loadings.leading(waves))
-        numbers = np.arange(math.prod(shape)).reshape(shape)
-        chosen = [numbers[tuple(map(slice, level.ranks))].ravel() for level in levels]
+        levels += [loadings if gaps.by_site else _leading(loadings, n) for n in lengths[1:]]
         measure = _variances_by_site if gaps.by_site else _wave_variances
         variances = measure(precision, covariance.shape, np.append(lengths, _SHORTEST_WAVE))
         caps, level_caps, least = variances[:-1], variances[:-1], variances[-1]
-        if len(levels) > 1:
-            caps = caps[np.repeat(np.arange(len(levels)), [len(factors) for factors in chosen])]
+        lasting, lasting_caps = _lasting_levels(precision, gaps)
+        if len(levels + lasting) > 1:
+            sizes = [math.prod(level.ranks) for level in levels]
+            caps = caps[np.repeat(np.arange(len(levels)), sizes)]
+            caps = jnp.concatenate([caps, *map(jnp.ravel, lasting_caps)])
+            level_caps = jnp.append(level_caps, jnp.array([own.max() for own in lasting_caps]))
+            levels, weights = levels + lasting, [*weights, *(_LASTING_SHARE**0.5 * gaps.lasting)]
+            numbers = np.arange(math.prod(shape)).reshape(shape)
+            chosen = [numbers[tuple(map(slice, level.ranks))].ravel() for level in levels]
             process = _select(process, np.concatenate(chosen))
             shape = process.shape
     else:

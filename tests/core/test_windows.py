@@ -1,4 +1,6 @@
-"""The preconditioner for very smooth fields, and steps that only pad a shape."""
+"""The preconditioner for very smooth fields and lasting holes, and steps that only pad a shape."""
+
+import dataclasses
 
 import dense
 import jax
@@ -8,6 +10,9 @@ from scipy.ndimage import gaussian_filter
 
 import golfjax as gj
 from golfjax._core.gaps import find_gaps
+from golfjax._core.imputation import factorise, joint_step
+from golfjax._core.loadings import wave_loadings
+from golfjax._core.points import as_points
 from golfjax._core.windows import build_windows
 from golfjax._inference.imputer import Imputers
 
@@ -79,3 +84,24 @@ def test_padding_changes_neither_the_likelihood_nor_the_gaps():
     )
     found = imputers.at(values, drawn).mean(drawn, tolerance=1e-6)[0]["y_filled"]
     np.testing.assert_allclose(found[np.isnan(longer)], mean, atol=1e-5)
+
+
+@pytest.mark.parametrize("sites", [(10,), (7, 7)], ids=["network outage", "lasting cloud"])
+def test_a_wide_hole_that_lasts_needs_levels_of_its_own_to_match_dense(sites):
+    steps, rng = 48, np.random.default_rng(0)
+    loadings = [wave_loadings(as_points(np.arange(float(n))))[0] for n in sites]
+    variances = 50 / (1 + np.sum(np.indices(sites) ** 2, 0)) ** 3
+    kernel, inputs = gj.Matern32(15.0, variances), np.arange(float(steps))
+    process = gj.GOLF(loadings, kernel, inputs, noise_variance=1e-3)
+    y = np.array(process.sample(jax.random.key(0)))
+    y[rng.uniform(size=y.shape) < 0.3] = y[10:34] = np.nan
+    mean, spread = dense.condition_gaps(dense.covariance(loadings, kernel, inputs, 1e-3), y)
+
+    def error(gaps):
+        system, start = factorise(process._unbatched()[0], gaps), np.nan_to_num(y)
+        step = joint_step(system, start, 0 * start, tolerance=3e-3)
+        return np.abs((step.cells[np.isnan(y)] - mean) / np.diag(spread) ** 0.5).max()
+
+    gaps = find_gaps(np.isnan(y), by_site=len(sites) == 1)
+    assert error(gaps) < 0.1
+    assert error(dataclasses.replace(gaps, lasting=gaps.lasting[:0])) > 0.5

@@ -174,11 +174,13 @@ class Search:
         *,
         anneal: bool = False,
         on_step: Callable[[], object] = lambda: None,
+        suffices: Callable[[Values, Values], object] = lambda parameters, drawn: False,
     ) -> MapFit:
         """`anneal` starts the default EM with stronger priors.
 
         Otherwise the first steps of a large fit, which gain far more than any prior can cost,
-        throw weakly determined parameters so far that rounding keeps them there.
+        throw weakly determined parameters so far that rounding keeps them there. The search
+        also ends once the caller says that a rough fit `suffices`.
         """
         complete = self.imputers is None
         optimizer = optimizer or (optax.lbfgs() if complete else None)
@@ -194,7 +196,7 @@ class Search:
         if self.threads:  # compile the gradient while the solver compiles
             self.threads.submit(self.evaluate, self.position)
         self.refill(at_mean=True)
-        best, shortfall, steps = self.position, np.inf, 0
+        best, shortfall, steps, is_done = self.position, np.inf, 0, False
         if not np.isfinite(self.evaluate(best)[0]):
             raise ValueError("The log posterior is not finite at the start. Pass `init_values`.")
         for window, length in enumerate(_window_lengths(max_steps)):
@@ -223,9 +225,13 @@ class Search:
                 moved = observed_share * np.sum(curvature.whiten_step(best - previous) ** 2)
                 slope = np.sum(curvature.whiten_gradient(np.mean(gradients, 0)) ** 2)
                 shortfall = max(moved, slope) / 2
-            if not shortfall >= tolerance and window > 1 and not was_loose:
-                break
-        converged = bool(shortfall < tolerance) and self.solves_converged
+            is_done = bool(shortfall < tolerance)
+            if window > 1 and not was_loose:
+                parameters = self.objective.parameters(best, self.drawn)
+                is_done = is_done or bool(suffices(parameters, self.drawn))
+                if is_done or np.isnan(shortfall):
+                    break
+        converged = is_done and self.solves_converged
         free = self.layout.unflatten(best)
         report = converged, float(shortfall), steps
         return MapFit(

@@ -179,7 +179,9 @@ def linked_chain(
 ) -> Iterator[Draw]:
     """Joint draws and draws of the links in turn, warm-up included.
 
-    The kernels stay at their estimates, for the links can undo any error in them.
+    The kernels stay at their estimates, for the links can undo any error in them. Links make
+    cells more certain than the preconditioner knows, so it overstates a solve's error, and the
+    rough tolerance serves.
     """
     keys, rng, learner = _keys(key), _generator(key), copy.deepcopy(learner)
     unlinked = imputers.at(parameters, drawn)
@@ -187,9 +189,6 @@ def linked_chain(
         warming = sweep < warmup
         learned = learner.step(unlinked.innovations(drawn), rng, adapt=warming and sweep % 2 == 0)
         imputer = imputers.current(unlinked.linked(learned.links()))
-        count, tolerance = (1, ROUGH_TOLERANCE) if warming else (_LINKED_BATCH, TOLERANCE)
-        batch = _batch(
-            imputers, imputer, drawn, itertools.islice(keys, count), threads, None, tolerance
-        )
-        for drawn, info in batch:
+        batch, start = itertools.islice(keys, 1 if warming else _LINKED_BATCH), drawn
+        for drawn, info in _batch(imputers, imputer, start, batch, threads, None, ROUGH_TOLERANCE):
             yield Draw(parameters, drawn, info, learned)

@@ -81,21 +81,6 @@ class Sampler:
                 yield draw
 
 
-def _fit(
-    model: Model, y: Array, imputers: Imputers, key: PRNGKeyArray, tick: Tick, threads: Threads
-) -> tuple[Objective, MapFit]:
-    start, bound = model.initial_values(y), imputers.model
-    drawn = {name: start.pop(name) for name in ["y_filled", *model._mean.site_shapes]}
-    is_free = model._is_unconstrained
-    free = start if is_free else start_search(bound, start | drawn)[0]
-    free = {name: free[name] for name in start}
-    objective = Objective.of(bound, free, jacobian=True, is_unconstrained=is_free)
-    search = Search(objective, free, drawn, imputers, key, threads)
-    tolerance = default_tolerance(imputers.observed, len(search.position))
-    anneal = isinstance(model, PooledModel)
-    return objective, search.run(None, tolerance, _MAX_EM_STEPS, anneal=anneal, on_step=tick)
-
-
 def _hmc_start(objective: Objective, fit: MapFit) -> HmcState:
     """The scales of the steps may be thousands, so they stay at their estimates."""
     position, slots = objective.layout.flatten(fit._free), objective.layout.slots
@@ -123,15 +108,36 @@ class Setting:
     threads: Threads
 
 
-def _learner(setting: Setting, fit: MapFit) -> Learner | None:
+def _learner(setting: Setting, parameters: Values, drawn: Values) -> Learner | None:
     model, shape = setting.model, (setting.steps, *setting.model._ranks)
     if not isinstance(model, PooledModel) or model._mean.per_site is not None:
         return None
     if not any(candidate_axes(shape, model._unordered, setting.is_stack)):
         return None
-    innovations = setting.imputers.at(fit.params, fit._drawn).innovations(fit._drawn)
-    squared = model._squared_wavenumbers(np.asarray(fit.params.get("log_anisotropy", [])), np)
+    innovations = setting.imputers.at(parameters, drawn).innovations(drawn)
+    squared = model._squared_wavenumbers(np.asarray(parameters.get("log_anisotropy", [])), np)
     return choose_learner(innovations[: setting.steps], squared, model._unordered, setting.is_stack)
+
+
+def _fit(
+    setting: Setting, key: PRNGKeyArray, tick: Tick, may_link: bool
+) -> tuple[Objective, MapFit]:
+    """The fit stops early if links are found, for they take over from the kernels."""
+    model, imputers = setting.model, setting.imputers
+    start, bound = model.initial_values(setting.y), imputers.model
+    drawn = {name: start.pop(name) for name in ["y_filled", *model._mean.site_shapes]}
+    is_free = model._is_unconstrained
+    free = start if is_free else start_search(bound, start | drawn)[0]
+    free = {name: free[name] for name in start}
+    objective = Objective.of(bound, free, jacobian=True, is_unconstrained=is_free)
+    return objective, Search(objective, free, drawn, imputers, key, setting.threads).run(
+        None,
+        default_tolerance(imputers.observed, len(objective.layout.flatten(free))),
+        _MAX_EM_STEPS,
+        anneal=isinstance(model, PooledModel),
+        on_step=tick,
+        suffices=lambda *state: may_link and _learner(setting, *state),
+    )
 
 
 def given_sampler(
@@ -162,10 +168,10 @@ def fitted_sampler(
     own_chain = partial(gibbs_chain, model, y, warmup=warmup, imputation=options.imputation)
     if options.method == "mcmc" and not isinstance(model, PooledModel):
         return Sampler(own_chain, warmup, draws, None)
-    objective, fit = _fit(model, y, imputers, key, progress("Fitting", None), threads)
+    objective, fit = _fit(setting, key, progress("Fitting", None), options.imputation == "joint")
     if options.imputation == "factors":
         return Sampler(partial(own_chain, start=fit._free | fit._drawn), warmup, draws, fit)
-    if learner := _learner(setting, fit):
+    if learner := _learner(setting, fit.params, fit._drawn):
         warmup = _LINKED_WARMUP if options.warmup is None else warmup
         start = partial(linked_chain, imputers, fit.params, learner, fit._drawn)
         return Sampler(partial(start, warmup=warmup, threads=threads), warmup, draws, fit)
