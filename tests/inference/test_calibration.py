@@ -5,12 +5,19 @@ import jax
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.ndimage import gaussian_filter
 
 import golfjax
 from golfjax._core.gaps import find_gaps
 from golfjax._filling.plan.scene import arrange
 from golfjax._inference.imputer import Imputers
-from golfjax._inference.prediction.calibration import leave_one_out, neighbourhoods, spread_factors
+from golfjax._inference.prediction.calibration import (
+    Geometry,
+    leave_one_out,
+    neighbourhoods,
+    spread_factors,
+)
+from golfjax._inference.prediction.widening import _are_scattered
 
 
 def test_leave_one_out_errors_match_dense():
@@ -68,3 +75,10 @@ def test_rough_steps_and_sites_are_told_apart():
     assert np.median(found[7]) == pytest.approx(2, rel=0.2)
     assert np.median(found[:, 3, 4]) == pytest.approx(3, rel=0.25)
     assert np.median(found) == pytest.approx(1, abs=0.05)
+
+
+def test_only_holes_with_an_inside_are_lent():
+    noise = np.random.default_rng(0).normal(size=(6, 40, 40))
+    geometry = Geometry(True, {1: False, 2: False})
+    assert _are_scattered(noise > 0, geometry)
+    assert not _are_scattered(gaussian_filter(noise, (0, 3, 3)) > 0, geometry)

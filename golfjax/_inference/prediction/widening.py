@@ -2,11 +2,13 @@
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Bool, PRNGKeyArray
+from scipy.ndimage import binary_opening
 
 from ..imputer import Imputers
 from ..threads import Threads
 from .calibration import (
+    Geometry,
     Lattice,
     hold_out,
     hole_pools,
@@ -18,6 +20,15 @@ from .chains import Draw
 from .problem import Problem
 
 _FEWEST_HIDDEN = 500
+
+
+def _are_scattered(holes: Bool[np.ndarray, "steps *sites"], geometry: Geometry) -> bool:
+    """Such gaps have no inside, and lending them would only thin out the data."""
+    patch = [3 if axis in geometry.image_axes else 1 for axis in range(holes.ndim)]
+    holes = holes & ~holes.all(0)
+    return bool(
+        binary_opening(holes, np.ones(np.minimum(patch, holes.shape))).sum() < holes.sum() / 2
+    )
 
 
 def find_widening(
@@ -48,6 +59,8 @@ def find_widening(
     hidden = np.roll(holes, steps // 3 + 1, 0) & exact & seen
     hidden &= (seen & ~hidden).any(0)
     if not geometry.is_stack or imputers.has_windows or hidden.sum() < _FEWEST_HIDDEN:
+        return factors
+    if _are_scattered(holes, geometry):
         return factors
     wider = Imputers(imputers.model, imputers.gaps.widened(gaps | hidden), imputers.observed)
     errors = hold_out(draw.imputer(wider), draw.drawn, jax.random.fold_in(key, 1), threads.map)
