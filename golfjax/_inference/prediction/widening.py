@@ -26,9 +26,8 @@ def _are_scattered(holes: Bool[np.ndarray, "steps *sites"], geometry: Geometry) 
     """Such gaps have no inside, and lending them would only thin out the data."""
     patch = [3 if axis in geometry.image_axes else 1 for axis in range(holes.ndim)]
     holes = holes & ~holes.all(0)
-    return bool(
-        binary_opening(holes, np.ones(np.minimum(patch, holes.shape))).sum() < holes.sum() / 2
-    )
+    wide = binary_opening(holes, np.ones(np.minimum(patch, holes.shape)))
+    return bool(wide.sum() < holes.sum() / 2)
 
 
 def find_widening(
