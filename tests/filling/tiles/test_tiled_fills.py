@@ -135,7 +135,7 @@ def test_a_saved_fit_repeats_the_fill_and_knows_its_grid(tmp_path):
     path = tmp_path / "fit.nc"
     quick_fill(GAPPY, tile=16, save_fit=path)
     again = quick_fill(GAPPY, fit=path, ensemble=2)
-    xr.testing.assert_allclose(again, tiled())
+    xr.testing.assert_allclose(again, tiled(), atol=1e-6)  # tiles are kept in float32
     assert "0 were fitted" in again.golfjax_summary
     for data, options in [(GAPPY[1:], {}), (GAPPY, {"tile": 0}), (GAPPY, {"tile": 20})]:
         with pytest.raises(ValueError, match=r"another grid|Drop"):
