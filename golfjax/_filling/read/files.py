@@ -36,11 +36,18 @@ def require_zarr() -> None:
 
 def _read_zarr(path: Path) -> Groups:
     require_zarr()
+    import zarr
+
     groups = _open_groups(path, "zarr", consolidated=False)
-    for variable in (v for dataset in groups.values() for v in dataset.variables.values()):
-        # Format 2 keeps _FillValue in the array's own fill value, whose default is zero.
-        if (path / ".zgroup").exists() and "_FillValue" in variable.attrs:
-            variable.encoding["fill_value"] = variable.attrs.pop("_FillValue")
+    for group, dataset in groups.items():
+        for name, variable in dataset.variables.items():
+            array = path / group / str(name)
+            # Format 2 keeps _FillValue in the array's own fill value, whose default is zero.
+            if (path / ".zgroup").exists() and "_FillValue" in variable.attrs:
+                variable.encoding["fill_value"] = variable.attrs.pop("_FillValue")
+            elif "fill_value" not in variable.encoding and (array / "zarr.json").exists():
+                # Older versions of xarray do not pass it on.
+                variable.encoding["fill_value"] = zarr.open_array(array, mode="r").fill_value
     return groups
 
 

@@ -72,7 +72,7 @@ def test_npy_zarr_and_csv(tmp_path):
     IMAGE.to_dataframe().to_csv(tmp_path / "in.csv")
     for kind, name in {"npy": "data", "zarr": "sst", "csv": "sst"}.items():
         output = fill_file(tmp_path / f"in.{kind}", tmp_path / f"{kind}.csv")
-        table = pd.read_csv(output)
+        table = pd.read_csv(output, float_precision="round_trip")
         np.testing.assert_array_equal(table[name], clean_result().sst.values.ravel())
         np.testing.assert_array_equal(table[f"{name}_filled"], GAPS.ravel())
 
