@@ -122,15 +122,20 @@ def _wave_variances(precision: Precision, shape: tuple[int, ...], lengths: np.nd
     return jnp.sum(probe**2, 0) / jnp.sum(waves.whiten(probe) ** 2, 0)
 
 
+def _wave_costs(precision: Precision, wave: Float[Array, " steps"]) -> Float[Array, "*factors"]:
+    """Each factor's quadratic form of one wave along the steps."""
+    ones = jnp.ones(precision.loadings.ranks, precision.scale.dtype)
+    return jnp.sum(precision.factors.whiten(jnp.tensordot(wave, ones, 0)) ** 2, 0)
+
+
 def _variances_by_site(precision: Precision, shape: tuple[int, ...], lengths: np.ndarray) -> Array:
-    """The same for a wave along the steps at one site, which spreads over every factor."""
-    ranks, dtype = precision.loadings.ranks, precision.scale.dtype
+    """As `_wave_variances`, for a wave at one site, which spreads over every factor."""
 
     def variance(wave: Array) -> Array:
-        white = precision.factors.whiten(jnp.tensordot(wave, jnp.ones(ranks, dtype), 0))
-        return jnp.sum(wave**2) / jnp.mean(jnp.sum(white**2, 0))
+        return jnp.sum(wave**2) / jnp.mean(_wave_costs(precision, wave))
 
-    return lax.map(variance, jnp.cos(jnp.outer(1 / lengths, jnp.arange(shape[0])).astype(dtype)))
+    waves = jnp.cos(jnp.outer(1 / lengths, jnp.arange(shape[0])).astype(precision.scale.dtype))
+    return lax.map(variance, waves)
 
 
 def _leading(loadings: Loadings, length: float) -> Loadings:
@@ -144,8 +149,7 @@ def _lasting_levels(precision: Precision, gaps: Gaps) -> tuple[list[Loadings], l
     wavenumbers = 1 / (lengths * (1 if gaps.by_site else math.sqrt(len(shape))))
 
     def variances(wave: Array) -> Array:
-        white = precision.factors.whiten(jnp.tensordot(wave, jnp.ones(loadings.ranks, dtype), 0))
-        return jnp.sum(wave**2) / jnp.sum(white**2, 0)
+        return jnp.sum(wave**2) / _wave_costs(precision, wave)
 
     waves = jnp.asarray(np.cos(np.outer(wavenumbers, np.arange(shape[0]))), dtype)
     levels, caps = [], []
