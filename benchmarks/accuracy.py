@@ -1,4 +1,4 @@
-"""Held-out accuracy on thirteen data sets: the default, Gu and Li's model, pyDINEOF and SciPy."""
+"""Held-out accuracy of the default, Gu and Li's model, pyDINEOF and the simple rules."""
 
 import contextlib
 import io
@@ -26,7 +26,7 @@ _QUARTERS = "coverage at calm, variable sites"
 _COLUMNS = ("rmse", "mae", "crps", "coverage", "interval_length", _QUARTERS)
 
 
-def _dineof(data: xr.Dataset, variable: str) -> np.ndarray:
+def dineof(data: xr.Dataset, variable: str) -> np.ndarray:
     import pydineof
 
     # It takes logarithms, so it gets kelvin; it wants numeric days and the names lat and lon.
@@ -44,14 +44,12 @@ def _dineof(data: xr.Dataset, variable: str) -> np.ndarray:
 def _baselines(method: str, data: xr.Dataset, selectors: dict) -> dict[str, np.ndarray]:
     if method == "pydineof":
         return (
-            {"pyDINEOF": _dineof(data, selectors["var"])}
-            if data[selectors["var"]].ndim == 3
-            else {}
+            {"pyDINEOF": dineof(data, selectors["var"])} if data[selectors["var"]].ndim == 3 else {}
         )
     options = Options(**selectors)
     observations = interpret(open_input(read(data, options), options), options)
     scene = arrange(observations.array, observations.quantities[0].keep)
-    return {f"SciPy {name}": scene.restore(field) for name, field in interpolations(scene).items()}
+    return {name: scene.restore(field) for name, field in interpolations(scene).items()}
 
 
 def _coverage_by_quarter(result: xr.Dataset, data: xr.DataArray, truth: np.ndarray) -> str:

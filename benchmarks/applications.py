@@ -7,10 +7,10 @@ from pathlib import Path
 import jax
 import numpy as np
 from numpyro.diagnostics import effective_sample_size
+from numpyro.infer import MCMC
 
 import golfjax
 from golfjax._filling.process import tune_cpu
-from golfjax._inference.prediction.chains import gibbs_chain
 
 from .accuracy import scores
 from .common import parser, print_table
@@ -37,6 +37,24 @@ def paper_model(name: str, folder: Path, quick: bool) -> tuple[golfjax.models.Mo
     return model, (values - np.nanmean(values)) / np.nanstd(values)
 
 
+def gibbs_chain(
+    model: golfjax.models.Model, y: np.ndarray, warmup: int, imputation: str, start: dict | None
+) -> Iterator[dict]:
+    """One sweep at a time, warm-up included, so that no draws are kept."""
+    kernel = model.sampler(imputation=imputation)
+
+    @jax.jit
+    def sweep(state: object, y: jax.Array) -> object:
+        mcmc = MCMC(kernel, num_warmup=warmup, num_samples=1, progress_bar=False)
+        mcmc.post_warmup_state = state
+        mcmc.run(state.rng_key, y)
+        return mcmc.last_state
+
+    state, y = kernel.init(jax.random.key(0), warmup, start or {}, (y,), {}), jax.device_put(y)
+    while True:
+        yield (state := sweep(state, y)).z
+
+
 def mixing(folder: Path, quick: bool) -> Iterator[dict]:
     """Algorithm 1 starts where the joint sampler ends, so it is charged no burn-in."""
     model, y = paper_model("heaton", folder, quick)
@@ -44,15 +62,12 @@ def mixing(folder: Path, quick: bool) -> Iterator[dict]:
     watched = np.random.default_rng(0).permutation(gaps.sum())[:300]
     for imputation, sweeps in {"joint": 200, "factors": 2000}.items():
         warmup, sweeps = (5, 20) if quick else (60, sweeps)
-        draws = gibbs_chain(
-            model, y, jax.random.key(0), warmup=warmup, imputation=imputation, start=start
-        )
+        draws = gibbs_chain(model, y, warmup, imputation, start)
         for _ in range(warmup):
             jax.block_until_ready(next(draws))
         started, trace = time.perf_counter(), []
         for _ in range(sweeps):
-            draw = next(draws)
-            start = draw.parameters | draw.drawn
+            start = next(draws)
             cells = np.asarray(start["y_filled"])[gaps]
             trace.append([cells.mean(), *cells[watched]])
         seconds = time.perf_counter() - started

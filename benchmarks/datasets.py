@@ -1,4 +1,4 @@
-"""Thirteen real or published data sets, each as NAME.nc and its held-out cells as NAME_truth.nc.
+"""Real or published data sets, each as NAME.nc and its held-out cells as NAME_truth.nc.
 
 Missing ones are rebuilt from public sources, each at a pinned commit.
 """
@@ -29,6 +29,10 @@ VARIABLES = {
     "aqi36": "pm25",
     "metro_random": "arrivals",
     "metro_days": "arrivals",
+    "transformer": "load",
+    "motorway": "speed",
+    "taxi": "passengers",
+    "harbour": "water_level",
 }
 PAPER_SETTINGS = {
     "heaton": {"along": "lon", "loading_kernel": "matern12", "rank": 0.5, "trend": "constant"},
@@ -141,6 +145,43 @@ def _metro(name: str, path: Path) -> tuple[xr.Dataset, np.ndarray]:
     return field.where(field > 0).to_dataset(name="arrivals"), hidden
 
 
+def _runs(shape: tuple[int, ...], lengths: np.ndarray) -> np.ndarray:
+    """Runs of these lengths at random places, drawn anew for each series."""
+    rng, hidden = np.random.default_rng(0), np.zeros(shape, bool)
+    for series in hidden.reshape(len(hidden), -1).T:
+        for length in lengths.astype(int):
+            series[rng.integers(len(series) - length) :][:length] = True
+    return hidden
+
+
+def _transformer(_: str, path: Path) -> tuple[xr.Dataset, np.ndarray]:
+    table = pd.read_csv(path, index_col=0, parse_dates=True)
+    coords = {"time": table.index.values, "station": list(table)}
+    field = xr.DataArray(((table - table.mean()) / table.std()).values, coords)
+    return field.to_dataset(name="load"), _runs(field.shape, np.full(335, 36))
+
+
+def _motorway(_: str, path: Path) -> tuple[xr.Dataset, np.ndarray]:
+    """Seen along the tracks of a few vehicles, which all take one step for each four cells."""
+    speeds = xr.DataArray(loadmat(path)["full"].T.astype(float), dims=("time", "x"))
+    steps, cells = np.indices(speeds.shape)
+    entries = np.random.default_rng(0).choice(np.arange(-25, len(speeds)), 27, replace=False)
+    return speeds.to_dataset(name="speed"), ~np.isin(steps - cells // 4, entries)
+
+
+def _taxi(_: str, path: Path) -> tuple[xr.Dataset, np.ndarray]:
+    table = pd.read_csv(path, index_col=0, parse_dates=True, nrows=4032)
+    field = xr.DataArray(table.values[:, 0], {"time": table.index.values})
+    return field.to_dataset(name="passengers"), _runs(field.shape, np.geomspace(6, 336, 9))
+
+
+def _harbour(_: str, path: Path) -> tuple[xr.Dataset, np.ndarray]:
+    *_, levels, flags = np.loadtxt(path, max_rows=4400).T
+    hours = pd.date_range("1998-01-01", periods=len(levels), freq="h")
+    field = xr.DataArray(np.where(flags == 0, levels, np.nan), {"time": hours})
+    return field.to_dataset(name="water_level"), _runs(field.shape, np.geomspace(6, 240, 9))
+
+
 _GOLF, _SSGP = "UncertaintyQuantification/GOLF", "Dreamlone/SSGP-toolbox"
 _IMAGES = "real_applications/Heaton_temperature/Data_Heaton"
 _NOAA = "real_applications/NOAA_temperature/NOAA_gridded_temperature"
@@ -159,8 +200,13 @@ _RECIPES = {
     "aqi36": (_aqi36, "LMZZML/PriSTI", "data/pm25/SampleData"),
     "metro_random": _METRO,
     "metro_days": _METRO,
+    "transformer": (_transformer, "zhouhaoyi/ETDataset", "ETT-small/ETTh1.csv"),
+    "motorway": (_motorway, "Lucky-Fan/GP_TSE", "data/HighD/mat/highD_full.mat"),
+    "taxi": (_taxi, "unit8co/darts", "datasets/taxi_new_york_passengers.csv"),
+    "harbour": (_harbour, "wesleybowman/UTide", "notebooks/can1998.dtf"),
 }
 # The observed and the held-out cells of the sets that the documented scores are of.
+# The last four recipes have no entry: their masks are like the documented ones, but not the same.
 _COUNTS = {
     "heaton": (105_569, 42_740),
     "heaton_flipped": (104_616, 43_693),
@@ -187,7 +233,7 @@ def prepare(name: str, folder: Path) -> Path:
     dataset, hidden = build(name, fetch(repository, source, folder))
     field = dataset[variable].astype(np.float32)
     counts = tuple(int(field.where(cells).count()) for cells in (~hidden, hidden))
-    if counts != _COUNTS[name]:
+    if counts != _COUNTS.get(name, counts):
         raise ValueError(f"{name} has {counts} observed and held-out cells, not {_COUNTS[name]}.")
     field.where(hidden).to_netcdf(folder / f"{name}_truth.nc")
     dataset.assign({variable: field.where(~hidden)}).to_netcdf(path)
@@ -202,6 +248,15 @@ def load(name: str, folder: Path, quick: bool = False) -> tuple[xr.Dataset, np.n
         thinned = {dim: slice(None, None, max(1, size // 24)) for dim, size in truth.sizes.items()}
         data, truth = data.isel(thinned), truth.isel(thinned)
     return data, truth.values
+
+
+def enlarged(name: str, folder: Path, sizes: dict[str, int]) -> tuple[xr.Dataset, np.ndarray]:
+    """Mirror images side by side, so that the texture and the gaps are the original's."""
+    data, truth = load(name, folder)
+    padding = {dim: (0, size - data.sizes[dim]) for dim, size in sizes.items()}
+    both = data.assign(truth=(data[VARIABLES[name]].dims, truth)).drop_vars(list(sizes))
+    both = both.pad(padding, mode="symmetric")
+    return both.drop_vars("truth"), both.truth.values
 
 
 def paper_options(name: str) -> dict:

@@ -11,6 +11,10 @@ _COMMITS = {
     "pydata/xarray-data": "58de68cb45bcbd1557df11a92827758495481b4e",
     "LMZZML/PriSTI": "8ba37cc1a84cf706e767ae071101b3f02c921c9a",
     "xinychen/transdim": "99a31275f12504f59b0c3d3debd50fea92b2e973",
+    "zhouhaoyi/ETDataset": "1d16c8f4f943005d613b5bc962e9eeb06058cf07",
+    "Lucky-Fan/GP_TSE": "eaf66bb8d87d3cf643ba25ce7d9ab0637dd235d6",
+    "unit8co/darts": "2be8e43fbdc1265209f33bbe8bae81f3e4d9146f",
+    "wesleybowman/UTide": "8fabe121752bc317931472a10a42e306715106de",
 }
 _HOST = "https://github.com"
 

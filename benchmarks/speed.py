@@ -10,17 +10,27 @@ import jax
 from golfjax._filling.process import tune_cpu
 
 from .common import parser, print_table
-from .datasets import VARIABLES
+from .peers import peers
 from .speed_of_fills import FILLS, fills, variants
+from .speed_of_models import counts, growth
 from .speed_of_parts import iterations, likelihoods, sweeps
 from .timing import unit
 
 
 def main() -> None:
     options = parser(__doc__)
-    parts = ("likelihoods", "iterations", "sweeps", "fills", "variants")
+    parts = (
+        "likelihoods",
+        "iterations",
+        "sweeps",
+        "fills",
+        "variants",
+        "peers",
+        "growth",
+        "counts",
+    )
     options.add_argument("--only", nargs="+", choices=parts, default=parts)
-    options.add_argument("--jobs", nargs="+", choices=[*FILLS, *VARIABLES], default=FILLS)
+    options.add_argument("--jobs", nargs="+", choices=FILLS, default=FILLS)
     options.add_argument(
         "--against", metavar="PYTHON", help="the interpreter of another installed version"
     )
@@ -39,6 +49,9 @@ def main() -> None:
         "sweeps": sweeps(given.data, given.quick),
         "fills": fills(given.jobs, given.data, given.quick, other),
         "variants": variants(given.data, given.quick),
+        "peers": peers(given.data, given.quick),
+        "growth": growth(given.quick),
+        "counts": counts(given.quick),
     }
     for part in given.only:
         print_table(tables[part])

@@ -13,10 +13,11 @@ from scipy.ndimage import gaussian_filter
 from golfjax._filling.validation.hiding import clouds
 from golfjax._filling.validation.scores import score_fill
 
-from .datasets import VARIABLES, load
+from .datasets import VARIABLES, enlarged, load
 from .processes import Run, run_fill, run_python
 
-FILLS = ("cube", "demo", "heaton", "noaa", "wind", "alboran", "hourly")
+FILLS = ("cube", "smooth_cube", "demo", *VARIABLES, "heaton_tiled")
+_SCORES = ("rmse", "mae", "crps", "coverage")
 _IN_PYTHON = "import golfjax, sys; golfjax.fill(sys.argv[1], output='out.nc')"
 
 
@@ -33,8 +34,9 @@ def _cube() -> tuple[xr.Dataset, np.ndarray]:
     return _field((24, 20, 24), 1.5, 0.2)
 
 
-def iterations_of(run: Run) -> str:
-    return "".join(re.findall(r"Solver: (\d+) iterations", run.printed))
+def solves_of(run: Run) -> str:
+    """With the iterations of each."""
+    return "".join(re.findall(r"Solver: ([\d,]+ solves of [\d,]+|\d+) iterations", run.printed))
 
 
 def _row(
@@ -47,27 +49,34 @@ def _row(
         "seconds": " / ".join(f"{run.seconds:.1f}" for run in runs),
         "times faster": runs[-1].seconds / runs[0].seconds if runs[1:] else "",
         "peak GB": " / ".join(f"{run.gigabytes:.2f}" for run in runs),
-        "iterations": " / ".join(map(iterations_of, runs)),
-    } | {key: " / ".join(f"{own[key]:.4f}" for own in scores) for key in ("rmse", "coverage")}
+        "solves": " / ".join(map(solves_of, runs)),
+    } | {key: " / ".join(f"{own[key]:.4f}" for own in scores) for key in _SCORES}
+
+
+def _job(name: str, folder: Path, quick: bool) -> tuple[xr.Dataset, np.ndarray]:
+    if name == "heaton_tiled":
+        return enlarged("heaton", folder, {"lat": 1000, "lon": 1500})
+    if name == "smooth_cube":
+        return _field((14, 16, 18), 3, 0)
+    return _cube() if name == "cube" else load(name, folder, quick)
 
 
 def fills(names: Sequence[str], folder: Path, quick: bool, other: str | None) -> Iterator[dict]:
     """`other` is the interpreter of another installation, which runs in turn with ours."""
-    others = [other] if other else []
+    pythons = [None, other] if other else [None]
     for name in names:
         if name == "demo":
-            yield _row(name, [run_python(["-m", "golfjax", "demo"], p) for p in (None, *others)])
+            yield _row(name, [run_python(["-m", "golfjax", "demo"], p) for p in pythons])
             continue
-        data, truth = _cube() if name == "cube" else load(name, folder, quick)
-        with tempfile.TemporaryDirectory() as cache:
-            ours, theirs = (
-                run_fill(data, cache=Path(cache)),
-                [run_fill(data, python=p) for p in others],
-            )
-            yield _row(name, [ours, *theirs], VARIABLES.get(name, "v"), truth)
-            if name == "cube":
-                warm = run_fill(data.isel(time=slice(-1)), cache=Path(cache))
-                yield _row("cube less a step, with that cache", [warm, *theirs])
+        data, truth = _job(name, folder, quick)
+        variable = VARIABLES.get(name.removesuffix("_tiled"), "v")
+        with tempfile.TemporaryDirectory() as caches:
+            for label in [name, f"{name}, again"][: 1 + name.endswith("cube")]:
+                runs = [
+                    run_fill(data, python=python, cache=Path(caches, str(i)))
+                    for i, python in enumerate(pythons)
+                ]
+                yield _row(label, runs, variable, truth)
 
 
 def variants(folder: Path, quick: bool) -> Iterator[dict]:

@@ -12,18 +12,15 @@ import golfjax
 from golfjax._core.gaps import find_gaps
 from golfjax._core.imputation import factorise
 from golfjax._core.pytree import cast
-from golfjax._inference.prediction.chains import gibbs_chain
 
-from .applications import paper_model
+from .applications import gibbs_chain, paper_model
 from .datasets import VARIABLES, load
 from .timing import spread, timings, unit
 
 
 def sweeps(folder: Path, quick: bool) -> Iterator[dict]:
     for name in ("heaton", "noaa"):
-        draws = gibbs_chain(
-            *paper_model(name, folder, quick), jax.random.key(0), warmup=100, imputation="factors"
-        )
+        draws = gibbs_chain(*paper_model(name, folder, quick), 100, "factors", None)
         yield {
             "sweep of Algorithm 1": name,
             "units": spread(timings(draws.__next__, 50) / unit()),

@@ -11,9 +11,9 @@ from scipy.ndimage import binary_dilation
 from golfjax._filling.validation.scores import score_fill
 
 from .common import parser, print_table
-from .datasets import VARIABLES, load
+from .datasets import VARIABLES, enlarged, load
 from .processes import Run, run_fill
-from .speed_of_fills import iterations_of
+from .speed_of_fills import solves_of
 
 _LARGER = {
     "heaton": {"lat": 1000, "lon": 1500},
@@ -24,7 +24,7 @@ _LARGER = {
 
 def _row(label: str, run: Run, variable: str, truth: np.ndarray) -> dict:
     scores = score_fill(run.result, variable, truth)
-    figures = {"seconds": run.seconds, "peak GB": run.gigabytes, "iterations": iterations_of(run)}
+    figures = {"seconds": run.seconds, "peak GB": run.gigabytes, "solves": solves_of(run)}
     return {"job": label} | figures | {key: scores[key] for key in ("rmse", "coverage")}
 
 
@@ -65,21 +65,12 @@ def voids(quick: bool) -> Iterator[dict]:
     yield _row("voids", run, "z", np.where(gaps, terrain, np.nan))
 
 
-def _enlarged(name: str, folder: Path, sizes: dict[str, int]) -> tuple[xr.Dataset, np.ndarray]:
-    """Mirror images side by side, so that the texture and the gaps are the original's."""
-    data, truth = load(name, folder)
-    padding = {dim: (0, size - data.sizes[dim]) for dim, size in sizes.items()}
-    both = data.assign(truth=(data[VARIABLES[name]].dims, truth)).drop_vars(list(sizes))
-    both = both.pad(padding, mode="symmetric")
-    return both.drop_vars("truth"), both.truth.values
-
-
 def growth(labels: list[str], folder: Path, flags: list[str]) -> Iterator[dict]:
     """From Zarr to Zarr, with tiles or not as golfjax chooses."""
     for label in labels:
         name = label.removesuffix("90")
         small = run_fill(load(name, folder)[0], *flags, suffix=".zarr")
-        data, truth = _enlarged(name, folder, _LARGER[label])
+        data, truth = enlarged(name, folder, _LARGER[label])
         large = run_fill(data, *flags, suffix=".zarr")
         row = _row(f"{name} to {_LARGER[label]}", large, VARIABLES[name], truth)
         yield row | {"times as long": large.seconds / small.seconds}
@@ -87,7 +78,7 @@ def growth(labels: list[str], folder: Path, flags: list[str]) -> Iterator[dict]:
 
 
 def workers(folder: Path, flags: list[str]) -> Iterator[dict]:
-    data, runs = _enlarged("heaton", folder, {"lat": 600, "lon": 1000})[0], []
+    data, runs = enlarged("heaton", folder, {"lat": 600, "lon": 1000})[0], []
     for count in (1, 2):
         runs.append(run_fill(data, "--tile", 256, "--workers", count, *flags, cores=count))
         difference = float(np.abs(runs[-1].result.temperature - runs[0].result.temperature).max())

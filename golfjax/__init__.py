@@ -2,7 +2,7 @@
 
 from . import models
 from ._core.kernels import Constant, Cycle, Gaussian, Kernel, Matern12, Matern32, Matern52, Product
-from ._core.loadings import eigen_loadings
+from ._core.loadings import eigen_loadings, loadings_at
 from ._core.posterior import Posterior
 from ._filling.assemble.dataset import VERSION as __version__
 from ._filling.fill import fill
@@ -15,7 +15,7 @@ from ._inference.convergence import ConvergenceWarning
 from ._inference.distribution import GOLF
 from ._inference.map.fit import fit_map
 from ._inference.map.search import MapFit
-from ._inference.observation import observe
+from ._inference.observe import observe
 
 __all__ = [
     "GOLF",
@@ -39,6 +39,7 @@ __all__ = [
     "eigen_loadings",
     "fill",
     "fit_map",
+    "loadings_at",
     "models",
     "observe",
     "sample_stats",

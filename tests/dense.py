@@ -23,6 +23,8 @@ def kernel_matrix(kernel, a, b, pick=lambda value: value):
     family, distance = type(kernel).__name__, np.linalg.norm(a[:, None] - b[None], axis=-1)
     if family == "Sum":
         return sum(kernel_matrix(term, a, b, pick) for term in kernel.terms)
+    if family == "Times":
+        return kernel_matrix(kernel.first, a, b, pick) * kernel_matrix(kernel.second, a, b, pick)
     if family == "Product":
         parts = [kernel_matrix(k, a[:, i], b[:, i], pick) for i, k in enumerate(kernel.kernels)]
         return pick(kernel.variance) * np.prod(parts, 0)

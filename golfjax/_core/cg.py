@@ -1,4 +1,17 @@
-"""Preconditioned conjugate gradients in float32, refined to the working precision."""
+"""Preconditioned conjugate gradients that bound their own error.
+
+For the precision A, the preconditioner M and a residual r, the error e obeys
+
+    e'A e ≤ r'M r / λ,
+
+where λ is the least eigenvalue of MA. By Cauchy and Schwarz, the root of e'A e in turn bounds
+the error of every unknown, and of every sum of them, in its own standard deviations. So a poor
+preconditioner costs iterations, and never accuracy.
+
+λ is estimated by the least Ritz value (Meurant and Tichý), which reaches it from above. A slow
+direction shows there late, so a solve that knows no λ from an earlier one goes well beyond its
+tolerance to find it.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,25 +20,87 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .pytree import cast
 
 Operator = Callable[[PyTree], PyTree]
+Scalar = Float[Array, ""]
 
-# How far one float32 pass is trusted to reduce a residual before it is recomputed.
+# A bound for the worst cell, in standard deviations. Most cells err a hundred times less.
+TOLERANCE = 0.1
+# How far one rough pass is trusted to reduce a residual before it is recomputed.
 _TRUSTED_REDUCTION = 1e-4
+# Over a smaller reduction than this, the residual need not fall.
+_SHORT_PASS = 10
+# A direction can hide only if it is slower than all others by the square of this.
+_EXPLORATION = 10
 
 
 class SolveReport(NamedTuple):
-    """`residual` estimates the error per unknown, in conditional standard deviations."""
+    """`residual` bounds the error of every cell, in its conditional standard deviations."""
 
-    residual: Float[Array, ""]
+    residual: Scalar
     iterations: Int[Array, ""]
     converged: Bool[Array, ""]
 
 
-def _dot(a: PyTree, b: PyTree) -> Float[Array, ""]:
+class Goal(NamedTuple):
+    """`slowest` is λ, as far as earlier solves of the same system have found it."""
+
+    tolerance: ArrayLike
+    slowest: ArrayLike = jnp.inf
+    max_iterations: ArrayLike = 1000
+
+
+class Effort(NamedTuple):
+    """What a solve tells later ones: λ, and its iterations for each tenfold reduction."""
+
+    slowest: Scalar
+    pace: Scalar
+
+
+class _Ritz(NamedTuple):
+    """The inverse Rayleigh quotients of the slowest known mix of directions and of the last one."""
+
+    slowest: Scalar
+    last: Scalar
+    overlap: Scalar
+    length: Scalar
+
+    def extended(self, length: Scalar, ratio: Scalar) -> "_Ritz":
+        """With one more direction: the larger eigenpair of a 2 x 2 problem."""
+        growth = ratio * length / self.length
+        cross, own = jnp.sqrt(growth) * self.overlap, growth * self.last + length
+        angle = jnp.arctan2(2 * cross, self.slowest - own) / 2
+        slowest = (self.slowest + own + jnp.hypot(self.slowest - own, 2 * cross)) / 2
+        slowest = jnp.fmax(slowest, self.slowest)  # a residual of zero tells nothing
+        return _Ritz(slowest, own, jnp.cos(angle) * cross + jnp.sin(angle) * own, length)
+
+
+class _Pass(NamedTuple):
+    """Rough iterations from one exact residual. A `size` is r'M r, and `first` is the exact one."""
+
+    step: PyTree
+    residual: PyTree
+    direction: PyTree
+    size: Scalar
+    first: Scalar
+    ritz: _Ritz
+    steps: Int[Array, ""]
+
+
+class _Progress(NamedTuple):
+    solution: PyTree
+    by_product: PyTree
+    size: Scalar
+    initial: Scalar
+    ritz: Scalar
+    iterations: Int[Array, ""]
+    is_over: Bool[Array, ""]
+
+
+def dot(a: PyTree, b: PyTree) -> Scalar:
     return jax.tree.reduce(jnp.add, jax.tree.map(lambda x, y: jnp.sum(x * y), a, b))
 
 
@@ -33,70 +108,82 @@ def _add_scaled(a: PyTree, weight: Any, b: PyTree) -> PyTree:
     return jax.tree.map(lambda x, y: x + weight * y.astype(x.dtype), a, b)
 
 
-def conjugate_gradients(
-    multiply: Operator,
-    rough_multiply: Operator,
-    rough_precondition: Operator,
-    target: PyTree,
-    *,
-    rough_type: DTypeLike,
-    unknowns: Array,
-    tolerance: float,
-    max_iterations: int,
-) -> tuple[PyTree, SolveReport]:
-    """Solve multiply(x) = target. The two rough operators take and return `rough_type`.
-
-    Convergence is judged on the exact residual r, by r' M r for the preconditioner M. Unlike
-    r' r, that weighs the smooth errors deep inside a gap at their true size. It is compared
-    with the number of unknowns, which is its size for a draw, or its first value if smaller.
-    """
-
-    def iterate(state: Any) -> Any:
-        step, residual, direction, size, count = state
-        image = rough_multiply(direction)
-        length = size / _dot(direction, image)
-        residual = _add_scaled(residual, -length, image)
-        smoothed = rough_precondition(residual)
-        new_size = _dot(residual, smoothed)
-        step = _add_scaled(step, length, direction)
-        return (
-            step,
-            residual,
-            _add_scaled(smoothed, new_size / size, direction),
-            new_size,
-            count + 1,
-        )
-
-    def refine(state: Any) -> Any:
-        solution, residual, _, reference, count, _ = state
-        direction = rough_precondition(residual)
-        size = _dot(residual, direction)
-        reference = jnp.where(count == 0, jnp.minimum(reference, size), reference)
-        enough = tolerance**2 * reference
-        # Aim a little low, so that the exact residual passes at the first check.
-        goal = jnp.maximum(0.9 * enough, size * _TRUSTED_REDUCTION**2)
-        step, *_, new_count = lax.while_loop(
-            lambda inner: (size > enough) & (inner[3] > goal) & (inner[4] < max_iterations),
-            iterate,
-            (jax.tree.map(jnp.zeros_like, residual), residual, direction, size, count),
-        )
-        moved, solution = new_count > count, _add_scaled(solution, 1, step)
-        residual = lax.cond(
-            moved,
-            lambda: cast(_add_scaled(target, -1, multiply(solution)), rough_type),
-            lambda: residual,
-        )
-        return solution, residual, size, reference, new_count, moved
-
-    zero, first = jax.tree.map(jnp.zeros_like, target), cast(target, rough_type)
-    start = (
-        zero,
-        first,
-        jnp.zeros((), rough_type),
-        unknowns.astype(rough_type),
-        jnp.int32(0),
-        jnp.bool(True),
+def _iterate(multiply: Operator, precondition: Operator, state: _Pass) -> _Pass:
+    smoothed = precondition(state.residual)
+    size = dot(state.residual, smoothed)
+    ratio = size / state.size
+    direction = _add_scaled(smoothed, ratio, state.direction)
+    image = multiply(direction)
+    length = jnp.where(size == 0, 0, size / dot(direction, image))
+    return _Pass(
+        _add_scaled(state.step, length, direction),
+        _add_scaled(state.residual, -length, image),
+        direction,
+        size,
+        jnp.where(state.steps == 0, size, state.first),
+        state.ritz.extended(length, ratio),
+        state.steps + 1,
     )
-    solution, _, size, reference, count, _ = lax.while_loop(lambda state: state[-1], refine, start)
-    relative = jnp.where(size == 0, 0, jnp.sqrt(size / reference)).astype(jnp.float32)
-    return solution, SolveReport(relative, count, relative <= tolerance)
+
+
+def conjugate_gradients(
+    residual_at: Callable[[PyTree], tuple[PyTree, PyTree]],
+    multiply: Operator,
+    precondition: Operator,
+    zeros: tuple[PyTree, PyTree],
+    rough_type: DTypeLike,
+    goal: Goal,
+) -> tuple[PyTree, PyTree, SolveReport, Effort]:
+    """The root of `residual_at`, and the by-product which that returns beside the residual.
+
+    `zeros` are shaped like those two. The operators work in `rough_type`, and convergence is
+    judged on an exact residual alone.
+    """
+    tolerance, known = (jnp.asarray(x, rough_type) for x in (goal.tolerance, goal.slowest))
+    aim = jnp.where(jnp.isinf(known), tolerance / _EXPLORATION, tolerance)
+    zero, infinity = jnp.zeros((), rough_type), jnp.full((), jnp.inf, rough_type)
+
+    def least(ritz: Scalar) -> Scalar:
+        return jnp.minimum(known, 1 / ritz)
+
+    def refine(progress: _Progress) -> _Progress:
+        residual, by_product = residual_at(progress.solution)
+        left = goal.max_iterations - progress.iterations
+
+        def enough(state: _Pass) -> Scalar:
+            return aim**2 * least(state.ritz.slowest)
+
+        def goes_on(state: _Pass) -> Bool[Array, ""]:
+            target = jnp.maximum(enough(state), state.first * _TRUSTED_REDUCTION**2)
+            return (state.steps == 0) | ((state.size > target) & (state.steps < left))
+
+        rough = cast(residual, rough_type)
+        still, ritz = (
+            jax.tree.map(jnp.zeros_like, rough),
+            _Ritz(progress.ritz, zero, zero, infinity),
+        )
+        start = _Pass(still, rough, still, infinity, infinity, ritz, jnp.int32(0))
+        end = lax.while_loop(goes_on, lambda s: _iterate(multiply, precondition, s), start)
+        # With no gain, rounding has the last word. But a short pass can also lose by chance.
+        was_short = progress.size < _SHORT_PASS**2 * enough(end)
+        is_within = end.first <= tolerance**2 * least(end.ritz.slowest)
+        gains = (end.first < progress.size) | (was_short & ~is_within)
+        return _Progress(
+            _add_scaled(progress.solution, 1, end.step),
+            by_product,
+            end.first,
+            jnp.where(progress.iterations == 0, end.first, progress.initial),
+            end.ritz.slowest,
+            progress.iterations + end.steps,
+            ~((end.first > enough(end)) & gains & (left > 0)),
+        )
+
+    start = _Progress(*zeros, infinity, infinity, zero, jnp.int32(0), jnp.bool(False))
+    end = lax.while_loop(lambda progress: ~progress.is_over, refine, start)
+    bound = jnp.where(end.size == 0, 0, jnp.sqrt(end.size / least(end.ritz)))
+    report = SolveReport(bound.astype(jnp.float32), end.iterations, bound <= tolerance)
+    # An old estimate fades, so that a chain can leave parameters at which solves were slow.
+    slowest = jnp.minimum(1 / end.ritz, 2 * known)
+    decades = jnp.fmax(jnp.log10(end.initial / end.size) / 2, 0.3)
+    effort = cast(Effort(slowest, end.iterations / decades), jnp.float32)
+    return end.solution, end.by_product, report, effort

@@ -48,24 +48,37 @@ class Precision:
     def innovations(self, residual: Field) -> Series:
         return self.factors.whiten(self.loadings.project(residual / self.scale))
 
-    def _solve(self, values: Series) -> Series:
+    def solve_factors(self, values: Series) -> Series:
         if self.links is None:
             return self.factors.solve(values)
         return self.factors.whiten_transpose(self.links.solve(self.factors.whiten(values)))
 
-    def _root(self, white: Series) -> Series:
-        return self.factors.whiten_transpose(
-            self.links.whiten_transpose(white) if self.links else white
-        )
-
     def multiply(self, field: Field) -> Field:
-        solves = self._solve, self.complement.solve
+        solves = self.solve_factors, self.complement.solve
         return through_factors(self.loadings, *solves, field / self.scale) / self.scale
 
-    def colour(self, white: Field) -> Field:
-        """A draw from N(0, precision), for standard normal `white`."""
-        roots = self._root, self.complement.whiten_transpose
-        return through_factors(self.loadings, *roots, white) / self.scale
+    def force(self, field: Field, white: Field) -> Field:
+        """w - Q field, where w is a draw from N(0, Q) if `white` is standard normal.
+
+        With Q = R'R that is R'(white - R field), which costs no more than one product.
+        """
+        loadings, links, field = self.loadings, self.links, field / self.scale
+        factors = loadings.project(field)
+        shocks = white if loadings.full_rank else loadings.project(white)
+        innovations = self.factors.whiten(factors)
+        if links is None:
+            inside = self.factors.whiten_transpose(shocks - innovations)
+        else:
+            misfit = shocks - links.whiten(innovations)
+            inside = self.factors.whiten_transpose(links.whiten_transpose(misfit))
+        if loadings.full_rank:
+            return loadings.expand(inside) / self.scale
+
+        def outside(values: Array, shocks: Array) -> Array:
+            return self.complement.whiten_transpose(shocks - self.complement.whiten(values))
+
+        inside -= outside(factors, shocks)
+        return (loadings.expand(inside) + outside(field, white)) / self.scale
 
 
 @pytree
@@ -173,6 +186,21 @@ class Covariance:
         field = field * self.scale
         signal = self.loadings.expand(self.process.multiply(self.loadings.project(field)))
         return self.scale * (signal + self.noise_variance * field)
+
+    @jax.jit
+    def precision_diagonal(self) -> Field:
+        """Without links."""
+        loadings, noise = self.loadings, self.noise_variance
+        inside = (1 - self.process.posterior_variance(noise) / noise) / noise
+        outside = jnp.broadcast_to(1 / noise, (len(inside), *[1] * len(loadings.sites)))
+        if self.trend_basis is not None:
+            inside, outside = (
+                own - detrended.lost_precisions()  # type: ignore[attr-defined]
+                for own, detrended in [(inside, self._factors()), (outside, self._complement())]
+            )
+        if loadings.full_rank:
+            return loadings.expand_variances(inside) / self.scale**2
+        return (loadings.expand_variances(inside - outside) + outside) / self.scale**2
 
     def factor_variances(self) -> PerFactor:
         variances = self.kernel.covariance(jnp.zeros_like(self.inputs.values[0]))

@@ -1,5 +1,6 @@
-"""Exact Gaussian draws of what was not observed: cells, mean coefficients and factors."""
+"""Exact Gaussian draws of what was not observed: cells and mean coefficients."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -7,13 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import zero_from_primal
 from jax.scipy.sparse.linalg import cg
-from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
-from .cg import SolveReport, conjugate_gradients
+from .cg import Effort, Goal, SolveReport, conjugate_gradients, dot
 from .covariance import Covariance, Field, Precision
-from .factors import Inputs, Series
 from .gaps import Gaps
 from .preconditioner import Preconditioner, build_preconditioner
 from .pytree import cast, pytree
@@ -24,13 +24,23 @@ Unknowns = tuple[Field, Any]  # the coefficients, or None
 
 
 # Up to this many coefficients are preconditioned by their exact block, at one product each.
-_FEW_COEFFICIENTS = 6
+FEW_COEFFICIENTS = 6
+
+
+@pytree
+class Columns:
+    """A design that is small enough to write out."""
+
+    values: Float[Array, "coefficients steps *sites"]
+
+    def __call__(self, coefficients: Coefficients) -> Field:
+        return jnp.tensordot(coefficients, self.values, 1, precision="highest")
 
 
 class Regression(NamedTuple):
     """Coefficients of the mean. `force` is the prior's part of the right-hand side."""
 
-    design: Partial  # linear, from coefficients to a field
+    design: Callable[[Coefficients], Field]  # a pytree, and linear
     prior_precision: Coefficients
     force: Coefficients
 
@@ -61,7 +71,7 @@ def _least_squares_covariance(
 def _coefficient_preconditioner(
     covariance: Covariance, regression: Regression, block: Callable[[Coefficients], Coefficients]
 ) -> Callable[[Coefficients], Coefficients]:
-    if len(regression.force) > _FEW_COEFFICIENTS:
+    if len(regression.force) > FEW_COEFFICIENTS:
         return partial(_least_squares_covariance, covariance, regression)
     matrix = lax.map(block, jnp.eye(len(regression.force), dtype=regression.force.dtype))
     return partial(jnp.matmul, jnp.linalg.inv(matrix).astype(jnp.float32), precision="highest")
@@ -93,125 +103,128 @@ class Tether(NamedTuple):
 
 
 class Step(NamedTuple):
-    """The change in the cells and coefficients. `weighted` is Q times the residual before it."""
+    """The change in the cells and coefficients, and w - Q residual once it is made."""
 
     cells: Field
     coefficients: Coefficients | None
-    weighted: Field
+    force: Field
     report: SolveReport
+    effort: Effort
+
+
+@pytree
+class _Equations:
+    """G'(w - Q (residual + G u)) = 0, with the terms of any prior and any tether."""
+
+    system: System
+    residual: Field
+    white: Field
+    regression: Regression | None
+    tether: Tether | None
+
+    def zeros(self) -> tuple[Unknowns, Field]:
+        field, regression = jnp.zeros_like(self.residual), self.regression
+        return (field, regression and jnp.zeros_like(regression.force)), field
+
+    def _change(self, unknowns: Unknowns) -> Field:
+        cells = jnp.where(self.system.missing, unknowns[0], 0)
+        if self.regression is None:
+            return cells
+        mean = self.regression.design(unknowns[1].astype(self.residual.dtype))
+        return cells - mean.astype(cells.dtype)
+
+    def _forces(self, force: Field, unknowns: Unknowns) -> Unknowns:
+        """G' force, less what holds the unknowns back."""
+        (cells, coefficients), regression, dtype = unknowns, self.regression, force.dtype
+        held = 0 if self.tether is None else self.tether.weight.astype(dtype) * cells
+        on_cells = jnp.where(self.system.missing, force - held, 0)
+        if regression is None:
+            return on_cells, None
+        prior = regression.prior_precision.astype(dtype) * coefficients
+        return on_cells, -_design_transpose(regression, force) - prior
+
+    def imbalance(self, unknowns: Unknowns) -> tuple[Unknowns, Field]:
+        force = self.system.precision.force(self.residual + self._change(unknowns), self.white)
+        cells, coefficients = self._forces(force, unknowns)
+        if self.tether is not None:
+            cells += jnp.where(self.system.missing, self.tether.force, 0)
+        if self.regression is not None:
+            coefficients += self.regression.force
+        return (cells, coefficients), force
+
+    def multiply(self, unknowns: Unknowns) -> Unknowns:
+        forces = self._forces(-self.system.precision.multiply(self._change(unknowns)), unknowns)
+        return jax.tree.map(jnp.negative, forces)
+
+    def solve(
+        self, residual_at: Callable, goal: Goal
+    ) -> tuple[Unknowns, Field, SolveReport, Effort]:
+        system, regression, tether = self.system, self.regression, self.tether
+        levels, zeros = system.preconditioner, self.zeros()
+        if tether is not None:
+            levels = levels.held_by(tether.weight, system.covariance.scale)
+        for_coefficients = regression and _coefficient_preconditioner(
+            system.covariance, regression, lambda c: self.multiply((zeros[1], c))[1]
+        )
+
+        def precondition(unknowns: Unknowns) -> Unknowns:
+            cells = (system.windows or levels).apply(unknowns[0])
+            cells += levels.for_site_levels(unknowns[0])
+            return cells, for_coefficients and for_coefficients(unknowns[1])
+
+        # A field that needs windows is too ill-conditioned for float32.
+        rough_type = jnp.float32 if system.windows is None else self.residual.dtype
+        rough = dataclasses.replace(system, precision=cast(system.precision, rough_type))
+        multiply = dataclasses.replace(self, system=rough).multiply
+        return conjugate_gradients(residual_at, multiply, precondition, zeros, rough_type, goal)
+
+
+@jax.custom_jvp
+def _root(equations: _Equations, goal: Goal) -> tuple[Unknowns, Field, SolveReport, Effort]:
+    return equations.solve(equations.imbalance, goal)
+
+
+@_root.defjvp
+def _root_jvp(primals: tuple[_Equations, Goal], tangents: tuple[_Equations, Goal]) -> tuple:
+    """By the implicit function theorem. A derivative whose solve fails is NaN."""
+    equations, goal = primals
+    root, force, report, effort = _root(equations, goal)
+
+    def solve(multiply: Callable, target: Unknowns) -> Unknowns:
+        # A cotangent has no natural unit. This gives its answer at least one standard deviation.
+        size = dot(target, target)
+        stretch = jnp.where(size > 0, jnp.sqrt(dot(target, multiply(target))) / size, 1)
+
+        def residual_at(unknowns: Unknowns) -> tuple[Unknowns, Field]:
+            residual = jax.tree.map(lambda b, a: stretch * b - a, target, multiply(unknowns))
+            return residual, residual[0]
+
+        found, _, report, _ = equations.solve(residual_at, Goal(goal.tolerance))
+        return jax.tree.map(lambda x: jnp.where(report.converged, x / stretch, jnp.nan), found)
+
+    push = jax.jvp(lambda moved: moved.imbalance(root)[0], (equations,), tangents[:1])[1]
+    change = lax.custom_linear_solve(equations.multiply, push, solve, symmetric=True)
+    moved = jax.jvp(_Equations.imbalance, (equations, root), (tangents[0], change))[1][1]
+    still = jax.tree.map(zero_from_primal, (report, effort))
+    return (root, force, report, effort), (change, moved, *still)
 
 
 @jax.jit
 def joint_step(
     system: System,
     residual: Field,
-    perturbation: Field,
+    white: Field,
+    goal: Goal,
     regression: Regression | None = None,
     tether: Tether | None = None,
-    *,
-    tolerance: float,
-    max_iterations: int = 1000,
 ) -> Step:
     """The change in missing cells and coefficients that makes them a joint conditional draw.
 
-    With G mapping that change to the residual, it solves G'QG u = G'(w - Q residual). The
-    perturbation w is a draw from N(0, Q), or zero for the conditional mean. A `tether` adds its
-    weight to the matrix and its force to the right-hand side.
+    With G mapping that change to the residual, it solves G'QG u = G'(w - Q residual). Standard
+    normal `white` makes w a draw from N(0, Q), and zeros give the conditional mean. A `tether`
+    adds its weight to the matrix and its force to the right-hand side.
     """
-    covariance, precision, missing = system.covariance, system.precision, system.missing
-
-    def to_unknowns(field: Field) -> Unknowns:
-        cells = jnp.where(missing, field, 0)
-        if regression is None:
-            return cells, None
-        return cells, -_design_transpose(regression, field)
-
-    def multiply(precision: Precision, unknowns: Unknowns) -> Unknowns:
-        cells, coefficients = jnp.where(missing, unknowns[0], 0), unknowns[1]
-        held = 0 if tether is None else tether.weight.astype(cells.dtype) * cells
-        if regression is None:
-            return to_unknowns(precision.multiply(cells) + held)
-        mean = regression.design(coefficients.astype(residual.dtype)).astype(cells.dtype)
-        cells, pull = to_unknowns(precision.multiply(cells - mean))
-        return cells + held, pull + regression.prior_precision.astype(pull.dtype) * coefficients
-
-    def solve(exact_multiply: Callable, target: Unknowns) -> tuple[Unknowns, SolveReport]:
-        levels = system.preconditioner
-        levels = levels if tether is None else levels.held_by(tether.weight, covariance.scale)
-        for_cells = system.windows or levels
-        # A field that needs windows is too ill-conditioned for float32.
-        rough_type = jnp.float32 if system.windows is None else residual.dtype
-        for_coefficients = regression and _coefficient_preconditioner(
-            covariance, regression, lambda c: exact_multiply((jnp.zeros_like(residual), c))[1]
-        )
-
-        def precondition(unknowns: Unknowns) -> Unknowns:
-            cells = for_cells.apply(unknowns[0]) + levels.for_site_levels(unknowns[0])
-            return cells, for_coefficients and for_coefficients(unknowns[1])
-
-        return conjugate_gradients(
-            exact_multiply,
-            partial(multiply, cast(precision, rough_type)),
-            precondition,
-            target,
-            rough_type=rough_type,
-            unknowns=jnp.sum(missing) + (0 if regression is None else len(regression.force)),
-            tolerance=tolerance,
-            max_iterations=max_iterations,
-        )
-
-    weighted = precision.multiply(residual)
-    cells, coefficients = to_unknowns(perturbation - weighted)
-    cells += 0 if tether is None else jnp.where(missing, tether.force, 0)
-    target = cells, coefficients if regression is None else coefficients + regression.force
-    change, report = lax.custom_linear_solve(
-        partial(multiply, precision), target, solve, symmetric=True, has_aux=True
+    (cells, coefficients), force, report, effort = _root(
+        _Equations(system, residual, white, regression, tether), goal
     )
-    return Step(change[0], change[1], weighted, lax.stop_gradient(report))
-
-
-@jax.jit
-def conditional_factors(
-    covariance: Covariance,
-    residual: Field,
-    trend_key: PRNGKeyArray | None = None,
-    factor_key: PRNGKeyArray | None = None,
-    new: Inputs | None = None,
-) -> tuple[Series, Float[Array, "terms *sites"] | None]:
-    """The factors and any per-site trend given a complete field, each at its mean if it has no key.
-
-    A prior draw corrected by one solve has the law of forward filtering, backward sampling.
-    """
-    field, trend = residual / covariance.scale, None
-    if covariance.trend_basis is not None:
-        trend = covariance.trend_coefficients(residual, trend_key)
-        field -= jnp.tensordot(covariance.trend_basis, trend, 1)
-    process, noise_variance = covariance.process, covariance.noise_variance
-    values = covariance.loadings.project(field)
-    surprise, prior = values, jnp.zeros((), values.dtype)
-    if factor_key is not None:
-        prior_key, noise_key = jax.random.split(factor_key)
-        at_inputs, prior = process.simulate(prior_key, new)
-        noise = jnp.sqrt(noise_variance) * jax.random.normal(noise_key, values.shape, values.dtype)
-        values = values - noise
-        surprise = values - at_inputs
-    weights = process.with_noise(noise_variance).solve(surprise)
-    if new is None:
-        return values - noise_variance * weights, trend
-    return prior + process.multiply(weights, new), trend
-
-
-def assemble(
-    covariance: Covariance,
-    parts: tuple[Series, Float[Array, "terms *sites"] | None],
-    noise_key: PRNGKeyArray | None,
-) -> Field:
-    """The residual field that these factors and trend make, with fresh noise if given a key."""
-    factors, trend = parts
-    field = covariance.loadings.expand(factors)
-    if covariance.trend_basis is not None and trend is not None:
-        field += jnp.tensordot(covariance.trend_basis, trend, 1)
-    if noise_key is not None:
-        white = jax.random.normal(noise_key, field.shape, field.dtype)
-        field += jnp.sqrt(covariance.noise_variance) * white
-    return covariance.scale * field
+    return Step(cells, coefficients, force, report, effort)

@@ -1,5 +1,6 @@
 """Stationary kernels, as covariance functions and as linear state-space models."""
 
+import dataclasses
 import math
 from typing import ClassVar
 
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from . import small
-from .pytree import pytree, static
+from .pytree import brief, pytree, static
 from .small import Matrix, Vector
 
 # exp(-80) is nothing in any precision, and stopping there keeps 0 * inf out of the gradients.
@@ -45,7 +46,24 @@ class Kernel:
         raise NotImplementedError
 
     def __add__(self, other: "Kernel") -> "Kernel":
-        return Sum((self, other))
+        return Sum((self, other)) if isinstance(other, Kernel) else NotImplemented
+
+    def __mul__(self, other: "Kernel | ArrayLike") -> "Kernel":
+        if isinstance(other, Kernel):
+            return Times(self, other)
+        return dataclasses.replace(self, variance=self.variance * other)  # type: ignore[type-var,attr-defined]
+
+    def __rmul__(self, other: ArrayLike) -> "Kernel":
+        return self * other
+
+    __array_ufunc__ = None  # or NumPy would make an array of kernels
+
+    def __repr__(self) -> str:
+        def text(value: object) -> str:
+            return repr(value) if isinstance(value, tuple) else brief(value)
+
+        fields = (f"{name}={text(value)}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({', '.join(fields)})"
 
 
 def _distance(offsets: Float[Array, "dimensions ..."]) -> Float[Array, "..."]:
@@ -183,6 +201,12 @@ class Cycle(Kernel):
 class Sum(Kernel):
     terms: tuple[Kernel, ...]
 
+    def __mul__(self, other: Kernel | ArrayLike) -> Kernel:
+        return Sum(tuple(term * other for term in self.terms))
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.terms))
+
     @property
     def has_state_space(self) -> bool:
         return all(term.has_state_space for term in self.terms)
@@ -202,6 +226,43 @@ class Sum(Kernel):
             small.block_diagonal([space.noise for space in spaces]),
             small.block_diagonal([space.stationary for space in spaces]),
             tuple(outputs),
+        )
+
+
+@pytree
+class Times(Kernel):
+    """The product of two kernels on the same inputs. Its state is the tensor product of theirs."""
+
+    first: Kernel
+    second: Kernel
+
+    def __mul__(self, other: Kernel | ArrayLike) -> Kernel:
+        return Times(self.first, self.second * other)
+
+    def __repr__(self) -> str:
+        return " * ".join(
+            f"({part})" if isinstance(part, Sum) else repr(part)
+            for part in (self.first, self.second)
+        )
+
+    @property
+    def has_state_space(self) -> bool:
+        return self.first.has_state_space and self.second.has_state_space
+
+    def covariance(self, offsets: Float[Array, "dimensions ..."]) -> Float[Array, "..."]:
+        return self.first.covariance(offsets) * self.second.covariance(offsets)
+
+    def state_space(self, spacing: Float[Array, "..."]) -> StateSpace:
+        a, b = self.first.state_space(spacing), self.second.state_space(spacing)
+        # Both terms of the noise are positive, so nothing cancels at short spacings.
+        zero = small.build(len(a.noise), lambda i, j: None)
+        kept = small.sandwich(a.transition, a.stationary, zero)
+        new, old = small.kron(a.noise, b.stationary), small.kron(kept, b.noise)
+        return StateSpace(
+            small.kron(a.transition, b.transition),
+            small.symmetric(len(new), lambda i, j: small.total((new[i][j], old[i][j]))),
+            small.kron(a.stationary, b.stationary),
+            tuple(i * len(b.noise) + j for i in a.outputs for j in b.outputs),
         )
 
 

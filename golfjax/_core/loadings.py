@@ -1,6 +1,8 @@
 """Orthonormal loadings, kept as a Kronecker product and applied one axis at a time."""
 
 import math
+import warnings
+import weakref
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -68,6 +70,31 @@ class Loadings:
         return Loadings(kept, cosine_axes=self.cosine_axes)
 
 
+_NOT_ORTHONORMAL = (
+    "The loadings of site axis {} do not have orthonormal columns. Orthonormalise them first, "
+    "for example with jnp.linalg.qr(matrix)[0]."
+)
+# Traced results of `eigen_loadings`, which need no check and so no call to the host.
+_EIGENVECTORS: weakref.WeakValueDictionary[int, Array] = weakref.WeakValueDictionary()
+
+
+def _checked_when_run(matrix: Array, axis: int) -> Array:
+    """Traced loadings become NaN if they are not orthonormal. On a CPU a warning says why."""
+    matrix_now = jax.lax.stop_gradient(matrix)
+    gram = jnp.matmul(matrix_now.mT, matrix_now, precision="highest")
+    is_wrong = jnp.abs(gram - jnp.eye(matrix.shape[-1], dtype=gram.dtype)).max() > 1e-3
+
+    def warn(is_wrong: np.ndarray) -> None:
+        if is_wrong.any():
+            warnings.warn(f"{_NOT_ORTHONORMAL.format(axis)} The density is NaN.", stacklevel=1)
+
+    def on_cpu(is_wrong: Array) -> None:
+        jax.lax.cond(is_wrong, lambda: jax.debug.callback(warn, is_wrong), lambda: None)
+
+    jax.lax.platform_dependent(is_wrong, cpu=on_cpu, default=lambda _: None)
+    return matrix * jnp.where(is_wrong, jnp.nan, 1).astype(matrix.dtype)
+
+
 def as_loadings(matrices: ArrayLike | Sequence[ArrayLike] | Loadings) -> Loadings:
     """Check a user's loadings: one matrix, or a list of them for a Kronecker product."""
     if isinstance(matrices, Loadings):
@@ -83,10 +110,9 @@ def as_loadings(matrices: ArrayLike | Sequence[ArrayLike] | Loadings) -> Loading
         if is_concrete(matrix):
             columns = np.asarray(matrix, float)
             if not np.allclose(columns.mT @ columns, np.eye(shape[-1]), rtol=0, atol=1e-4):
-                raise ValueError(
-                    f"The loadings of site axis {axis} do not have orthonormal columns. "
-                    "Orthonormalise them first, for example with numpy.linalg.qr."
-                )
+                raise ValueError(_NOT_ORTHONORMAL.format(axis))
+        elif _EIGENVECTORS.get(id(matrix)) is not matrix:
+            listed[axis] = _checked_when_run(jnp.asarray(matrix), axis)
     return Loadings(tuple(jnp.asarray(matrix) for matrix in listed))
 
 
@@ -125,7 +151,31 @@ def eigen_loadings(
     rank = len(sites) if rank is None else rank
     if not 1 <= rank <= len(sites):
         raise ValueError(f"The rank is {rank} but must be from 1 to {len(sites)}, the site count.")
-    return _leading_eigenpairs(kernel, sites, rank)
+    vectors, values = _leading_eigenpairs(kernel, sites, rank)
+    _EIGENVECTORS[id(vectors)] = vectors
+    return vectors, values
+
+
+def loadings_at(
+    kernel: Kernel, coordinates: ArrayLike, new: ArrayLike, *, rank: int | None = None
+) -> Float[Array, "new rank"]:
+    """The rows that `eigen_loadings` implies for new sites, by Nyström's extension.
+
+    Pass them to `Posterior.at`. The model does not change, so neither do its old sites.
+
+    Args:
+        kernel, coordinates, rank: as they were given to `eigen_loadings`.
+        new: shape (new,), or (new, dimensions).
+    """
+    sites, others = as_points(coordinates), as_points(new)
+    if others.values.shape[1] != sites.values.shape[1]:
+        raise ValueError(
+            f"The new sites have {others.values.shape[1]} dimensions, and the old ones "
+            f"{sites.values.shape[1]}. Give an array of shape (new, dimensions)."
+        )
+    vectors, values = eigen_loadings(kernel, sites, rank=rank)
+    cross = kernel_matrix(kernel, others.values, sites.values)
+    return jnp.matmul(cross, vectors, precision="highest") / values
 
 
 def wave_loadings(sites: Points, *, periodic: bool = False) -> tuple[np.ndarray, np.ndarray]:

@@ -4,7 +4,7 @@ A cell with a stated error is pulled towards its observation. Outliers and value
 scale mixtures of such pulls, so one rule redraws the pull and the joint draw does the rest.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,13 @@ _WALL_SOFTNESS = 0.02
 # Errors beyond this many scales have a prior probability of 1%.
 _GROSS_ERROR = 10
 _LOOSE_ERROR = 0.3
+# Walls and outliers' scales start this much wider, and tighten over this many sweeps.
+_FIRST_LOOSENING, LOOSE_SWEEPS = 15.0, 20
+
+
+def loosening(sweeps_left: Array | int) -> Array | float:
+    """Otherwise a chain would take hundreds of sweeps to leave the observed values."""
+    return _FIRST_LOOSENING ** (sweeps_left / LOOSE_SWEEPS)
 
 
 class Pull(NamedTuple):
@@ -103,13 +110,12 @@ class Measurement:
         """Where the field is not simply what was observed."""
         return jnp.isnan(self.data) | self._is_noisy | self.censored
 
-    def gaps(self, by_site: bool = False) -> Gaps:
+    def gaps(self, by_site: bool = False, like: Gaps | None = None) -> Gaps:
         if self.flaws.is_exact:
-            return find_gaps(
-                (np if is_concrete(self.data) else jnp).isnan(self.data), None, by_site
-            )
+            missing = (np if is_concrete(self.data) else jnp).isnan(self.data)
+            return find_gaps(missing, None, by_site, like)
         latent, loose = self._latent_and_loose()
-        return find_gaps(latent, loose, by_site)
+        return find_gaps(latent, loose, by_site, like)
 
     @jax.jit
     def _latent_and_loose(self) -> tuple[Cells, Cells]:
@@ -184,6 +190,13 @@ class Measurement:
         limit = _GROSS_ERROR * self.flaws.outlier_scale
         limit = limit if self.flaws.error is None else jnp.maximum(limit, 4 * self.flaws.error)
         return self._is_noisy & ~self.censored & (jnp.abs(field - self._values) > limit)
+
+
+def with_nan(data: Any) -> Any:
+    """A masked array with NaN in place of its mask. Anything else is left as it is."""
+    if not isinstance(data, np.ma.MaskedArray):
+        return data
+    return np.ma.filled(data.astype(np.result_type(data.dtype, np.float32)), np.nan)
 
 
 def measure(

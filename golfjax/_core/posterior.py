@@ -2,31 +2,36 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from .cg import SolveReport
+from .batches import batch_width, together
+from .cg import Goal, SolveReport
 from .covariance import Covariance, Field
 from .factors import Inputs, Series
-from .imputation import System, Tether, assemble, conditional_factors, factorise, joint_step
-from .measurement import Measurement, Pull
+from .imputation import System, Tether, joint_step
+from .laplace import quadrature
+from .loadings import Loadings
+from .marginal import choose_route
+from .measurement import Pull
 from .pytree import is_concrete, pytree, static
-from .windows import build_windows, choose_sides
+from .signal import assemble, conditional_factors
 
 
 @pytree
-class _Target:
+class Target:
     """Where to predict. Without `inputs` it is the lattice of the data."""
 
     inputs: Inputs | None
     mean: Float[Array, "#new *#sites"]
     scale: Float[Array, "#new *#sites"]
     trend_basis: Float[Array, "new terms"] | None
+    loadings: Loadings
 
 
 @pytree
@@ -40,11 +45,24 @@ class Posterior:
 
     _system: System
     _data: Field
+    _seen: Bool[Array, "steps *sites"]
+    _mean: Float[Array, "#steps *#sites"]
     _residual: Field
     _pull: Pull | None  # on the residual
-    _target: _Target
+    _target: Target
     report: SolveReport
-    _tolerance: float = static()
+    _goal: Goal
+    _likelihood: Callable | None = static(default=None)
+
+    def __repr__(self) -> str:
+        shape, target = " x ".join(map(str, self._data.shape)), self._target
+        text = f"Posterior of {shape} cells"
+        if is_concrete(self._seen):
+            text += f", {np.sum(~np.asarray(self._seen)):,} of them missing"
+        if target.inputs is not None:
+            new = " x ".join(map(str, (len(target.inputs), *target.loadings.sites)))
+            text += f", at {new} new cells"
+        return f"<{text}>"
 
     @property
     def _covariance(self) -> Covariance:
@@ -57,10 +75,12 @@ class Posterior:
         mean: ArrayLike | None = None,
         scale: ArrayLike | None = None,
         trend_basis: ArrayLike | None = None,
+        loadings: ArrayLike | Sequence[ArrayLike] | None = None,
     ) -> "Posterior":
         """The same posterior at new inputs: between steps, beyond them, in any order.
 
-        A mean, scale or trend basis that varies along the inputs must be given at the new ones.
+        For new sites, pass their rows from `loadings_at`, one matrix for each site axis. A mean,
+        scale or trend basis must be given again if it varies along whatever is new.
         """
         self._covariance.refuse_links("predictions at new inputs")
         dtype, known = self._residual.dtype, self._covariance.inputs.values
@@ -69,15 +89,61 @@ class Posterior:
         if new.ndim != 2 or new.shape[1] != known.shape[1]:
             raise ValueError(f"New inputs must have shape (n, {known.shape[1]}), not {new.shape}.")
 
+        rows = self._target.loadings if loadings is None else self._rows(loadings)
+
         def resolve(name: str, given: ArrayLike | None) -> Array | None:
             old = getattr(self._target, name)
-            if given is None and old is not None and len(old) > 1:
+            if given is not None:
+                return jnp.array(given, dtype, ndmin=0 if old is None else old.ndim)
+            if old is not None and len(old) > 1:
                 raise ValueError(f"The {name} varies along the inputs. Pass `{name}=` to `at`.")
-            return old if given is None else jnp.asarray(given, dtype)
+            if old is not None and loadings is not None and old.size > 1:
+                raise ValueError(f"The {name} varies among the sites. Pass `{name}=` to `at`.")
+            return old
 
         given = {"mean": mean, "scale": scale, "trend_basis": trend_basis}
-        target = _Target(new, *(resolve(*item) for item in given.items()))  # type: ignore[arg-type]
+        target = Target(new, *(resolve(*item) for item in given.items()), rows)  # type: ignore[arg-type,call-arg]
         return dataclasses.replace(self, _target=target)
+
+    def _rows(self, given: ArrayLike | Sequence[ArrayLike]) -> Loadings:
+        listed = given if isinstance(given, Sequence) else [given]
+        rows = Loadings(tuple(jnp.asarray(matrix, self._residual.dtype) for matrix in listed))
+        ranks = self._covariance.loadings.ranks
+        if any(matrix.ndim != 2 for matrix in rows.matrices) or rows.ranks != ranks:
+            raise ValueError(
+                f"The new loadings have shapes {[m.shape for m in rows.matrices]}, but the process "
+                f"has the ranks {ranks}. Give `loadings_at` the same rank as `eigen_loadings`."
+            )
+        if self._covariance.trend_basis is not None:
+            raise ValueError(
+                "Each site has a trend of its own, of which the data say nothing at a new site. "
+                "Put the trend in `mean`, with coefficients that the sites share."
+            )
+        return rows
+
+    def leave_one_out(self) -> tuple[Field, Field]:
+        """The exact mean and standard deviation of each observation, given all the others.
+
+        Both are NaN in the gaps. With a `likelihood`, they are those of Laplace's approximation.
+        """
+        weight = jnp.zeros_like(self._data) if self._pull is None else self._pull.weight
+        own = (weight > 0) / jnp.where(weight > 0, weight, 1)
+        route = choose_route(self._covariance, self._system.missing)
+        errors, variance = route.leave_one_out(
+            self._covariance, self._data - self._mean, self._seen, own
+        )
+        if self._likelihood is None:
+            return self._data - errors, jnp.sqrt(variance)
+        weights, fields = quadrature(self._data - errors, variance - own)
+        laws = [self._likelihood(jnp.where(self._seen, field, self._mean)) for field in fields]
+        mean = sum(w * law.mean for w, law in zip(weights, laws, strict=True))
+        spread = sum(
+            w * (law.variance + (law.mean - mean) ** 2)
+            for w, law in zip(weights, laws, strict=True)
+        )
+        return jnp.where(self._seen, mean, jnp.nan), jnp.where(
+            self._seen, jnp.sqrt(spread), jnp.nan
+        )
 
     def mean(self, *, noise: bool = True) -> Field:
         """The exact conditional mean."""
@@ -95,16 +161,21 @@ class Posterior:
         covariance, target = self._covariance, self._target
         centre = self.mean(noise=noise)
 
-        def add_square(total: Field, key: PRNGKeyArray) -> tuple[Field, None]:
+        def square(key: PRNGKeyArray) -> Field:
             gap_key, trend_key = jax.random.split(key)
-            mean = self._predict(self._complete(gap_key), noise, trend_key)
-            return total + (mean - centre) ** 2, None
+            return (self._predict(self._complete(gap_key), noise, trend_key) - centre) ** 2
 
-        squares = jax.lax.scan(add_square, jnp.zeros_like(centre), jax.random.split(key, draws))[0]
+        def add(total: Field, batch: tuple[PRNGKeyArray, Array]) -> tuple[Field, None]:
+            return total + jnp.tensordot(batch[1], together(square, batch[0]), 1), None
+
+        keys = self._batches(jax.random.split(key, draws))
+        is_counted = (jnp.arange(keys.shape[0] * keys.shape[1]) < draws).reshape(keys.shape[:2])
+        weights = is_counted.astype(centre.dtype)
+        squares = jax.lax.scan(add, jnp.zeros_like(centre), (keys, weights))[0]
         if noise and target.inputs is None:
             return jnp.sqrt(squares / draws)
         factors = covariance.process.posterior_variance(covariance.noise_variance, target.inputs)
-        exact = covariance.loadings.expand_variances(factors) + noise * covariance.noise_variance
+        exact = target.loadings.expand_variances(factors) + noise * covariance.noise_variance
         return jnp.sqrt(squares / draws + target.scale**2 * exact)
 
     def factor_mean(self) -> Series:
@@ -134,19 +205,29 @@ class Posterior:
             key, sample_shape, lambda r, keys: self._covariance.trend_coefficients(r, keys[0])
         )
 
+    def _batches(self, keys: PRNGKeyArray) -> PRNGKeyArray:
+        """In rows of one width. The last is filled up from the first."""
+        width = batch_width(self._residual.shape, len(keys))
+        rows = math.ceil(len(keys) / width)
+        return keys[np.resize(np.arange(len(keys)), (rows, width))]
+
     def _draws(self, key: PRNGKeyArray, shape: tuple[int, ...], finish: Callable) -> Array:
-        keys = jax.random.split(key, (math.prod(shape), 4))
-        draws = jax.lax.map(lambda four: finish(self._complete(four[0]), four[1:]), keys)
-        return draws.reshape(shape + draws.shape[1:])
+        def draw(keys: PRNGKeyArray) -> Array:
+            return finish(self._complete(keys[0]), keys[1:])
+
+        count = math.prod(shape)
+        draws = jax.lax.map(
+            partial(together, draw), self._batches(jax.random.split(key, (count, 4)))
+        )
+        return jax.lax.collapse(draws, 0, 2)[:count].reshape(shape + draws.shape[2:])
 
     def _complete(self, key: PRNGKeyArray) -> Field:
-        system, residual = self._system, self._residual
-        white = jax.random.normal(key, residual.shape, residual.dtype)
-        force, tether = system.precision.colour(white), None
+        residual, tether = self._residual, None
         if self._pull is not None:
             white = jax.random.normal(jax.random.fold_in(key, 1), residual.shape, residual.dtype)
             tether = Tether(self._pull.weight, self._pull.force(residual, white))
-        step = joint_step(system, residual, force, None, tether, tolerance=self._tolerance)
+        white = jax.random.normal(key, residual.shape, residual.dtype)
+        step = joint_step(self._system, residual, white, self._goal, None, tether)
         return jnp.where(step.report.converged, residual + step.cells, jnp.nan)
 
     def _predict(
@@ -163,34 +244,7 @@ class Posterior:
             return jnp.where(self._system.missing, target.mean + residual, self._data)
         covariance.refuse_links("signal apart from its noise")
         parts = conditional_factors(covariance, residual, trend_key, factor_key, target.inputs)
-        there = dataclasses.replace(covariance, scale=target.scale, trend_basis=target.trend_basis)
-        return target.mean + assemble(there, parts, noise_key if noise else None)
-
-
-def condition(
-    covariance: Covariance, mean: Array, measurement: Measurement, tolerance: float
-) -> Posterior:
-    gaps, data = measurement.gaps(), measurement.data
-    known = jnp.where(jnp.isnan(data), 0, data)
-    residual = jnp.where(jnp.isnan(data), 0, known - mean)
-    pull, tether = None, None
-    if not measurement.flaws.is_exact:
-        pull = Pull(residual, measurement.pull(known, None).weight)
-        tether = Tether(pull.weight, 0 * residual)
-    system = factorise(covariance, gaps)
-    problem = residual, 0 * residual, None, tether
-    change, _, _, report = joint_step(system, *problem, tolerance=tolerance)
-    if is_concrete(report) and not report.converged and np.isfinite(report.residual):
-        missing = np.asarray(gaps.missing)
-        sides = choose_sides(system.precision, missing)
-        windows = build_windows(system.precision, missing, sides, pull.weight if pull else 0.0)
-        system = dataclasses.replace(system, windows=windows)
-        change, _, _, report = joint_step(system, *problem, tolerance=tolerance)
-    if is_concrete(report) and not report.converged:
-        raise RuntimeError(
-            f"The solve for the missing cells stopped at a residual of {report.residual:.1e}, "
-            f"above the tolerance of {tolerance:.1e}. Use float64 or more noise."
+        there = dataclasses.replace(
+            covariance, loadings=target.loadings, scale=target.scale, trend_basis=target.trend_basis
         )
-    residual = jnp.where(report.converged, residual + change, jnp.nan)
-    target = _Target(None, mean, covariance.scale, covariance.trend_basis)
-    return Posterior(system, known, residual, pull, target, report, tolerance)
+        return target.mean + assemble(there, parts, noise_key if noise else None)

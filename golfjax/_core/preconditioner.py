@@ -8,11 +8,8 @@ level j is the covariance with its spectrum capped at the variance of a wave of 
 which is one more Kalman solve, and it acts only where its taper says the gap is that deep.
 Coarse levels need only the first few factors, and all levels share one pass of the filter.
 
-A hole that is wide and also lasts is free in waves that are slow both ways, whose variance can be
-a hundred times greater. It gets further levels, with a cap for each factor.
-
-A site that was never observed is also free in its level, however small the cap, and gets a term
-for that. Without it the solver would not see that the level is wrong.
+A site that was never observed is also free in its mean, however small the cap, and gets a term
+for that.
 """
 
 import dataclasses
@@ -26,12 +23,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .covariance import Covariance, Field, Precision
-from .factors import Factors
-from .gaps import Gaps, lasting_lengths, level_lengths
+from .factors import Factors, PerFactor
+from .gaps import FINEST_LENGTH, Gaps, Level, usual_axes
 from .kalman import KalmanProcess
 from .loadings import Loadings
 from .pytree import cast, pytree
-from .trend import Detrended
 
 # In cells. The precision of such a wave stands for the diagonal of the whole precision.
 _SHORTEST_WAVE = 0.4
@@ -39,8 +35,6 @@ _SHORTEST_WAVE = 0.4
 _GRIP = 0.15
 # When a whole network is out, these first factors hold the waves that other levels miss.
 _SHARED_WAVES = 8
-# Lasting levels overlap each other and the rest, so each takes only this share of its variance.
-_LASTING_SHARE = 0.4
 
 
 @pytree
@@ -101,82 +95,52 @@ def _select(process: KalmanProcess, factors: np.ndarray) -> KalmanProcess:
     return KalmanProcess(kernel, process.inputs, factors.shape, process.parallel)
 
 
-def _wave_variances(precision: Precision, shape: tuple[int, ...], lengths: np.ndarray) -> Array:
-    """The inverse of the precision's Rayleigh quotient on a wave of each length."""
-    (steps, *sites), ranks = shape, precision.loadings.ranks
-    wavenumbers = 1 / (lengths * math.sqrt(max(len(sites), 2)))
-    indices = np.round(np.outer(sites, wavenumbers) / np.pi).astype(int)
-    chosen = np.ravel_multi_index(tuple(indices), ranks, mode="clip")
-
-    def pick(leaf: Array) -> Array:
-        if leaf.ndim == 0:
-            return leaf
-        lead = leaf.shape[: leaf.ndim - len(ranks)]
-        return jnp.broadcast_to(leaf, lead + ranks).reshape(*lead, -1)[..., chosen]
-
-    factors = precision.factors
-    waves = jax.tree.map(pick, factors.factors if isinstance(factors, Detrended) else factors)
-    # The holes in a stack of images are unrelated, so there the wave is fast along the stack.
-    frequencies = wavenumbers if len(sites) == 1 else np.full_like(wavenumbers, np.pi / 2)
-    probe = jnp.asarray(np.cos(np.outer(np.arange(steps), frequencies)), precision.scale.dtype)
-    return jnp.sum(probe**2, 0) / jnp.sum(waves.whiten(probe) ** 2, 0)
+def _frequency(level: Level, by_site: bool) -> float:
+    """Of the level's wave along each of its axes, in radians for each cell."""
+    return 1 / (level.length * (1 if by_site else math.sqrt(len(level.axes))))
 
 
-def _wave_costs(precision: Precision, wave: Float[Array, " steps"]) -> Float[Array, "*factors"]:
-    """Each factor's quadratic form of one wave along the steps."""
+def _wave_costs(precision: Precision, steps: int, frequencies: np.ndarray) -> Array:
+    """For each factor, the precision's Rayleigh quotient on a wave along the steps."""
     ones = jnp.ones(precision.loadings.ranks, precision.scale.dtype)
-    return jnp.sum(precision.factors.whiten(jnp.tensordot(wave, ones, 0)) ** 2, 0)
+    waves = jnp.cos(jnp.outer(frequencies, jnp.arange(steps)).astype(ones.dtype))
+
+    def cost(wave: Array) -> PerFactor:
+        return jnp.sum(precision.factors.whiten(jnp.tensordot(wave, ones, 0)) ** 2, 0) / (
+            wave @ wave
+        )
+
+    return lax.map(cost, waves)
 
 
-def _variances_by_site(precision: Precision, shape: tuple[int, ...], lengths: np.ndarray) -> Array:
-    """As `_wave_variances`, for a wave at one site, which spreads over every factor."""
-
-    def variance(wave: Array) -> Array:
-        return jnp.sum(wave**2) / jnp.mean(_wave_costs(precision, wave))
-
-    waves = jnp.cos(jnp.outer(1 / lengths, jnp.arange(shape[0])).astype(precision.scale.dtype))
-    return lax.map(variance, waves)
-
-
-def _leading(loadings: Loadings, length: float) -> Loadings:
-    return loadings.leading([int(2 * n / (np.pi * length)) + 2 for n in loadings.sites])
+def _factors_of(loadings: Loadings, level: Level, by_site: bool) -> Loadings:
+    """Those that are as smooth as the level."""
+    if by_site:
+        is_shared = len(level.axes) > 1
+        return loadings.leading([_SHARED_WAVES] * len(loadings.sites)) if is_shared else loadings
+    if level.length <= FINEST_LENGTH:
+        return loadings
+    return loadings.leading([int(2 * n / (np.pi * level.length)) + 2 for n in loadings.sites])
 
 
-def _lasting_levels(precision: Precision, gaps: Gaps) -> tuple[list[Loadings], list[Array]]:
-    """The loadings of each level, and the variance of its slow wave in each of their factors."""
-    loadings, shape, dtype = precision.loadings, gaps.missing.shape, precision.scale.dtype
-    lengths = np.array(lasting_lengths(shape, gaps.by_site)[: len(gaps.lasting)])
-    wavenumbers = 1 / (lengths * (1 if gaps.by_site else math.sqrt(len(shape))))
-
-    def variances(wave: Array) -> Array:
-        return jnp.sum(wave**2) / _wave_costs(precision, wave)
-
-    waves = jnp.asarray(np.cos(np.outer(wavenumbers, np.arange(shape[0]))), dtype)
-    levels, caps = [], []
-    for i, slow in enumerate(lax.map(variances, waves) if len(waves) else ()):
-        if gaps.by_site:
-            levels.append(loadings.leading([_SHARED_WAVES] * len(loadings.sites)))
-        else:
-            levels.append(_leading(loadings, lengths[i]))
-            index = np.round(np.multiply(loadings.sites, wavenumbers[i] / np.pi)).astype(int)
-            slow = jnp.minimum(slow, slow[tuple(np.minimum(index, np.subtract(slow.shape, 1)))])
-        caps.append(slow[tuple(map(slice, levels[-1].ranks))])
-    return levels, caps
+def _cap(costs: PerFactor, sites: Sequence[int], level: Level, by_site: bool) -> Array:
+    """The variance of the level's wave. One at a single site spreads over every factor."""
+    if by_site:
+        return 1 / (costs.mean() if len(level.axes) == 1 else costs.min())
+    index = np.round(np.multiply(sites, _frequency(level, by_site) / np.pi)).astype(int)
+    return 1 / costs[tuple(np.minimum(index, np.subtract(costs.shape, 1)))]
 
 
-def _site_levels(precision: Precision, gaps: Gaps, unseen: Array) -> Field:
+def _site_levels(precision: Precision, gaps: Gaps, costs: PerFactor) -> Field:
     """At each unseen site, a constant whose cost under the precision is 1."""
     loadings, steps = precision.loadings, len(gaps.missing)
-    ones = jnp.ones((steps, *loadings.ranks), precision.scale.dtype)
-    cost = loadings.expand_variances(jnp.sum(precision.factors.whiten(ones) ** 2, 0))
+    cost = steps * loadings.expand_variances(costs)
     if not loadings.full_rank:
-        outside = jnp.sum(
-            precision.complement.whiten(ones[(slice(None), *[slice(1)] * len(loadings.ranks))]) ** 2
-        )
-        cost += outside * (1 - loadings.expand_variances(ones[0]))
-    return jnp.where(
-        jnp.logical_and(gaps.missing, unseen) & (cost > 0), precision.scale / jnp.sqrt(cost), 0
-    )
+        ones = jnp.ones((steps, *[1] * costs.ndim), costs.dtype)
+        outside = jnp.sum(precision.complement.whiten(ones) ** 2)
+        cost += outside * (1 - loadings.expand_variances(jnp.ones_like(costs)))
+    is_free = jnp.logical_and(gaps.missing, gaps.unseen) & (cost > 0)  # type: ignore[arg-type]
+    return jnp.where(is_free, precision.scale / jnp.sqrt(cost), 0)
 
 
 def build_preconditioner(
@@ -184,36 +148,36 @@ def build_preconditioner(
 ) -> Preconditioner:
     """In float32, which is all the accuracy that a preconditioner needs."""
     loadings, process, noise = covariance.loadings, covariance.process, covariance.noise_variance
-    levels, weights, shape = [loadings], [gaps.missing, *gaps.tapers], loadings.ranks
-    if isinstance(process, KalmanProcess):
-        lengths = np.array(level_lengths(covariance.shape, gaps.by_site)[: len(weights)])
-        levels += [loadings if gaps.by_site else _leading(loadings, n) for n in lengths[1:]]
-        measure = _variances_by_site if gaps.by_site else _wave_variances
-        variances = measure(precision, covariance.shape, np.append(lengths, _SHORTEST_WAVE))
-        caps, level_caps, least = variances[:-1], variances[:-1], variances[-1]
-        lasting, lasting_caps = _lasting_levels(precision, gaps)
-        if len(levels + lasting) > 1:
-            sizes = [math.prod(level.ranks) for level in levels]
-            caps = caps[np.repeat(np.arange(len(levels)), sizes)]
-            caps = jnp.concatenate([caps, *map(jnp.ravel, lasting_caps)])
-            level_caps = jnp.append(level_caps, jnp.array([own.max() for own in lasting_caps]))
-            levels, weights = levels + lasting, [*weights, *(_LASTING_SHARE**0.5 * gaps.lasting)]
-            numbers = np.arange(math.prod(shape)).reshape(shape)
-            chosen = [numbers[tuple(map(slice, level.ranks))].ravel() for level in levels]
-            process = _select(process, np.concatenate(chosen))
-            shape = process.shape
-    else:
-        probe = jax.random.normal(jax.random.key(0), (len(covariance.inputs), *shape), noise.dtype)
-        least = 1 / jnp.mean(process.with_noise(noise).whiten(probe) ** 2)
-        caps, level_caps = 4 * least, 4 * least[None]
+    by_site, usual = gaps.by_site, usual_axes(gaps.missing.ndim, gaps.by_site)
+    levels = [Level(usual, FINEST_LENGTH), *gaps.levels * isinstance(process, KalmanProcess)]
+    waves = [*levels, Level(usual, _SHORTEST_WAVE)]
+    # The holes in a stack of images are unrelated, so there a wave is fast along the steps.
+    along = [_frequency(wave, by_site) if 0 in wave.axes else np.pi / 2 for wave in waves]
+    frequencies, places = np.unique(along + [0.0] * (gaps.unseen is not None), return_inverse=True)
+    costs = _wave_costs(precision, len(gaps.missing), frequencies)
+    *level_caps, least = (
+        _cap(costs[place], loadings.sites, wave, by_site)
+        for place, wave in zip(places, waves, strict=False)
+    )
+
+    kept = [_factors_of(loadings, level, by_site) for level in levels]
+    caps, shape = level_caps[0], loadings.ranks
+    if isinstance(process, KalmanProcess) and levels[1:]:
+        numbers = np.arange(math.prod(shape)).reshape(shape)
+        chosen = [numbers[tuple(map(slice, own.ranks))].ravel() for own in kept]
+        caps = jnp.concatenate(
+            [jnp.full(len(c), cap) for c, cap in zip(chosen, level_caps, strict=True)]
+        )
+        process = _select(process, np.concatenate(chosen))
+        shape = process.shape
     preconditioner = Preconditioner(
-        tuple(levels),
-        tuple(covariance.scale * weight for weight in weights[: len(levels)]),
+        tuple(kept),
+        tuple(covariance.scale * weight for weight in [gaps.missing, *gaps.tapers][: len(levels)]),
         caps,
         covariance.detrend(process.with_noise(noise + caps), shape),
         noise * (not loadings.full_rank),
-        level_caps,
+        jnp.stack(level_caps),
         least,
-        None if gaps.unseen is None else _site_levels(precision, gaps, gaps.unseen),
+        None if gaps.unseen is None else _site_levels(precision, gaps, costs[0]),
     )
     return cast(preconditioner, jnp.float32)

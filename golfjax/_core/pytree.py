@@ -20,7 +20,8 @@ def static(**options: Any) -> Any:
 def pytree(cls: type[T]) -> type[T]:
     # Not `register_dataclass`: it counts classes with the same fields as equal structures, so
     # `jit` now and then runs one kernel family's program for another.
-    made: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    has_repr = cls.__repr__ is not object.__repr__
+    made: Any = dataclasses.dataclass(frozen=True, eq=False, repr=not has_repr)(cls)
     fields = dataclasses.fields(made)
     fixed = [field.name for field in fields if field.metadata.get("static")]
     leaves = [field.name for field in fields if field.name not in fixed]
@@ -42,6 +43,13 @@ def cast(tree: T, dtype: DTypeLike) -> T:
         lambda leaf: leaf if getattr(leaf, "dtype", None) == "uint32" else jnp.asarray(leaf, dtype),
         tree,
     )
+
+
+def brief(value: Any) -> str:
+    """A number, or the shape of an array."""
+    if jnp.ndim(value):
+        return f"<{' x '.join(map(str, jnp.shape(value)))} values>"
+    return f"{float(value):.4g}" if is_concrete(value) else "<traced>"
 
 
 def is_concrete(tree: Any) -> bool:

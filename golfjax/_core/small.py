@@ -73,6 +73,11 @@ def block_diagonal(blocks: Sequence[Matrix]) -> Matrix:
     return tuple(rows)
 
 
+def kron(a: Matrix, b: Matrix) -> Matrix:
+    n = len(b)
+    return build(len(a) * n, lambda i, j: times(a[i // n][j // n], b[i % n][j % n]))
+
+
 def cholesky(matrix: Matrix) -> Matrix:
     """The lower factor of a positive semi-definite matrix; a zero pivot gives a zero column."""
     size = len(matrix)

@@ -89,6 +89,10 @@ class Detrended(Factors):
     def solve(self, values: Series) -> Series:
         return self.factors.whiten_transpose(self.whiten(values))
 
+    def lost_precisions(self) -> Series:
+        """What the trend takes from the diagonal of each factor's precision."""
+        return sum(self.factors.whiten_transpose(own) ** 2 for own in self.directions)  # type: ignore[return-value]
+
     def coefficients(
         self, values: Series, white: Float[Array, "terms *factors"]
     ) -> Float[Array, "terms *factors"]:

@@ -1,11 +1,14 @@
-"""Exact solves in overlapping windows, which precondition a field too smooth for anything less.
+"""Additive Schwarz: exact solves in overlapping windows, where the levels are not enough.
 
 Near the edge of a gap in a very smooth field, the conditional variance grows a thousandfold in a
-few cells, and no filtered taper follows that. The precision's own blocks do. They are costly, so
-they are built on the host, only when needed, and serve while the parameters stay near.
+few cells. With strong links it leaps wherever two linked cells are both missing. No filtered
+taper follows that, but the precision's own blocks do. They are costly, so they are built on the
+host, only when needed, and serve while the parameters stay near.
 """
 
+import dataclasses
 import itertools
+import math
 from collections.abc import Iterator
 
 import jax
@@ -20,14 +23,18 @@ from .pytree import pytree
 
 # Larger windows save more iterations than they cost, until memory runs short.
 _ENTRIES_PER_GAP = 1500
-_FEWEST_ENTRIES, _MOST_ENTRIES = 4e6, 1.5e8
-_LARGEST_WINDOW = 3000
+_FEWEST_ENTRIES, _MOST_ENTRIES = 6e6, 1.5e8
+_LARGEST_WINDOW = 5000
+_SIDES = 3, 4, 5, 6, 7, 9, 12, 15, 18, 21, 24, 30, 36, 48, 64, 96
 # Impulses this many steps apart do not feel each other, so one solve serves them all.
 _IMPULSE_SPACING = 256
 # Windows are padded to a few sizes, which part at these shares of all the entries.
-_SIZE_CLASSES = np.array([0.1, 0.35, 0.65])
+_SIZE_CLASSES = np.array([0.35, 0.65, 0.9])
 
 Box = tuple[slice, ...]
+Blocks = Iterator[tuple[Box, np.ndarray]]  # each window, and the precision among its gaps
+
+_multiply = jax.jit(Precision.multiply)
 
 
 @pytree
@@ -58,7 +65,7 @@ def _solve_factors(precision: Precision, series: Float[Array, " steps"]) -> tupl
     """What the precision makes of one series in every factor, less and then in the complement."""
     ranks = precision.loadings.ranks
     column = series.reshape(-1, *[1] * len(ranks))
-    inside = precision.factors.solve(jnp.broadcast_to(column, (len(series), *ranks)))
+    inside = precision.solve_factors(jnp.broadcast_to(column, (len(series), *ranks)))
     outside = 0 * column if precision.loadings.full_rank else precision.complement.solve(column)
     return inside - outside, outside
 
@@ -92,19 +99,39 @@ def _counts(missing: np.ndarray, sides: list[int]) -> np.ndarray:
     return counts
 
 
-def choose_sides(precision: Precision, missing: Bool[np.ndarray, "steps *sites"]) -> list[int]:
-    """The largest windows within the budget, and flat along any axis that is not stiff."""
-    stiffness = _stiffness(precision, len(missing))
+def _links_every_site(precision: Precision) -> bool:
+    every_site = tuple(range(1, 1 + len(precision.loadings.sites)))
+    return precision.links is not None and precision.links.axes == every_site
+
+
+def _factor_by_factor(precision: Precision) -> Precision:
+    """Without any links that mix the factors."""
+    is_kept = precision.links is None or precision.links.axes == (0,)
+    return precision if is_kept else dataclasses.replace(precision, links=None)
+
+
+def _entries(missing: np.ndarray, sides: list[int]) -> float:
+    return float(np.sum(_counts(missing, sides) ** 2.0))
+
+
+def choose_sides(
+    precision: Precision, missing: Bool[np.ndarray, "steps *sites"], budget: float = np.inf
+) -> list[int] | None:
+    """The largest windows with so many entries, or None if even the least have more.
+
+    They are flat along any axis that is not stiff, and span any axis that has links.
+    """
+    stiffness = _stiffness(_factor_by_factor(precision), len(missing))
     is_stiff = stiffness > stiffness.max() / 3
-    budget, best = (
-        np.clip(_ENTRIES_PER_GAP * missing.sum(), _FEWEST_ENTRIES, _MOST_ENTRIES),
-        [1] * missing.ndim,
-    )
-    for longest in (3, 4, 5, 6, 7, 9, 12, 15, 18, 21, 24, 30, 36, 48):
-        sides = np.clip(longest * is_stiff, 1, missing.shape).astype(int).tolist()
+    is_spanned = (np.arange(missing.ndim) > 0) & _links_every_site(precision)
+    is_stiff[0] |= is_spanned.any()
+    usual = np.clip(_ENTRIES_PER_GAP * missing.sum(), _FEWEST_ENTRIES, _MOST_ENTRIES)
+    best = None
+    for longest in _SIDES:
+        sides = np.where(is_spanned, missing.shape, np.clip(longest * is_stiff, 1, missing.shape))
         # Two windows that mostly overlap cost more than one that spans the axis.
-        sides = [n if 2 * side > n else side for n, side in zip(missing.shape, sides, strict=True)]
-        if np.prod(sides) <= _LARGEST_WINDOW and np.sum(_counts(missing, sides) ** 2.0) <= budget:
+        sides = np.where(2 * sides > missing.shape, missing.shape, sides).tolist()
+        if math.prod(sides) <= _LARGEST_WINDOW and _entries(missing, sides) <= min(budget, usual):
             best = sides
     return best
 
@@ -151,30 +178,28 @@ def _inverse_root(matrix: np.ndarray) -> np.ndarray:
     return lapack.dtrtri(root, lower=True)[0].astype(np.float32)
 
 
-def _pack(found: list[tuple[np.ndarray, np.ndarray]]) -> Windows:
-    found.sort(key=lambda window: len(window[0]))
-    entries = np.cumsum([root.size for _, root in found])
+def _shapes(sizes: list[int]) -> list[tuple[int, int]]:
+    """The count and the padded size of each class, for windows in falling order of size."""
+    entries = np.cumsum(np.square(sizes))
     edges = np.searchsorted(entries, entries[-1] * _SIZE_CLASSES)
-    cells, roots = [], []
-    for start, stop in itertools.pairwise(np.unique([0, *edges, len(found)])):
-        size = len(found[stop - 1][0])
-        cells.append(np.zeros((stop - start, size), np.int32))
-        roots.append(np.zeros((stop - start, size, size), np.float32))
-        for i, (index, root) in enumerate(found[start:stop]):
+    bounds = np.unique([0, *edges, len(sizes)])
+    return [(stop - start, sizes[start]) for start, stop in itertools.pairwise(bounds)]
+
+
+def _pack(found: list[tuple[np.ndarray, np.ndarray]], like: Windows | None) -> Windows:
+    found.sort(key=lambda window: -len(window[0]))
+    sizes = [len(index) for index, _ in found]
+    cells, roots, windows = [], [], iter(found)
+    for count, size in [own.shape for own in like.cells] if like else _shapes(sizes):
+        cells.append(np.zeros((count, size), np.int32))
+        roots.append(np.zeros((count, size, size), np.float32))
+        for i, (index, root) in enumerate(itertools.islice(windows, count)):
             cells[-1][i, : len(index)], roots[-1][i, : len(index), : len(index)] = index, root
     return jax.device_put(Windows(tuple(cells), tuple(roots)))  # type: ignore[arg-type]
 
 
-def build_windows(
-    precision: Precision,
-    missing: Bool[np.ndarray, "steps *sites"],
-    sides: list[int],
-    weight: Field | float = 0.0,
-) -> Windows:
-    """For the precision plus a diagonal `weight`."""
+def _blocks_of_factors(precision: Precision, missing: np.ndarray, sides: list[int]) -> Blocks:
     loadings = [np.asarray(matrix, float) for matrix in precision.loadings.matrices]
-    scale, held = (np.broadcast_to(x, missing.shape) for x in (precision.scale, weight))
-    numbers, found = np.arange(missing.size).reshape(missing.shape), []
     for span, inside, outside in _step_blocks(precision, len(missing), sides[0]):
         for box, block in _site_blocks(inside, loadings, missing, (span,), sides):
             index = np.nonzero(missing[box])
@@ -184,7 +209,47 @@ def build_windows(
             if not precision.loadings.full_rank:
                 site = np.ravel_multi_index(index[1:], sides[1:])
                 matrix += outside[np.ix_(index[0], index[0])] * (site[:, None] == site)
-            scales = scale[box][index]
-            matrix = matrix / np.outer(scales, scales) + np.diag(held[box][index])
-            found.append((numbers[box][index], _inverse_root(matrix)))
-    return _pack(found)
+            yield box, matrix
+
+
+def _blocks_of_lags(precision: Precision, missing: np.ndarray, side: int) -> Blocks:
+    """Links among sites are the same at all times, so one block of steps serves every window."""
+    steps, sites = len(missing), missing[0].size
+    unscaled = dataclasses.replace(precision, scale=jnp.ones((), precision.scale.dtype))
+    middle, responses = steps // 2, np.zeros((2 * side - 1, sites, sites))
+    lags = np.arange(max(1 - side, -middle), min(side, steps - middle))
+    for site in range(sites):
+        impulse = np.zeros((steps, sites))
+        impulse[middle, site] = 1
+        response = np.asarray(_multiply(unscaled, impulse.reshape(missing.shape)))
+        responses[lags + side - 1, :, site] = response[middle + lags].reshape(-1, sites)
+    responses = (responses + responses[::-1].mT) / 2
+    block = responses[np.subtract.outer(range(side), range(side)) + side - 1]
+    block = block.transpose(0, 2, 1, 3).reshape(side * sites, side * sites)
+    for span in _spans(steps, side):
+        if (index := np.flatnonzero(missing[span])).size:
+            yield (span,), block.take(index, 0).take(index, 1)
+
+
+def build_windows(
+    precision: Precision,
+    missing: Bool[np.ndarray, "steps *sites"],
+    sides: list[int],
+    weight: Field | float = 0.0,
+    like: Windows | None = None,
+) -> Windows:
+    """For the precision plus a diagonal `weight`.
+
+    Windows that are `like` those of the same or more gaps need no new program.
+    """
+    if _links_every_site(precision):
+        blocks = _blocks_of_lags(precision, missing, sides[0])
+    else:
+        blocks = _blocks_of_factors(_factor_by_factor(precision), missing, sides)
+    scale, held = (np.broadcast_to(x, missing.shape) for x in (precision.scale, weight))
+    numbers, found = np.arange(missing.size).reshape(missing.shape), []
+    for box, matrix in blocks:
+        gaps = missing[box]
+        matrix = matrix / np.outer(scale[box][gaps], scale[box][gaps]) + np.diag(held[box][gaps])
+        found.append((numbers[box][gaps], _inverse_root(matrix)))
+    return _pack(found, like)

@@ -2,11 +2,12 @@
 
 import contextlib
 import os
-import re
 from pathlib import Path
 
 import jax
 import platformdirs
+
+from .._inference.compilation import Store
 
 _LARGEST_CACHE = 500e6
 
@@ -22,25 +23,9 @@ def prune(folder: Path, limit: float = _LARGEST_CACHE) -> None:
 
 
 def keep_compiled_programs() -> None:
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = platformdirs.user_cache_path("golfjax")
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        prune(folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-
-
-def handle_warning(message: str) -> bool:
-    """Whether a warning is about the cache, whose faults cost only time.
-
-    JAX never overwrites an entry. It warns of a damaged one just before it would, and names the
-    program but not its shapes, so every entry of that program goes.
-    """
-    if damaged := re.match(
-        r"Error reading persistent compilation cache entry for '(\w+)'", message
-    ):
-        with contextlib.suppress(OSError):
-            for path in Path(jax.config.values["jax_compilation_cache_dir"]).glob(
-                f"{damaged[1]}-*-cache"
-            ):
-                path.unlink()
-    return "compilation cache" in message
+    chosen = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    Store.folder = Path(chosen) if chosen else platformdirs.user_cache_path("golfjax")
+    if not chosen:
+        prune(Store.folder)
+    # A program that came from JAX's own cache cannot be stored again.
+    jax.config.update("jax_enable_compilation_cache", False)

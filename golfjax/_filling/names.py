@@ -17,6 +17,7 @@ LEVEL_NAMES = {"z", "level", "depth", "band"}
 GEOTIFF_SUFFIXES = (".tif", ".tiff")
 
 _STATION = re.compile(r"(station|site|stn)s?([ _.]?(id|no|nr|number|code|name))?|id|name")
+_LEVEL = re.compile(r"p?lev|depth|height|alt|pressure|isobaric|band|channel|wavelength|layer")
 _DATE_WORD = re.compile(r"(^|[\W_])(date|datum|datetime|time|timestamp|yyyymm[dhms]*)($|[\W_])")
 
 
@@ -27,6 +28,10 @@ def bare(name: Hashable) -> str:
 
 def names_station(name: Hashable) -> bool:
     return bool(_STATION.fullmatch(bare(name)))
+
+
+def names_level(name: Hashable) -> bool:
+    return bare(name) in LEVEL_NAMES or bool(_LEVEL.match(bare(name)))
 
 
 def names_date(name: Hashable) -> bool:

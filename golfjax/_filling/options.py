@@ -116,6 +116,11 @@ class Options:
         phrase=phrases.period,
         fixed_by_fit=True,
     )
+    monotone: Any = _values(
+        "a running total that is `increasing` or `decreasing`, or `none` (default: inferred)",
+        "[VAR=]DIRECTION",
+        phrase=phrases.monotone,
+    )
     error: Any = _values(
         "each observation's standard error: a variable, a number or `none` (default: the file's)",
         "[VAR=]ERROR",
@@ -144,13 +149,20 @@ class Options:
         "DIM",
         repeatable=True,
     )
+    season: Any = _model(
+        "a period, as a duration or in steps, or `none` (default: found in the data)",
+        "PERIOD",
+        repeatable=True,
+    )
     transform: str | None = _model(
         "for skewed data (default: auto, by likelihood, if the model is pooled)",
         choices=("auto", "none", "sqrt", "log"),
     )
 
     method: str = _sampling(
-        "map gives exact draws at the best parameters", default="mcmc", choices=("mcmc", "map")
+        "auto takes the cheapest route, mcmc runs a full chain, and map fixes the best parameters",
+        default="auto",
+        choices=("auto", "mcmc", "map"),
     )
     imputation: str = _sampling(
         "factors is the step of Gu and Li's Algorithm 1",
@@ -202,6 +214,8 @@ class Options:
                     f"A saved fit already fixes {flag(name)}. Drop that option or --fit."
                 )
         phrases.quality(self.quality), phrases.gap_limits(self.max_gap)
+        if phrases.seasons(self.season) and self.model not in (None, "pooled"):
+            raise ValueError("Only the pooled model has seasons. Drop --season or --model.")
         if self.tile and self.tile < SMALLEST_TILE:
             raise ValueError(f"--tile is {self.tile}. Give {SMALLEST_TILE} or more, or 0 for none.")
         if self.workers and self.scheduler:
@@ -217,8 +231,15 @@ class Options:
             raise ValueError("--imputation factors is a step of MCMC. Drop it or --method map.")
 
     @property
+    def resolved_method(self) -> str:
+        """Options that only a full chain has choose it."""
+        asks_for_chain = self.warmup is not None or self.chains > 1 or self.imputation != "joint"
+        is_mcmc = asks_for_chain or self.model not in (None, "pooled")
+        return "mcmc" if self.method == "auto" and is_mcmc else self.method
+
+    @property
     def method_name(self) -> str:
-        return "saved fit" if self.fit else self.method
+        return "saved fit" if self.fit else self.resolved_method
 
     @property
     def companions(self) -> list[Any]:

@@ -86,13 +86,48 @@ def quality(given: Any) -> dict[str, list[str]]:
     return found
 
 
+def duration(text: str) -> pd.Timedelta:
+    """Also 1d, 1w and 1y, and the words day, week and year. It raises if the text is none."""
+    days = {"d": 1, "day": 1, "w": 7, "week": 7, "y": 365.2425, "year": 365.2425}
+    if (found := re.fullmatch(r"([\d.]*) *([a-z]+?)s?", text.strip().lower())) and found[2] in days:
+        return pd.Timedelta(days=float(found[1] or 1) * days[found[2]])
+    return pd.Timedelta(text)
+
+
+def seasons(given: Any) -> list[float | pd.Timedelta] | None:
+    """Periods in steps or as durations. None leaves them to the search."""
+    if given is None:
+        return None
+    items = given if isinstance(given, list | tuple) else [given]
+    if len(items) == 1 and is_none(items[0]):
+        return []
+    try:
+        periods = [duration(str(item)) if _number(item) is None else float(item) for item in items]
+        if all(
+            0 < (p.total_seconds() if isinstance(p, pd.Timedelta) else p) < np.inf for p in periods
+        ):
+            return periods
+    except (ValueError, AttributeError):
+        pass
+    raise ValueError(
+        f"--season is {given!r}. Give a duration such as 24h or 7d, a number of steps, or none."
+    )
+
+
+def monotone(given: Any) -> int:
+    directions = {"increasing": 1, "decreasing": -1, "none": 0}
+    if not isinstance(given, str) or given.lower() not in directions:
+        raise ValueError(f"--monotone is {given!r}. Choose from {', '.join(directions)}.")
+    return directions[given.lower()]
+
+
 def gap_limits(given: Any) -> list[GapLimit]:
     limits = []
     for dim, length in by_name(given).items():
         text = str(length).strip()
         try:
             is_count = re.fullmatch(r"[-+.\d]+", text)
-            longest = int(text) if is_count else pd.Timedelta(re.sub(r"(?<=\d)d$", "D", text))
+            longest = int(text) if is_count else duration(text)
             is_valid = longest >= (0 if is_count else pd.Timedelta(0))  # type: ignore[operator]
         except ValueError:
             is_valid = False

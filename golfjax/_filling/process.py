@@ -1,24 +1,37 @@
 """Process-wide settings, for the processes that golfjax owns: the command and its workers."""
 
 import ctypes
+import gc
 import os
 import platform
 import signal
 
+import jaxlib.version
 from threadpoolctl import threadpool_limits
 
 from .cache import keep_compiled_programs
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+# Otherwise XLA's CPU runtime dispatches every operation of every Kalman step. Much higher, and the
+# solver's loop qualifies too, and runs on one thread.
+_ONE_KERNEL_A_SCAN = "xla_cpu_small_while_loop_byte_threshold=3000000"
+# These save a quarter of the compiling, and the programs run as fast.
+_QUICK_LLVM = [
+    "xla_cpu_disable_loop_unrolling",
+    "-fast-isel",
+    "-force-vector-interleave=1",
+    "-enable-epilogue-vectorization=false",
+    "-enable-misched=false",
+]
+# LLVM ends the process at an option that it does not know.
+_KNOWS_LLVM = jaxlib.version.__version_info__[:2] == (0, 10) and platform.machine() == "x86_64"
 
 
-def _compile_each_scan_as_one_kernel() -> None:
-    """Otherwise XLA's CPU runtime dispatches every operation of every Kalman step."""
+def _set_compiler_options() -> None:
     flags = os.environ.get("XLA_FLAGS", "")
     if "xla_backend_extra_options" not in flags:
-        # Much higher, and the solver's loop qualifies too, and runs on one thread.
-        option = "xla_cpu_small_while_loop_byte_threshold=3000000"
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={option}".strip()
+        options = ",".join([_ONE_KERNEL_A_SCAN, *_QUICK_LLVM * _KNOWS_LLVM])
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={options}".strip()
 
 
 def _reuse_freed_memory() -> None:
@@ -30,7 +43,7 @@ def _reuse_freed_memory() -> None:
 
 def tune_cpu() -> None:
     """Must come before JAX's first computation."""
-    _compile_each_scan_as_one_kernel()
+    _set_compiler_options()
     _reuse_freed_memory()
     # After each small eigenproblem, BLAS's threads would spin on the cores that XLA needs.
     threadpool_limits(1, "blas")
@@ -39,4 +52,7 @@ def tune_cpu() -> None:
 def prepare_process() -> None:
     keep_compiled_programs()
     tune_cpu()
+    # Imports and tracing make many small objects that live on, and searching them takes a second.
+    gc.freeze()
+    gc.set_threshold(50_000)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as for Ctrl-C

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from tqdm import tqdm
 
-from .._inference.prediction.sampling import Progress, Tick
+from .._inference.prediction.problem import Progress, Tick
 
 
 @contextlib.contextmanager

@@ -12,6 +12,7 @@ from .blocks.draws import JointDraw
 from .blocks.metropolis import Metropolis
 from .blocks.noise import NoiseVariance
 from .convergence import ConvergenceWarning
+from .pointwise import pointwise_log_likelihood
 
 _HMC_STATISTICS = {
     "diverging": "diverging",
@@ -56,6 +57,9 @@ def to_arviz(
 ) -> Any:
     """A finished run as ArviZ data: `InferenceData` before ArviZ 1, a `DataTree` from then on.
 
+    Each observed GOLF site gets a pointwise log likelihood, for `arviz.loo` and `arviz.compare`:
+    that of each observed cell given all the others, in the order of `y[~np.isnan(y)]`.
+
     Args:
         mcmc: run with `extra_fields=golfjax.sample_stats(kernel)` to get sample statistics.
         dims: names for each site's axes. The ready-made models name their own.
@@ -79,6 +83,7 @@ def to_arviz(
         for site, axes in (own | dict(dims or {})).items()
         if site in groups["posterior"]
     }
+    groups["log_likelihood"] = pointwise_log_likelihood(mcmc)
     groups = {name: group for name, group in groups.items() if group}
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**groups, dims=named, coords=coords)  # type: ignore[arg-type]

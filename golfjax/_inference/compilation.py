@@ -1,11 +1,22 @@
-"""Compiling the few large programs that a fit runs."""
+"""Compiling the few large programs that a fit runs, and keeping them between processes."""
 
+import contextlib
 import functools
+import hashlib
+import os
+import pickle
+import sys
+import tempfile
+import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
 import jaxlib.version
+import numpy as np
+import numpyro
+from jax.experimental import serialize_executable
 
 # On a CPU these compile in half the time, and the programs run as fast.
 _CPU_OPTIONS: dict[str, int | bool] = {"xla_backend_optimization_level": 1}
@@ -13,13 +24,93 @@ if jaxlib.version.__version_info__ < (0, 11):  # later releases have no such swi
     _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 
-def program(function: Callable, **settings: Any) -> Callable:
-    """`jax.jit` for a function that is never called under another transformation."""
-    on_cpu = jax.jit(function, compiler_options=_CPU_OPTIONS, **settings)
-    elsewhere = jax.jit(function, **settings)
+@functools.cache
+def _environment() -> bytes:
+    """A digest of all that decides a program, apart from its arguments."""
+    digest, device = hashlib.sha256(), jax.devices()[0]
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
+    versions = sys.version, jax.__version__, jaxlib.__version__, numpyro.__version__
+    processor = np.show_config(mode="dicts")["SIMD Extensions"]
+    machine = device.device_kind, device.client.platform_version, jax.device_count(), processor
+    settings = sorted(
+        item
+        for item in os.environ.items()
+        if item[0].startswith(("XLA", "JAX")) and "CACHE" not in item[0]
+    )
+    digest.update(repr((versions, machine, settings)).encode())
+    return digest.digest()
+
+
+@functools.cache
+def _link_lapack() -> None:
+    """JAX finds its LAPACK kernels when it first lowers one, and a stored program skips that."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
+
+
+def _checked(contents: bytes) -> tuple:
+    digest, stored = contents[:32], contents[32:]
+    if hashlib.sha256(stored).digest() != digest:
+        raise ValueError("The stored program is damaged.")
+    return pickle.loads(stored)
+
+
+class Store:
+    """Whole executables in a folder. JAX's own cache saves the compiling, but not the tracing."""
+
+    folder: Path | None = None
+
+    def __init__(self, name: str) -> None:
+        self._name, self._lock = name, threading.Lock()
+        self._loaded: dict[Any, Callable] = {}
+
+    def executable(self, jitted: Any, statics: tuple, arguments: tuple) -> Callable:
+        leaves, structure = jax.tree.flatten(arguments)
+        signature = statics, structure, tuple(map(jax.typeof, leaves)), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        with self._lock:
+            if signature not in self._loaded:
+                self._loaded[signature] = self._find(repr(signature), jitted, statics, arguments)
+            return self._loaded[signature]
+
+    def _find(self, signature: str, jitted: Any, statics: tuple, arguments: tuple) -> Callable:
+        if "0x" in signature:  # an address: a closure, of which the text says too little
+            return functools.partial(jitted, *statics)
+        assert self.folder
+        key = hashlib.sha256(_environment() + signature.encode()).hexdigest()
+        path = self.folder / f"{self._name}-{key}-cache"
+        # Whatever goes wrong with the store, it may cost only time.
+        with contextlib.suppress(Exception):
+            program, inputs, outputs = _checked(path.read_bytes())
+            _link_lapack()
+            return serialize_executable.deserialize_and_load(
+                program, inputs, outputs, execution_devices=jax.devices()[:1]
+            )
+        compiled = jitted.lower(*statics, *arguments).compile()
+        with contextlib.suppress(Exception):
+            stored = pickle.dumps(serialize_executable.serialize(compiled))
+            self.folder.mkdir(parents=True, exist_ok=True)
+            with tempfile.NamedTemporaryFile(
+                dir=self.folder, suffix="-cache", delete=False
+            ) as file:
+                file.write(hashlib.sha256(stored).digest() + stored)
+            os.replace(file.name, path)
+        return compiled
+
+
+def program(function: Callable, statics: int = 0) -> Callable:
+    """`jax.jit` for a function that is never called under another transformation.
+
+    Its first few arguments may be static.
+    """
+    on_cpu = jax.jit(function, static_argnums=range(statics), compiler_options=_CPU_OPTIONS)
+    elsewhere = jax.jit(function, static_argnums=range(statics))
+    store = Store(function.__name__)
 
     @functools.wraps(function)
     def run(*args: Any) -> Any:
-        return (on_cpu if jax.default_backend() == "cpu" else elsewhere)(*args)
+        jitted = on_cpu if jax.default_backend() == "cpu" else elsewhere
+        if Store.folder is None:
+            return jitted(*args)
+        return store.executable(jitted, args[:statics], args[statics:])(*args[statics:])
 
     return run

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,16 +13,19 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro.distributions import Distribution, constraints
 
+from .._core.conditioning import condition, laplace_posterior, usual_tolerance
 from .._core.covariance import Covariance
 from .._core.kernels import Kernel
 from .._core.links import Links
 from .._core.loadings import Loadings, as_loadings
-from .._core.measurement import measure
+from .._core.measurement import measure, with_nan
 from .._core.points import Points, as_points
-from .._core.posterior import Posterior, condition
-from .._core.pytree import cast, is_concrete
+from .._core.posterior import Posterior
+from .._core.pytree import brief, cast, is_concrete
 from .._core.sharding import split_sites
 from .._core.trend import check_columns, check_each
+from .likelihoods import Likelihood, cell_by_cell, check_likelihood
+from .marginal import Marginal, as_one_event, is_over_cells
 
 Fields = Float[Array, "..."]
 
@@ -57,7 +61,7 @@ class GOLF(Distribution):
         kernel: the factors' covariance. Its parameters broadcast against the ranks.
         inputs: the factors' inputs, of shape (steps,) and in order for the Kalman filter.
             Unordered inputs, or shape (steps, dimensions), use dense algebra.
-        noise_variance: the variance of the white noise.
+        noise_variance: of the white noise, the same at every site. `error=` adds a cell's own.
         mean: broadcasts against (steps, *sites).
         scale: positive, and broadcasts against (steps, *sites).
         trend_basis: a (steps, terms) matrix. Each site gets its own coefficients on it,
@@ -128,19 +132,22 @@ class GOLF(Distribution):
     def _batch_of_parts(self) -> tuple[int, ...]:
         return jnp.broadcast_shapes(*self._leaf_batches())
 
-    def _map(self, function: Callable[[Covariance, Array, Array], Array], values: Fields) -> Array:
-        """Broadcast function(covariance, mean, field) over the batches of parameters and values."""
-        ndim = len(self.event_shape)
-        if values.shape[-ndim:] != self.event_shape:
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        if shape[-len(self.event_shape) :] != self.event_shape:
             raise ValueError(
-                f"The value has shape {values.shape}, but the process has (steps, *sites) = "
+                f"The data have shape {shape}, but the process has (steps, *sites) = "
                 f"{self.event_shape}. Put the axis of the inputs first."
             )
-        leaves, structure = jax.tree.flatten((*self._parts, values))
-        batches = [*self._leaf_batches(), values.shape[:-ndim]]
+
+    def _map(self, function: Callable[..., Any], *fields: Fields) -> Any:
+        """Broadcast function(covariance, mean, *fields) over the batches of all of them."""
+        ndim = len(self.event_shape)
+        self._check_shape(fields[0].shape)
+        leaves, structure = jax.tree.flatten((*self._parts, *fields))
+        batches = [*self._leaf_batches(), *(field.shape[:-ndim] for field in fields)]
         batch = jnp.broadcast_shapes(*batches)
         if not batch:
-            return function(*self._parts, split_sites(values))
+            return function(*self._parts, *map(split_sites, fields))
         for i, (leaf, own_batch) in enumerate(zip(leaves, batches, strict=True)):
             if own_batch:
                 own = leaf.shape[len(own_batch) :]
@@ -149,7 +156,7 @@ class GOLF(Distribution):
             lambda *leaves: function(*jax.tree.unflatten(structure, leaves)),
             [0 if own_batch else None for own_batch in batches],
         )(*leaves)
-        return mapped.reshape(batch + mapped.shape[1:])
+        return jax.tree.map(lambda found: found.reshape(batch + found.shape[1:]), mapped)
 
     def _linked(self, links: Links | None) -> "GOLF":
         covariance, mean = self._parts
@@ -158,26 +165,75 @@ class GOLF(Distribution):
         return linked
 
     def _as_field(self, values: ArrayLike) -> Array:
-        return jnp.asarray(values, self._parts[1].dtype)
+        return jnp.asarray(with_nan(values), self._parts[1].dtype)
 
     def _unbatched(self) -> tuple[Covariance, Array]:
         """The covariance and the mean of a single process."""
         if self._batch_of_parts():
             raise ValueError(
                 f"This needs a single process, not a batch of shape {self._batch_of_parts()}. "
-                "Use jax.vmap over the function that builds it."
+                "Use jax.vmap over the function that builds it, or in a model, "
+                "golfjax.observe(..., marginal=True)."
             )
         return self._parts
 
-    def log_prob(self, value: ArrayLike) -> Array:
-        """The exact log density of a complete field."""
-        if is_concrete(value) and np.isnan(value).any():
-            raise ValueError(
-                "The data hold NaN, and log_prob needs a complete field. Declare the site with "
-                "golfjax.observe(name, process, data), and draw its missing cells with the "
-                "golfjax.JointDraw block or fit with golfjax.fit_map."
+    def _warn_of_noise_by_site(self, shape: tuple[int, ...]) -> None:
+        noise, ndim = self._parts[0].noise_variance.shape, len(self.event_shape)
+        fits = all(n in (1, m) for n, m in zip(noise[::-1], self.event_shape[::-1], strict=False))
+        if len(shape) == ndim and len(noise) <= ndim and math.prod(noise) > 1 and fits:
+            warnings.warn(
+                f"A noise_variance of shape {noise} makes a batch of processes, and each is scored "
+                "on the whole field. For a noise at each site, keep noise_variance a scalar and "
+                "pass the standard deviations as golfjax.observe(..., error=, marginal=True).",
+                stacklevel=3,
             )
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        """The exact log density. Of concrete data with NaN or a mask, that of the observed cells.
+
+        Traced data cannot show their gaps. For those, use `mask`.
+        """
+        value = with_nan(value)
+        if is_concrete(value) and np.isnan(value).any():
+            return Marginal(self).log_prob(value)
+        self._warn_of_noise_by_site(np.shape(value))
         return self._map(lambda c, mean, y: c.log_density(y - mean), self._as_field(value))
+
+    def mask(self, mask: ArrayLike) -> Distribution:
+        """With a mask over the cells, the law of those that are True. It may be traced.
+
+        A mask with no more axes than the batch leaves whole fields out, as usual in NumPyro.
+        """
+        return Marginal(self).mask(mask) if is_over_cells(self, mask) else super().mask(mask)
+
+    def expand(self, batch_shape: Sequence[int]) -> "GOLF":
+        """Still a process, so that a plate hides none of its methods."""
+        covariance, mean = self._parts
+        batch = jnp.broadcast_shapes(tuple(batch_shape), self.batch_shape)
+        if batch != tuple(batch_shape):
+            raise ValueError(f"Cannot expand a batch of shape {self.batch_shape} to {batch_shape}.")
+        if batch == self.batch_shape:
+            return self
+        expanded, own = copy.copy(self), mean.shape[-len(self.event_shape) :]
+        expanded._parts, expanded._batch_shape = (
+            (covariance, jnp.broadcast_to(mean, batch + own)),
+            batch,
+        )
+        return expanded
+
+    def to_event(self, reinterpreted_batch_ndims: int | None = None) -> Distribution:
+        return as_one_event(self, reinterpreted_batch_ndims)
+
+    def __repr__(self) -> str:
+        covariance = self._parts[0]
+        shape, ranks = (
+            " x ".join(map(str, n)) for n in (self.event_shape, covariance.loadings.ranks)
+        )
+        batch = f", in a batch of shape {self.batch_shape}" * bool(self.batch_shape)
+        return (
+            f"<GOLF of {shape} cells{batch}: rank {ranks}, {covariance.kernel!r}, "
+            f"noise_variance={brief(covariance.noise_variance)}>"
+        )
 
     def colour(self, white: ArrayLike) -> Fields:
         """The non-centred form: map standard normal values of the event's shape to a draw."""
@@ -195,13 +251,20 @@ class GOLF(Distribution):
         return self._map(lambda covariance, _, __: covariance.variance(), self.mean)
 
     def condition(
-        self, data: ArrayLike, *, error: ArrayLike | None = None, tolerance: float | None = None
+        self,
+        data: ArrayLike,
+        *,
+        error: ArrayLike | None = None,
+        likelihood: Likelihood | None = None,
+        tolerance: float | None = None,
     ) -> Posterior:
-        """The posterior given `data`, which has NaN in its gaps.
+        """The posterior given `data`, which has NaN or a mask in its gaps.
 
         `error` is the standard error of each observation, on top of the process's own noise.
-        `tolerance` bounds the solver's error in conditional standard deviations. The default
-        is 1e-6 in float64 and 1e-2 in float32.
+        A `likelihood` maps the field to the data's distribution, cell by cell, and the posterior
+        of the field is then Laplace's approximation.
+        `tolerance` bounds the solver's error at every cell, in conditional standard deviations.
+        The default is 1e-5 in float64 and 0.1 in float32.
         """
         field = self._as_field(data)
         if field.shape != self.event_shape:
@@ -212,6 +275,14 @@ class GOLF(Distribution):
             check_each(
                 "trend", "site", np.asarray(covariance.trend_basis, float), seen, field.shape[1:]
             )
-        if tolerance is None:
-            tolerance = 1e-6 if field.dtype == jnp.float64 else 1e-2
-        return condition(covariance, mean, measure(split_sites(field), error), tolerance)
+        tolerance = usual_tolerance(field) if tolerance is None else tolerance
+        if likelihood is None:
+            return condition(
+                covariance, mean, measure(split_sites(field), with_nan(error)), tolerance
+            )
+        check_likelihood(likelihood, self, with_nan(data), error)
+        log_likelihood = cell_by_cell(likelihood, self, field, ~jnp.isnan(field))
+        posterior = laplace_posterior(
+            covariance, mean, ~jnp.isnan(field), log_likelihood, tolerance
+        )
+        return dataclasses.replace(posterior, _likelihood=likelihood)

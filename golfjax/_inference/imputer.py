@@ -1,126 +1,140 @@
 """Joint draws of a model's gaps, by two compiled programs that fitting and sampling share."""
 
 import dataclasses
+import itertools
+import math
+import operator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float
 from numpyro.handlers import substitute
 
+from .._core.batches import batch_width, together
+from .._core.cg import TOLERANCE, Goal
 from .._core.gaps import Gaps
 from .._core.links import Links
 from .._core.measurement import Measurement, Pull
-from .._core.windows import Windows, build_windows, choose_sides
+from .._core.windows import Windows
 from .blocks.base import runner
-from .blocks.draws import TOLERANCE, Conditional, DrawInfo, conditional
+from .blocks.draws import Conditional, DrawInfo, conditional
 from .compilation import program
 from .observation import Values
+from .preconditioning import Choice
+from .threads import Threads
 
-_MOST_ITERATIONS = 1000
-_SLOW_SOLVE = 200.0
+Noise = Float[np.ndarray, " noise"]
+Solved = tuple[Values, DrawInfo]
+
+# Errors for each unknown: in a draw that only steers the next step, and in one that only goes into
+# a spread. The second is also held to a bound at the worst cell.
+ROUGH, _FOR_SPREAD, _WORST_FOR_SPREAD = 0.1, 0.01, 1.0
 _WORTH_OF_INEXACT = 0.2
-# About this many stored numbers for each cell cost as much as an iteration without windows.
-_ENTRIES_PER_ITERATION = 100
+_TRIAL_ITERATIONS = 60
+
+
+def white_noise(rng: np.random.Generator, size: int) -> Noise:
+    return rng.standard_normal(size, np.float32)
+
+
+def no_noise(size: int) -> Noise:
+    return np.zeros(size, np.float32)
+
+
+@partial(program, statics=1)
+def _conditional(
+    site: str, model: Callable, others: Values, drawn: Values, gaps: Gaps
+) -> Conditional:
+    return conditional(runner(substitute(model, data=others)), site, drawn, gaps)
 
 
 @program
-def _conditional(model: Partial, parameters: Values, drawn: Values, gaps: Gaps) -> Conditional:
-    return conditional(runner(substitute(model, data=parameters)), None, drawn, gaps)
+def solve_batch(
+    law: Conditional, start: Values, noises: Float[Array, "batch noise"], goal: Goal
+) -> list[Solved]:
+    batch = together(lambda white: law.draw(start, white, goal), noises)
+    return [jax.tree.map(operator.itemgetter(i), batch) for i in range(len(noises))]
 
 
 @program
-def _solve(
-    given: Conditional,
-    drawn: Values,
-    key: PRNGKeyArray,
-    randomness: float,
-    perturbation: Array,
-    tolerance: float,
-    max_iterations: int,
-) -> tuple[Values, DrawInfo]:
-    return given.draw(drawn, key, randomness, perturbation, tolerance, max_iterations)
+def _pull(measurement: Measurement, field: Array, seed: int, loosening: float) -> Pull:
+    return measurement.pull(field, jax.random.key(seed), loosening)
 
 
-@program
-def _innovations(given: Conditional, drawn: Values) -> Array:
-    return given.system.precision.innovations(given.field_and_residual(drawn)[1])
+def pulled(
+    law: Conditional, start: Values, rng: np.random.Generator, loosening: Any = 1.0
+) -> Conditional:
+    """With the pull of bounds and outliers drawn again, as it must be before each draw."""
+    if law.measurement.flaws.is_gaussian:
+        return law
+    pull = _pull(law.measurement, start[law.filled], int(rng.integers(2**31)), float(loosening))
+    return dataclasses.replace(law, pull=pull)
 
 
-@program
-def _pull(measurement: Measurement, field: Array, key: PRNGKeyArray, loosening: float) -> Pull:
-    return measurement.pull(field, jax.random.fold_in(key, 1), loosening)
+def linked(law: Conditional, links: Links | None) -> Conditional:
+    precision = dataclasses.replace(law.system.precision, links=links)
+    return dataclasses.replace(law, system=dataclasses.replace(law.system, precision=precision))
 
 
-@dataclasses.dataclass(frozen=True)
+def shifted(law: Conditional, change: np.ndarray) -> Conditional:
+    """With this added to the observations."""
+    pull = law.pull and law.pull._replace(target=jax.device_put(np.add(law.pull.target, change)))
+    return dataclasses.replace(law, value=jax.device_put(np.add(law.value, change)), pull=pull)
+
+
+def _width(shape: tuple[int, ...], count: int) -> int:
+    """On a CPU, threads do better than a batch, which would also need a program of its own."""
+    return 1 if jax.default_backend() == "cpu" else batch_width(shape, count)
+
+
+@dataclasses.dataclass
+class Tally:
+    """Of all solves, but `failures` and `error` are of those that go into a result."""
+
+    solves: int = 0
+    iterations: int = 0
+    failures: int = 0
+    error: float = 0.0
+
+    def add(self, info: DrawInfo, *, counts: bool, is_exact: bool = True) -> None:
+        self.solves += 1
+        self.iterations += int(info.iterations)
+        if counts:
+            self.failures += not info.converged
+        if counts and is_exact:
+            self.error = max(self.error, float(info.residual))
+
+
 class Imputer:
-    """The law of the cells and coefficients at fixed parameters, factorised for many solves."""
+    """Solves for the gaps of one site of a model, and learns from each solve for the next."""
 
-    conditional: Conditional
-    zero: Array
-
-    @property
-    def is_gaussian(self) -> bool:
-        """Whether a draw is independent of the one before."""
-        return self.conditional.measurement.flaws.is_gaussian
-
-    def pulled(self, start: Values, key: PRNGKeyArray, loosening: float = 1.0) -> "Imputer":
-        """With the pull of bounds and outliers drawn again, as it must be before each draw."""
-        if self.is_gaussian:
-            return self
-        law = self.conditional
-        pull = _pull(law.measurement, start[law.filled], key, float(loosening))
-        return Imputer(dataclasses.replace(law, pull=pull), self.zero)
-
-    def linked(self, links: Links | None) -> "Imputer":
-        law = self.conditional
-        precision = dataclasses.replace(law.system.precision, links=links)
-        system = dataclasses.replace(law.system, precision=precision)
-        return Imputer(dataclasses.replace(law, system=system), self.zero)
-
-    def shifted(self, change: np.ndarray) -> "Imputer":
-        """With this added to the observations."""
-        law = self.conditional
-        pull = law.pull and law.pull._replace(target=jnp.asarray(np.add(law.pull.target, change)))
-        value = jnp.asarray(np.add(law.value, change))
-        return Imputer(dataclasses.replace(law, value=value, pull=pull), self.zero)
-
-    def innovations(self, values: Values) -> np.ndarray:
-        return np.asarray(_innovations(self.conditional, values))
-
-    def draw(
-        self, start: Values, key: PRNGKeyArray, tolerance: float = TOLERANCE
-    ) -> tuple[Values, DrawInfo]:
-        return _solve(self.conditional, start, key, 1.0, self.zero, tolerance, _MOST_ITERATIONS)
-
-    def mean(
-        self, start: Values, perturbation: np.ndarray | None = None, tolerance: float = TOLERANCE
-    ) -> tuple[Values, DrawInfo]:
-        """The conditional mean, or the draw that a given perturbation makes."""
-        force = self.zero if perturbation is None else jnp.asarray(perturbation)
-        key = jax.random.key(0)
-        return _solve(self.conditional, start, key, 0.0, force, tolerance, _MOST_ITERATIONS)
-
-    def weighted_residual(self, values: Values) -> np.ndarray:
-        """Q times the residual, which a solve of no iterations finds on its way."""
-        _, info = _solve(self.conditional, values, jax.random.key(0), 0.0, self.zero, TOLERANCE, 0)
-        return np.asarray(info.weighted)
-
-
-class Imputers:
-    """Makes the imputers of one model and mask, and adds windows once solves grow slow.
-
-    It goes by counts of iterations and never by the clock, so a seed still fixes the result.
-    """
-
-    def __init__(self, model: Partial, gaps: Gaps, observed: int) -> None:
+    def __init__(
+        self,
+        model: Callable,
+        measurement: Measurement,
+        gaps: Gaps,
+        threads: Threads | None = None,
+        site: str = "y",
+    ) -> None:
+        """The `gaps` may have more steps than the measurement, which only pad the shape."""
         self.model, self.gaps, self.missing = model, gaps, np.asarray(gaps.missing)
-        self.observed = observed
-        self._patience = _SLOW_SOLVE
-        self._sides: list[int] = []
-        self._windows: Windows | None = None
-        self._is_fresh, self._effort_without = False, np.inf
+        self.observed = int(np.sum(~np.isnan(measurement.data)))
+        self.is_gaussian = measurement.flaws.is_gaussian
+        self.tally, self._threads, self._site = Tally(), threads, site
+        self._others: Values = {}
+        self._law: Conditional | None = None
+        self._slowest = np.inf
+        self._choice, self._is_outdated = Choice(), False
+
+    def with_fewer_gaps(self, model: Callable, measurement: Measurement, gaps: Gaps) -> "Imputer":
+        """It takes over the tally, and the shape of any windows."""
+        other = Imputer(model, measurement, gaps, self._threads, self._site)
+        other.tally, other._choice, other._is_outdated = self.tally, self._choice, True
+        self._law = None
+        return other
 
     @property
     def information(self) -> float:
@@ -128,50 +142,87 @@ class Imputers:
         exact = min(np.sum(~self.missing), self.observed)
         return float(exact + _WORTH_OF_INEXACT * (self.observed - exact)) / self.missing.size
 
-    @property
-    def has_windows(self) -> bool:
-        return self._windows is not None
+    def _own(self, drawn: Values) -> Values:
+        """Without the completed fields of other sites."""
+        filled = f"{self._site}_filled"
+        return {k: v for k, v in drawn.items() if k == filled or not k.endswith("_filled")}
 
-    def current(self, imputer: Imputer) -> Imputer:
-        """With the windows that are now in use."""
-        law = imputer.conditional
-        system = dataclasses.replace(law.system, windows=self._windows)
-        return Imputer(dataclasses.replace(law, system=system), imputer.zero)
+    def at(self, parameters: Values, drawn: Values) -> Conditional:
+        """The law of the cells and coefficients, factorised for many solves."""
+        own = self._own(drawn)
+        others = parameters | {name: drawn[name] for name in drawn.keys() - own.keys()}
+        if not others or any(self._others.get(name) is not value for name, value in others.items()):
+            self._law = None  # one at a time is enough in memory
+        if self._law is None:
+            self._others, self._law = (
+                others,
+                _conditional(self._site, self.model, others, own, self.gaps),
+            )
+        return self._law
 
-    def at(self, parameters: Values, drawn: Values) -> Imputer:
-        law = _conditional(self.model, parameters, drawn, self.gaps)
-        return self.current(
-            Imputer(law, jax.device_put(np.zeros(self.missing.shape, law.mean.dtype)))
-        )
+    def solve(
+        self,
+        law: Conditional,
+        start: Values,
+        noises: Iterable[Noise],
+        count: int = 1,
+        *,
+        rough: float = 0.0,
+        exact: float = np.inf,
+    ) -> Iterator[Solved]:
+        """A draw for each of `count` noises. Those beyond the first `exact` serve only a spread.
 
-    def review(self, imputer: Imputer, info: DrawInfo, tolerance: float = TOLERANCE) -> Imputer:
-        """The imputer again, with new windows if this solve of its was slow."""
-        effort = int(info.iterations) * np.log(TOLERANCE) / np.log(tolerance)
-        effort = effort if info.converged else np.inf
-        if self._is_fresh and self._windows:
-            self._patience, self._is_fresh = 1.5 * effort + 5, False
-            price = 1 + self._windows.entries / (_ENTRIES_PER_ITERATION * self.missing.size)
-            if effort * price > self._effort_without:  # the gaps are far wider than a window
-                self._windows, self._patience = None, 3 * self._effort_without
-                return self.current(imputer)
-        if effort <= self._patience or not np.isfinite(info.residual):
-            return imputer
-        self._effort_without = np.inf if self._windows else effort
-        precision, pull = imputer.conditional.system.precision, imputer.conditional.pull
-        self._sides = self._sides or choose_sides(precision, self.missing)
-        self._windows = build_windows(
-            precision, self.missing, self._sides, pull.weight if pull else 0.0
-        )
-        self._is_fresh = True
-        return self.current(imputer)
+        A draw that only steers a search may be `rough`. That is a tolerance for the typical
+        unknown, and not for the worst.
+        """
+        start, pending, done = self._own(start), iter(noises), 0
+        width = _width(self.missing.shape, count)
+        lanes = self._threads.count if self._threads else 1
+        choice = self._choice
+        if self._is_outdated and choice.windows:
+            choice.rebuild(law)
+        self._is_outdated = False
 
-    def settle(
-        self, imputer: Imputer, result: tuple[Values, DrawInfo], start: Values, key: PRNGKeyArray
-    ) -> tuple[Values, DrawInfo]:
-        """A draw's result, or a second attempt with new windows if it failed."""
-        info = result[1]
-        if info.converged:
-            return result
-        is_outdated = imputer.conditional.system.windows is not self._windows
-        better = self.current(imputer) if is_outdated else self.review(imputer, info)
-        return result if better is imputer else better.draw(start, key)
+        def try_out(windows: Windows | None) -> DrawInfo:
+            goal = Goal(ROUGH**2 * math.sqrt(self.missing.sum()), 1.0, _TRIAL_ITERATIONS)
+            return self._round(law, start, some[-1:], 1, goal, windows)[0][1]
+
+        while some := list(itertools.islice(pending, width * lanes)):
+            is_exact, done = done < exact, done + len(some)
+            found = self._round(
+                law, start, some, width, self._goal(rough, is_exact), choice.windows
+            )
+            if not rough:
+                self._slowest = min(float(info.effort.slowest) for _, info in found)
+            if choice.review(law, [info for _, info in found], try_out):
+                self._slowest = np.inf
+                if not all(info.converged for _, info in found):
+                    goal = self._goal(rough, is_exact)
+                    found = self._round(law, start, some, width, goal, choice.windows)
+            for _, info in found:
+                self.tally.add(info, counts=not rough, is_exact=is_exact)
+            yield from found
+
+    def _goal(self, rough: float, is_exact: bool) -> Goal:
+        unknowns = math.sqrt(max(self.missing.sum(), 1))
+        if rough:
+            return Goal(rough * unknowns, 1.0)
+        loose = min(max(_FOR_SPREAD * unknowns, TOLERANCE), _WORST_FOR_SPREAD)
+        return Goal(TOLERANCE if is_exact else loose, self._slowest)
+
+    def _round(
+        self,
+        law: Conditional,
+        start: Values,
+        noises: list[Noise],
+        width: int,
+        goal: Goal,
+        windows: Windows | None,
+    ) -> list[Solved]:
+        """One batch on each thread. The last is filled up with a copy."""
+        law = dataclasses.replace(law, system=dataclasses.replace(law.system, windows=windows))
+        padded = noises + noises[-1:] * (-len(noises) % width)
+        batches = [np.stack(padded[i : i + width]) for i in range(0, len(padded), width)]
+        each = self._threads.map if self._threads and batches[1:] else map
+        solved = each(lambda batch: solve_batch(law, start, batch, goal), batches)
+        return list(itertools.chain.from_iterable(solved))[: len(noises)]

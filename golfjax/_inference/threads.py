@@ -16,7 +16,8 @@ class Threads(ThreadPoolExecutor):
 
     def __init__(self) -> None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        super().__init__(min(cores or 1, _MOST_THREADS))
+        self.count = min(cores or 1, _MOST_THREADS)
+        super().__init__(self.count)
 
     def submit(self, function: Callable, /, *args: Any, **kwargs: Any) -> Future:
         double = jax.dtypes.canonicalize_dtype(float) == "float64"

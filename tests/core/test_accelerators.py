@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import sharded_field
@@ -15,6 +16,10 @@ from jax.sharding import PartitionSpec
 
 import golfjax as gj
 from golfjax._core import scans
+from golfjax._core.cg import Goal
+from golfjax._core.measurement import Imperfections, Measurement
+from golfjax._inference.imputer import Imputer, solve_batch
+from golfjax._inference.prediction.moments import accumulate
 
 Y = np.where(
     np.arange(80).reshape(16, 5) % 3 == 0, np.nan, np.random.default_rng(0).normal(size=(16, 5))
@@ -55,6 +60,31 @@ def test_a_whole_sweep_lowers_for_cuda(build):
         return kernel.sample(kernel.init(jax.random.key(0), 10, None, (y,), {}), (y,), {}).z
 
     assert "stablehlo.while" in assert_lowers_for_cuda(sweep, Y)
+
+
+def test_a_batch_of_draws_and_its_running_sums_lower_for_cuda():
+    model = gj.models.pooled(np.arange(16.0), [np.arange(5.0)])
+    measurement, (parameters, drawn) = Measurement(Y, Imperfections()), model._start(Y)
+    law = Imputer(model._bind(Y), measurement, measurement.gaps()).at(parameters, drawn)
+
+    def sums(law, noises):
+        total = np.zeros((2, *Y.shape))
+        (mean, _), *draws = solve_batch.__wrapped__(law, drawn, noises, Goal(0.1))
+        for draw, _ in draws:
+            total = accumulate.__wrapped__(total, draw["y_filled"], mean["y_filled"])
+        return total
+
+    assert "4x16x5xf32" in assert_lowers_for_cuda(sums, law, np.zeros((4, Y.size), np.float32))
+
+
+def test_the_likelihood_of_the_observed_cells_lowers_for_cuda():
+    def log_prob(matrix, y):
+        process = gj.GOLF(
+            jnp.linalg.qr(matrix)[0], gj.Matern32(2.0), np.arange(16.0), noise_variance=0.1
+        )
+        return process.mask(~jnp.isnan(y)).log_prob(y)
+
+    assert_lowers_for_cuda(jax.grad(log_prob), np.eye(5, 2), Y)
 
 
 def test_the_parallel_filter_is_chosen_by_platform_and_shape(monkeypatch):

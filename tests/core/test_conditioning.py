@@ -1,5 +1,3 @@
-from functools import partial
-
 import dense
 import jax
 import jax.numpy as jnp
@@ -7,9 +5,9 @@ import numpy as np
 import pytest
 
 import golfjax as gj
+from golfjax._core.cg import TOLERANCE, Goal
 from golfjax._core.gaps import find_gaps
 from golfjax._core.imputation import factorise, joint_step
-from golfjax._inference.blocks.draws import TOLERANCE
 
 KEY = jax.random.key(0)
 RNG = np.random.default_rng(0)
@@ -131,12 +129,13 @@ def test_the_samplers_tolerance_is_enough_deep_inside_a_hole():
     process, data, matrix = smooth_field_with_a_large_hole()
     covariance, gap = process._unbatched()[0], np.isnan(data)
     precision = covariance.precision()
-    force = precision.colour(jax.random.normal(jax.random.key(1), data.shape))
+    white = jax.random.normal(jax.random.key(1), data.shape)
+    force = precision.force(0 * white, white)
     mean, spread = dense.condition_gaps(matrix, data)
     start = np.nan_to_num(data)
     start[gap] = np.random.default_rng(0).multivariate_normal(mean, spread, check_valid="ignore")
     system = factorise(covariance, find_gaps(gap))
-    change, _, _, report = joint_step(system, start, force, tolerance=TOLERANCE)
+    change, _, _, report, _ = joint_step(system, start, white, Goal(TOLERANCE))
     error = (start + change)[gap] - mean - spread @ force[gap]
     assert report.converged
     assert np.abs(error / np.diag(spread) ** 0.5).max() < 0.05
@@ -151,7 +150,8 @@ def test_float32_conditioning():
 
 
 def test_an_unconverged_solve_is_never_silent(monkeypatch):
-    monkeypatch.setattr("golfjax._core.posterior.joint_step", partial(joint_step, max_iterations=0))
+    monkeypatch.setattr("golfjax._core.conditioning._PATIENCE", 1000)
+    monkeypatch.setattr("golfjax._core.conditioning.Goal", lambda t, *_, **__: Goal(t, np.inf, 0))
     process = gj.GOLF(LOADINGS, gj.Matern12(1.0), LINE[:6], noise_variance=0.2)
     with pytest.raises(RuntimeError, match="above the tolerance"):
         process.condition(DATA)

@@ -32,8 +32,8 @@ def test_a_shorter_record_reuses_the_programs_and_a_damaged_one_is_replaced(tmp_
         assert b"cache" not in done.stderr
         return sorted(
             path
-            for name in ("loss", "_solve", "_conditional")
-            for path in tmp_path.glob(f"cache/jit_{name}-*-cache")
+            for name in ("loss_and_gradient", "solve_batch", "_conditional")
+            for path in tmp_path.glob(f"cache/{name}-*-cache")
         )
 
     programs = fill(15)

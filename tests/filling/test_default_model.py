@@ -1,16 +1,19 @@
 """The default fill, from end to end, on fields that are hard in different ways."""
 
+import re
+
 import dense
 import jax
 import numpy as np
 import pytest
 import xarray as xr
-from scenes import GAPS, IMAGE, TRUTH, quick_fill
+from scenes import GAPS, IMAGE, TRUTH, quick_fill, smooth_field
 
 import golfjax
 from golfjax._core import cosines
 from golfjax._core.loadings import wave_loadings
 from golfjax._core.points import as_points
+from golfjax._filling.options import Options
 from golfjax._filling.plan.design import _components
 from golfjax._filling.plan.scene import arrange
 from golfjax._filling.validation.hiding import clouds
@@ -106,6 +109,46 @@ def test_the_papers_model_through_fill(options):
         IMAGE, model="independent", kernel="matern32", rank=0.5, trend="constant", **options
     )
     assert np.sqrt(np.mean((result.sst - TRUTH).values[GAPS] ** 2)) < 0.3 * TRUTH.std()
+
+
+@pytest.mark.slow
+def test_on_small_data_the_default_has_the_intervals_of_a_long_chain():
+    found, long = golfjax.fill(IMAGE), golfjax.fill(IMAGE, method="mcmc", draws=3000, seed=1)
+    sd = long.sst_sd.values[GAPS]
+    assert "Method: auto" in found.golfjax_summary and "a chain over" in found.golfjax_summary
+    assert np.abs((found.sst - long.sst).values[GAPS] / sd).max() < 0.2
+    assert np.sqrt(np.mean(np.log(found.sst_sd.values[GAPS] / sd) ** 2)) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("options", "method"),
+    [
+        ({}, "auto"),
+        ({"draws": 9}, "auto"),
+        ({"warmup": 9}, "mcmc"),
+        ({"chains": 2}, "mcmc"),
+        ({"model": "separable"}, "mcmc"),
+    ],
+    ids=str,
+)
+def test_options_of_a_full_chain_choose_one(options, method):
+    assert Options(**options).resolved_method == method
+
+
+@pytest.mark.slow
+def test_the_default_takes_few_solves_and_agrees_with_the_full_chain():
+    rng = np.random.default_rng(0)
+    truth, gaps = (
+        smooth_field((90, 110), rng) + 0.2 * rng.normal(size=(90, 110)),
+        clouds((90, 110), 0.3, rng),
+    )
+    data = xr.DataArray(np.where(gaps, np.nan, truth), dims=("y", "x"), name="v")
+    found, chain = golfjax.fill(data, draws=12, ensemble=3), golfjax.fill(data, method="mcmc")
+    assert "a spread from 12 draws" in found.golfjax_summary and found.golfjax_converged == 1
+    assert int(re.search(r"(\d+) solves", found.golfjax_summary)[1]) < 45
+    sd = chain.v_sd.values[gaps]
+    assert np.sqrt(np.mean(((found.v - chain.v).values[gaps] / sd) ** 2)) < 0.15
+    assert np.sqrt(np.mean(np.log(found.v_sd.values[gaps] / sd) ** 2)) < 0.12
 
 
 @pytest.mark.slow

@@ -110,7 +110,9 @@ def test_ensemble_members_are_joint_draws():
     members = result.sst_ensemble
     assert members.dims == ("member", "lat", "lon")
     assert (members.values[:, ~GAPS] == IMAGE.values[~GAPS]).all()
-    np.testing.assert_allclose(members.std("member", ddof=1), result.sst_sd, atol=1e-9)
+    np.testing.assert_allclose(
+        members.std("member", ddof=1), result.sst_sd, rtol=4 / np.sqrt(400), atol=1e-9
+    )
     inside = (result.sst_lower < members) & (members < result.sst_upper)
     assert inside.transpose(*members.dims).values[:, GAPS].mean() == pytest.approx(0.5, abs=0.04)
     assert np.corrcoef(members[:, 5, 6], members[:, 6, 6])[0, 1] > 0.15
@@ -124,7 +126,7 @@ def test_the_mean_has_no_monte_carlo_error_at_fixed_parameters(tmp_path):
 
 def test_a_saved_fit_serves_another_scene_without_refitting(tmp_path, monkeypatch):
     quick_fill(IMAGE, save_fit=tmp_path / "fit.nc")
-    monkeypatch.delattr("golfjax._inference.prediction.sampling._fit")
+    monkeypatch.delattr("golfjax._inference.prediction.predict.Fitting")
     other = (TRUTH + 5).where(~GAPS[::-1, ::-1])
     assert np.abs(quick_fill(other, fit=tmp_path / "fit.nc").sst - TRUTH - 5).max() < 0.5
     with pytest.raises(ValueError, match="another grid"):
@@ -167,17 +169,16 @@ def test_a_wholly_missing_row_is_named_and_less_certain():
 )
 def test_a_short_run_warns(options, remedy):
     with pytest.warns(golfjax.ConvergenceWarning, match=remedy):
-        assert golfjax.fill(IMAGE, draws=8, quiet=True, **options).golfjax_converged == 0
+        assert golfjax.fill(IMAGE, draws=4, quiet=True, **options).golfjax_converged == 0
 
 
 def test_an_unconverged_solve_warns(monkeypatch):
-    solve = imputer._solve
+    solve = imputer.solve_batch
 
     def failing(*arguments):
-        values, info = solve(*arguments)
-        return values, info._replace(converged=False)
+        return [(values, info._replace(converged=False)) for values, info in solve(*arguments)]
 
-    monkeypatch.setattr(imputer, "_solve", failing)
+    monkeypatch.setattr(imputer, "solve_batch", failing)
     with pytest.warns(golfjax.ConvergenceWarning, match="solves did not converge"):
         golfjax.fill(IMAGE, method="map", draws=100, quiet=True)
 

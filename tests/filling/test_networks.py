@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 import golfjax
 from golfjax._filling.interpret.axes import describe_axis
-from golfjax._filling.plan.seasons import find_cycles
+from golfjax._filling.plan.cycles import find_cycles
 from golfjax._filling.validation.scores import score_fill
 from golfjax._inference.learning import learner
 

@@ -1,54 +1,84 @@
-"""The leave-one-out errors, and the spread that `fill` derives from them."""
+"""The spread of a fill: pooled from few draws, and calibrated by cross-validation."""
 
 import dense
-import jax
 import numpy as np
 import pytest
 import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 import golfjax
-from golfjax._core.gaps import find_gaps
+from golfjax._core.gaps import find_gaps, gap_depth
+from golfjax._core.measurement import Imperfections, Measurement
 from golfjax._filling.plan.scene import arrange
-from golfjax._inference.imputer import Imputers
-from golfjax._inference.prediction.calibration import (
-    Geometry,
-    leave_one_out,
-    neighbourhoods,
-    spread_factors,
-)
-from golfjax._inference.prediction.widening import _are_scattered
+from golfjax._inference.imputer import Imputer
+from golfjax._inference.prediction.calibration import Spread, calibrate, roughness
+from golfjax._inference.prediction.chain import State
+from golfjax._inference.prediction.geometry import Geometry
+from golfjax._inference.prediction.holdout import hold_out
+from golfjax._inference.prediction.moments import Draws
+from golfjax._inference.prediction.predict import predict
+from golfjax._inference.prediction.problem import Problem, Sampling, no_progress
+
+IMAGE, NETWORK = Geometry(False, {0: False, 1: False}), Geometry(True, {})
+
+
+def dense_prior(model, values, steps):
+    parts = model.process(values)._unbatched()[0]
+    inputs = np.arange(float(steps))
+    return dense.covariance(parts.loadings.matrices, parts.kernel, inputs, parts.noise_variance)
+
+
+def clouds(rng, shape, width, share=0.3):
+    field = gaussian_filter(rng.normal(size=shape), width)
+    return field > np.quantile(field, 1 - share)
 
 
 def test_leave_one_out_errors_match_dense():
     rng = np.random.default_rng(0)
     y = np.where(rng.uniform(size=(5, 4)) < 0.3, np.nan, rng.normal(size=(5, 4)))
-    model = golfjax.models.pooled(np.arange(5.0), [np.arange(4.0)])
-    values, seen = model.initial_values(y), ~np.isnan(y)
-    parts = model.process(values)._unbatched()[0]
-    matrix = dense.covariance(
-        parts.loadings.matrices, parts.kernel, np.arange(5.0), parts.noise_variance
-    )
+    model, seen = golfjax.models.pooled(np.arange(5.0), [np.arange(4.0)]), ~np.isnan(y)
+    state = State(*model._start(y))
+    matrix = dense_prior(model, state.parameters, 5)
     precision = np.linalg.inv(matrix[np.ix_(seen.ravel(), seen.ravel())])
 
-    drawn = {"y_filled": values.pop("y_filled")}
-    imputer = Imputers(model._bind(y), find_gaps(~seen), seen.sum()).at(values, drawn)
-    found = [leave_one_out(imputer, drawn, key) for key in jax.random.split(jax.random.key(0), 300)]
-    np.testing.assert_allclose(found[0][0][seen], precision @ y[seen], atol=0.05)
-    simulated = np.concatenate([errors[:, seen] for _, errors in found])
-    dense.assert_gaussian(simulated, np.zeros(seen.sum()), precision)
+    imputer = Imputer(model._bind(y), Measurement(y, Imperfections()), find_gaps(~seen))
+    draws = Draws(state.law(imputer), state, imputer, rng)
+    forces = np.array([draw.info.force for draw in draws.extend(1500)])
+    actual, _, expected = draws.leave_one_out()
+    np.testing.assert_allclose(actual[seen] ** 0.5, np.abs(precision @ y[seen]), atol=0.05)
+    np.testing.assert_allclose(expected[seen], np.diag(precision), rtol=5 * np.sqrt(2 / 1500))
+    dense.assert_gaussian(
+        (forces - draws.state.info.force)[:, seen], np.zeros(seen.sum()), precision
+    )
+
+
+@pytest.mark.parametrize("draws", [None, 8], ids=["default", "eight draws"])
+def test_the_mean_and_the_pooled_spread_match_the_dense_conditional_law(draws):
+    rng, axis = np.random.default_rng(0), np.arange(48.0)
+    model = golfjax.models.pooled(axis, [axis])
+    values = {k: np.asarray(v) for k, v in model._start(np.zeros((48, 48)))[0].items()}
+    matrix, gaps = dense_prior(model, values, 48), clouds(rng, (48, 48), 1.5, 0.4)
+    y = np.where(
+        gaps, np.nan, (np.linalg.cholesky(matrix) @ rng.normal(size=48**2)).reshape(48, 48)
+    )
+    mean, spread = dense.condition_gaps(matrix, y)
+    given, sd = {name: value[None] for name, value in values.items()}, np.diag(spread) ** 0.5
+    found = predict(
+        Problem(model, y, gaps, IMAGE, Sampling(draws=draws), parameters=given), no_progress
+    )
+    assert np.abs((found.marginals.mean - mean) / sd).max() <= found.diagnostics.tally.error <= 0.1
+    # Eight draws alone would err by 0.25.
+    error = np.sqrt(np.mean(np.log(found.marginals.sd / sd) ** 2))
+    assert error < (0.13 if draws else 0.07)
 
 
 def factors(true_sd, dims, seed=0):
     rng = np.random.default_rng(seed)
     errors = true_sd * rng.normal(size=true_sd.shape)
     scene = arrange(xr.DataArray(errors, dims=dims), along=dims[0])
-    return spread_factors(
-        neighbourhoods(scene.geometry, errors.ndim),
-        scene.observed,
-        np.nan_to_num(errors),
-        rng.normal(size=(5, *errors.shape)),
-    )
+    simulated = rng.normal(size=(7, *errors.shape)) ** 2
+    squares = np.nan_to_num(errors) ** 2, simulated[0], simulated[1:].mean(0)
+    return np.sqrt(roughness(scene.geometry, scene.observed, squares, False))
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -77,8 +107,33 @@ def test_rough_steps_and_sites_are_told_apart():
     assert np.median(found) == pytest.approx(1, abs=0.05)
 
 
-def test_only_holes_with_an_inside_are_lent():
-    noise = np.random.default_rng(0).normal(size=(6, 40, 40))
-    geometry = Geometry(True, {1: False, 2: False})
-    assert _are_scattered(noise > 0, geometry)
-    assert not _are_scattered(gaussian_filter(noise, (0, 3, 3)) > 0, geometry)
+@pytest.mark.parametrize("width", [0, 3])
+def test_held_out_cells_lie_about_as_deep_as_the_real_gaps(width):
+    gaps = clouds(np.random.default_rng(0), (200, 200), width)
+    hidden = hold_out(~gaps, gaps, IMAGE, 0) > 0
+    real, made = gap_depth(np, gaps, (0, 1))[gaps], gap_depth(np, gaps | hidden, (0, 1))[hidden]
+    assert not (hidden & gaps).any()
+    assert hidden.sum() == pytest.approx(0.15 * np.sum(~gaps), rel=0.1)
+    assert np.log(made).mean() == pytest.approx(np.log(real).mean(), abs=0.25)
+
+
+def calibrated(true_variance, seed):
+    """Of a network, whose errors run together within each hole."""
+    rng, shape = np.random.default_rng(seed), true_variance.shape
+    holes = np.repeat(1 + rng.permutation(200 * 4).reshape(200, 4), 10, 0)
+    errors = 0.6 * rng.normal(size=801)[holes] + 0.8 * rng.normal(size=shape)
+    spread = Spread(np.exp(0.5 * rng.normal(size=shape)), np.ones(shape))
+    return calibrate(NETWORK, holes, true_variance * errors**2, spread, spread, holes > 0)
+
+
+def test_calibration_leaves_a_right_spread_alone_and_mends_a_wrong_one():
+    ones = np.ones((2000, 4))
+    changes = [np.sqrt(np.mean(np.log(calibrated(ones, seed)) ** 2)) / 2 for seed in range(10)]
+    assert np.mean(changes) < 0.02
+    np.testing.assert_allclose(calibrated(ones * [1, 1, 4, 9], 0).mean(0), [1, 1, 4, 9], rtol=0.25)
+
+
+def test_one_jump_does_not_widen_every_interval():
+    variance = np.ones((2000, 4))
+    variance[500:510, 1] = 1e6
+    assert calibrated(variance, 0).max() < 1.2

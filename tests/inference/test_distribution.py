@@ -115,11 +115,6 @@ def test_predictive_nuts_and_svi_under_jit_and_vmap():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: process().log_prob(np.full((5, 3), np.nan)), "JointDraw"),
-        (
-            lambda: jax.jit(lambda m: process(mean=m).log_prob(np.full((5, 3), np.nan)))(0.0),
-            "JointDraw",
-        ),
         (lambda: process().log_prob(np.zeros((3, 5))), "axis of the inputs first"),
         (lambda: process(loadings=2 * LOADINGS), "orthonormal"),
         (lambda: process(loadings=LOADINGS.T), "rank <= sites"),

@@ -22,11 +22,15 @@ def test_fits_of_format_1_still_give_their_results(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["measurements", "stations", "dates", "tiles"])
-def test_fits_of_format_2_still_give_their_results(name):
-    scene = xr.load_dataset(FIXTURES / f"format2_{name}_scene.nc")
+@pytest.mark.parametrize(
+    "name",
+    [f"format2_{name}" for name in ("measurements", "stations", "dates", "tiles")]
+    + [f"format3_{name}" for name in ("season", "total", "layers")],
+)
+def test_fits_of_later_formats_still_give_their_results(name):
+    scene = xr.load_dataset(FIXTURES / f"{name}_scene.nc")
     names = [v for v in scene if f"{v}_expected" in scene]
-    result = quick_fill(scene, var=names, fit=FIXTURES / f"format2_{name}.nc", draws=200)
+    result = quick_fill(scene, var=names, fit=FIXTURES / f"{name}.nc", draws=200)
     for v in names:
         gaps = scene[v].isnull().values
         change, sd = (result[v] - scene[f"{v}_expected"]).values, scene[f"{v}_expected_sd"].values

@@ -10,6 +10,7 @@ import xarray as xr
 
 from ..._inference.prediction.problem import Prediction
 from ..interpret.observations import Observations
+from ..interpret.quantity import Quantity
 from ..interpret.variables import REFERENCES, grid_mappings, referenced
 from ..notes import listed
 from ..options import Options
@@ -125,6 +126,18 @@ def headline(filled: int, cells: int, names: list[str]) -> str:
     return f"Filled {filled:,} of {cells:,} cells of {listed(names, 3)}"
 
 
+def _directions(quantities: list[Quantity]) -> str | list[str] | None:
+    """As --monotone takes them."""
+    found = {
+        q.name: "decreasing" if q.total.direction < 0 else "increasing"
+        for q in quantities
+        if q.total
+    }
+    if len(quantities) == 1:
+        return next(iter(found.values()), None)
+    return [f"{name}={direction}" for name, direction in found.items()] or None
+
+
 def finish(
     dataset: xr.Dataset,
     observations: Observations,
@@ -142,6 +155,7 @@ def finish(
     choices = {
         "error": (observations.choices["error"] or None) if has_errors else "none",
         "quality": quality(options.quality) or None,
+        "monotone": _directions(observations.quantities),
     }
     return Result(dataset, names, summary, fits, {"choices": choices}, observations.stored_times)
 
@@ -163,7 +177,7 @@ def assemble(
         latent, index = latent_fields(job, prediction) if prediction else None, (..., *job.index)
         for own, part in zip(fields, job.parts, strict=True):
             here = {suffix: field[index] for suffix, field in own.items()}  # type: ignore[index]
-            insert(here, part, latent, options.level)
+            insert(here, part, latent, options.level, options.seed)
         fits.append(job.remember(prediction) if prediction and options.save_fit else None)
     filled = sum(int(own["_filled"].sum()) for own in fields)
     cells = sum(quantity.keep.sum() for quantity in observations.quantities)

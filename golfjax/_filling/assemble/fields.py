@@ -5,9 +5,11 @@ from jaxtyping import Bool, Float
 
 from ..._inference.prediction.problem import Prediction
 from ..options import Options
+from ..plan.baseline import Baseline
 from ..plan.jobs import Job
 from ..plan.parts import Part
 from .laws import Law, law_of
+from .paths import PathLaw, path_law
 
 Fields = dict[str, np.ndarray]
 # The model's own view of every cell: "mean" and "sd", and if asked for, each member's departure
@@ -30,16 +32,19 @@ def blank_fields(values: np.ndarray, options: Options) -> Fields:
 
 
 def latent_fields(job: Job, found: Prediction) -> Latent:
-    scene, marginals = job.scene, found.moments.marginals
+    scene, marginals = job.scene, found.marginals
     assert scene
+    sizes = Baseline(0.0, job.baseline.scale)
 
-    def spread_out(values: np.ndarray, at: np.ndarray, rest: np.ndarray | float = 0) -> np.ndarray:
+    def spread_out(
+        values: np.ndarray, at: np.ndarray, rest: np.ndarray | float = 0, baseline: Baseline = sizes
+    ) -> np.ndarray:
         lattice = np.zeros(at.shape) + rest
         lattice[at] = values
-        return scene.restore(lattice)
+        return scene.restore(baseline.mean + baseline.scale * lattice)
 
     # A repeated meridian may be a gap for the user, and observed at its other end.
-    latent = {"mean": spread_out(marginals.mean, scene.wanted, job.y)}
+    latent = {"mean": spread_out(marginals.mean, scene.wanted, job.y, job.baseline)}
     latent["sd"] = spread_out(marginals.sd, scene.wanted)
     if len(found.members):
         departures = found.members - marginals.mean
@@ -49,11 +54,20 @@ def latent_fields(job: Job, found: Prediction) -> Latent:
                 [spread_out(one, scene.wanted) for one in found.inherited]
             )
     if found.signal is not None:
-        latent["smooth_mean"] = spread_out(found.signal.mean, scene.keep)
+        latent["smooth_mean"] = spread_out(found.signal.mean, scene.keep, 0, job.baseline)
         latent["smooth_sd"] = spread_out(found.signal.sd, scene.keep)
     if found.outliers is not None:
-        latent["outlier"] = spread_out(found.outliers, scene.observed)
+        latent["outlier"] = spread_out(found.outliers, scene.observed, 0, Baseline())
     return latent
+
+
+def total_law(
+    part: Part, latent: Latent | None, cells: np.ndarray, members: int, seed: int
+) -> PathLaw:
+    rates = part.quantity.modelled.array.values
+    if latent is not None and part.scale:
+        rates = np.where(part.quantity.keep, part.scale.decode(latent["mean"][part.layers]), np.nan)
+    return path_law(part.quantity, rates, cells, members, np.random.default_rng(seed))
 
 
 def law_at(part: Part, latent: Latent, cells: Bool[np.ndarray, "*cells"], kind: str = "") -> Law:
@@ -62,10 +76,18 @@ def law_at(part: Part, latent: Latent, cells: Bool[np.ndarray, "*cells"], kind: 
     return law_of(part.scale, means, sds)
 
 
-def insert(fields: Fields, part: Part, latent: Latent | None, level: float) -> None:
+def insert(fields: Fields, part: Part, latent: Latent | None, level: float, seed: int = 0) -> None:
     """Put the answers for one variable in its gaps."""
     gaps, keep, scale = part.gaps, part.quantity.keep, part.scale
-    if latent is None or scale is None:
+    if part.quantity.total and part.quantity.array.count():
+        ensemble = fields.get("_ensemble", np.zeros((0, *gaps.shape)))
+        paths = total_law(part, latent, gaps, len(ensemble), seed)
+        fields[""][gaps], fields["_sd"][gaps] = paths.moments()
+        fields["_lower"][gaps], fields["_upper"][gaps] = map(
+            paths.quantile, ((1 - level) / 2, (1 + level) / 2)
+        )
+        ensemble[:, gaps] = paths.paths[: len(ensemble)]
+    elif latent is None or scale is None:
         for suffix in fields.keys() - {"_outlier", "_filled"}:
             fields[suffix][..., gaps] = part.constant * (not suffix.endswith("_sd")) + 0
     else:

@@ -70,7 +70,7 @@ def remarks(job: Job) -> Notes:
     for part in job.parts:
         quantity = part.quantity
         subject = f"{quantity.name} " * (len(job.parts) > 1)
-        if part.scale is None and part.gaps.any():
+        if part.scale is None and part.gaps.any() and not quantity.total:
             notes.warn(no_model(subject, part.constant))
     if scene is None or job.design is None:
         return notes

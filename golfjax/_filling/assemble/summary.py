@@ -1,16 +1,18 @@
 """The closing summary and the warnings of a fill."""
 
 import dataclasses
+from collections.abc import Iterator
 
 import numpy as np
 
 from ..._inference.convergence import ConvergenceWarning
+from ..._inference.prediction.moments import ENOUGH_DRAWS
 from ..._inference.prediction.problem import Prediction
 from ..notes import Notes
 from ..plan.jobs import Job
 from .remarks import remarks
 
-_LEAST_EFFECTIVE_DRAWS = 50
+_LEAST_DRAWS_OF_FULL_CHAIN = 50
 _LARGEST_R_HAT = 1.05
 
 
@@ -19,40 +21,87 @@ class Report:
     """How one prediction went. Each doubt is the text of a warning."""
 
     model: str
+    season: str
     fitting_steps: int
+    chain: str
     draws: int
     effective_draws: float
     r_hat: float
-    iterations: float
+    solves: int
+    iterations: int
     residual: float
+    held_out: int
+    widening: float
     doubts: list[str]
 
+    def lines(self, method: str) -> Iterator[str]:
+        yield f"Model: {self.model}."
+        if self.season:
+            yield self.season
+        fitting = f", after {self.fitting_steps} fitting steps" * bool(self.fitting_steps)
+        if self.chain:
+            yield (
+                f"Method: {method}{fitting}; a chain over {self.chain}; {self.draws} draws; "
+                f"effective sample size {self.effective_draws:.0f} and R-hat {self.r_hat:.2f} at "
+                "the median gap cell."
+            )
+        else:
+            yield (
+                f"Method: {method}{fitting}; the exact mean, and a spread from {self.draws} draws "
+                f"that pooling makes worth {self.effective_draws:.0f}."
+            )
+        if self.held_out:
+            yield (
+                f"Spread: {self.widening:.2f} times the model's, by cross-validation on "
+                f"{self.held_out:,} cells."
+            )
+        if self.solves:
+            yield (
+                f"Solver: {self.solves} solves of {self.iterations / self.solves:.0f} iterations; "
+                f"no cell is off by more than {self.residual:.1g} sd."
+            )
 
-def report(job: Job, prediction: Prediction, method: str) -> Report:
-    moments, fit, doubts = prediction.moments, prediction.fit, []
-    assert job.design and job.scene
-    if not np.isfinite(moments.marginals).all():
-        raise ValueError("The fit broke down numerically. Try another --kernel or --model.")
-    if moments.failed_solves:
-        doubts.append(
-            f"{moments.failed_solves} solves did not converge, "
+
+def _doubts(prediction: Prediction, method: str) -> Iterator[str]:
+    found, fit = prediction.diagnostics, prediction.fit
+    if found.tally.failures:
+        yield (
+            f"{found.tally.failures} solves did not converge, "
             "so values deep inside large gaps may be off. Try --kernel matern12 or a --mask."
         )
-    is_poor = moments.effective_draws < _LEAST_EFFECTIVE_DRAWS or moments.r_hat > _LARGEST_R_HAT
-    if is_poor and len(moments.marginals.mean):
-        figures = f"{moments.effective_draws:.0f} effective draws, R-hat {moments.r_hat:.2f}"
-        doubts.append(
+    least = _LEAST_DRAWS_OF_FULL_CHAIN if method == "mcmc" else ENOUGH_DRAWS
+    is_poor = found.effective_draws < least or found.r_hat > _LARGEST_R_HAT
+    if is_poor and len(prediction.marginals.mean):
+        figures = f"{found.effective_draws:.0f} effective draws, R-hat {found.r_hat:.2f}"
+        yield (
             f"The chain has not converged: {figures}. Raise --draws and --warmup."
             if method == "mcmc"
             else f"The draws have not converged: {figures}. Raise --draws."
         )
-    if fit and not fit.converged and method == "map":
-        doubts.append(
-            f"The parameters had not converged after {fit.steps} steps. Try --method mcmc."
-        )
-    mixing = moments.draws, moments.effective_draws, moments.r_hat
-    model, steps = job.design.describe(job.scene, prediction.links), fit.steps if fit else 0
-    return Report(model, steps, *mixing, moments.iterations, moments.residual, doubts)
+    if fit and not fit.converged and not found.chain.endswith(("parameters", "links")):
+        yield f"The parameters had not converged after {fit.steps} steps. Try --method mcmc."
+
+
+def report(job: Job, prediction: Prediction, method: str) -> Report:
+    assert job.design and job.scene
+    if not np.isfinite(prediction.marginals).all():
+        raise ValueError("The fit broke down numerically. Try another --kernel or --model.")
+    found = prediction.diagnostics
+    return Report(
+        model=job.design.describe(job.scene, prediction.links),
+        season=job.season.describe(job.scene.axes[0]) if job.season else "",
+        fitting_steps=prediction.fit.steps if prediction.fit else 0,
+        chain=found.chain,
+        draws=found.draws,
+        effective_draws=found.effective_draws,
+        r_hat=found.r_hat,
+        solves=found.tally.solves,
+        iterations=found.tally.iterations,
+        residual=found.tally.error,
+        held_out=0 if job.held_out is None else int(np.count_nonzero(job.held_out.holes)),
+        widening=prediction.widening,
+        doubts=list(_doubts(prediction, method)),
+    )
 
 
 class Summary:
@@ -76,17 +125,7 @@ class Summary:
 
     def add_report(self, found: Report, method: str, prefix: str = "") -> None:
         self._reports.append(found)
-        fitting = f", after {found.fitting_steps} fitting steps" * bool(found.fitting_steps)
-        self.lines += [
-            f"Model: {found.model}.",
-            f"Method: {method}{fitting}; {found.draws} draws; effective sample size "
-            f"{found.effective_draws:.0f} and R-hat {found.r_hat:.2f} at the median gap cell.",
-        ]
-        if found.iterations:
-            self.lines.append(
-                f"Solver: {found.iterations:.0f} iterations a draw; "
-                f"largest residual {found.residual:.1e}."
-            )
+        self.lines += found.lines(method)
         self.warnings += [(prefix + doubt, ConvergenceWarning) for doubt in found.doubts]
 
     def text(self, seconds: float) -> str:

@@ -1,6 +1,7 @@
 """The `golfjax` command."""
 
 import argparse
+import gc
 import os
 import sys
 import warnings
@@ -8,7 +9,6 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from ..assemble.dataset import VERSION
-from ..cache import handle_warning
 from ..fill import run_stages
 from ..options import DECLARED, Options, describe, flag
 from ..process import prepare_process
@@ -96,8 +96,7 @@ def _complain(kind: str, message: object) -> None:
 
 
 def _show_warning(message: object, *_: Any, **__: Any) -> None:
-    if not handle_warning(str(message)):
-        _complain("warning", message)
+    _complain("warning", message)
 
 
 def _join_negative_values(arguments: Sequence[str]) -> list[str]:
@@ -135,4 +134,5 @@ def main() -> NoReturn:
     if (code := run(sys.argv[1:])) == _INTERRUPTED:
         sys.stdout.flush()
         os._exit(code)  # or Python would wait for each thread to finish its tile
+    gc.freeze()  # or Python would take half a second to search what it is about to drop
     sys.exit(code)

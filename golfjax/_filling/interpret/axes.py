@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Hashable, Mapping
 from typing import Any
 
+import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -47,6 +48,12 @@ class Axis:
     periodic: bool = False
     is_labelled: bool = False
     is_dated: bool = False
+    epoch: float = 0.0
+
+    @property
+    def start(self) -> float:
+        """Of the first cell. That of a dated axis is in seconds since 1970."""
+        return self.epoch + self.origin
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -74,6 +81,17 @@ def _offsets(coordinate: xr.DataArray) -> tuple[np.ndarray, float] | None:
     # Subtract before converting: large integers lose their last digits as floats.
     values = values.astype({"f": float, "i": np.int64, "u": np.uint64}[values.dtype.kind])
     return (values - values.min()).astype(float), float(values.min())
+
+
+def _epoch(dates: np.ndarray | None) -> float:
+    if dates is None:
+        return 0.0
+    first = dates.min()
+    if isinstance(first, cftime.datetime):
+        return float(cftime.date2num(first, "seconds since 1970-01-01"))
+    if dates.dtype.kind == "m":
+        return first / np.timedelta64(1, "s")
+    return float(np.datetime64(first, "ms").astype(np.int64)) / 1000
 
 
 def _unwrap(longitudes: np.ndarray) -> np.ndarray:
@@ -194,8 +212,8 @@ def describe_axis(
     is_global = (
         on_circle and positions[-1] == len(ordered) - 1 and abs(360 / unit - len(ordered)) < 0.25
     )
-    is_dated = as_dates(coordinate) is not None
-    kind = temporal, bool(is_global), names_station(name), is_dated
+    dates = as_dates(coordinate)
+    kind = temporal, bool(is_global), names_station(name), dates is not None, _epoch(dates)
     return Axis(name, positions, places, origin + ordered[0], unit, *kind)
 
 

@@ -22,6 +22,7 @@ from .measurements import measure
 from .quantity import Quantity
 from .series import join
 from .sites import describe_sites
+from .totals import with_direction
 from .variables import choose_variables, find
 
 
@@ -108,7 +109,7 @@ def open_input(source: Source, options: Options) -> Opened:
     decoded = {path: _decoded(groups, options) for path, groups in source.files.items()}
     dataset, stored_times = next(iter(decoded.values()))
     names = choose_variables(dataset, options)
-    for option in ("bounds", "circular", "error"):
+    for option in ("bounds", "circular", "error", "monotone"):
         for name in phrases.by_name(getattr(options, option)).keys() - {None, *names}:
             raise ValueError(
                 f"--{option} names {name!r}, which is not filled. Choose from {names}."
@@ -162,7 +163,7 @@ def check_observed(name: str, is_observed: bool) -> None:
 def interpret(opened: Opened, options: Options) -> Observations:
     dataset, files, notes = opened.dataset, opened.files, {name: Notes() for name in opened.names}
     quantities = [
-        measure(dataset, files, array, options, notes[name])
+        with_direction(measure(dataset, files, array, options, notes[name]), options, notes[name])
         for name, array in zip(opened.names, opened.arrays, strict=True)
     ]
     opened.notes.merge(notes)

@@ -26,8 +26,32 @@ _AMOUNT_UNITS = re.compile(
     r"([munkµμ]?(g|mol)|micrograms?)[ ./]*(m|cm|l|kg)[*^]*-?[123²³]?|pp[mbt]v?|counts?|"
     r"mm([ /.]*(d|day|h|hr)(-1)?)?"
 )
+_RADIATION = re.compile(r"radiation|irradiance|insolation|sunshine|\b(ghi|dni|dhi|ppfd)\b")
 _TYPICAL_VALUES = 2001
 _ANGLE = re.compile(r"direction|azimuth|bearing|heading|aspect|\b(wind ?|w)dir\b")
+
+
+@dataclasses.dataclass(frozen=True)
+class Total:
+    """A running total along `axis`, whose entries are in time in this `order`, so far apart."""
+
+    direction: int
+    axis: int
+    order: np.ndarray
+    spacing: np.ndarray
+
+    def as_series(self, values: np.ndarray) -> np.ndarray:
+        return np.moveaxis(values, self.axis, -1)[..., self.order].reshape(-1, len(self.order))
+
+    def rates(self, readings: np.ndarray) -> np.ndarray:
+        """Of the rise into each cell. They are unknown next to a gap, and at a reset."""
+        ordered = self.direction * np.moveaxis(readings, self.axis, -1)[..., self.order].astype(
+            float
+        )
+        rates = np.diff(ordered, prepend=np.nan) / self.spacing
+        return np.moveaxis(
+            np.where(rates >= 0, rates, np.nan)[..., np.argsort(self.order)], -1, self.axis
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +68,15 @@ class Quantity:
     period: float | None
     tolerance: float
     everywhere: Tally | None = None
+    total: Total | None = None
+
+    @property
+    def modelled(self) -> "Quantity":
+        """Itself, or for a running total, its rate."""
+        if self.total is None:
+            return self
+        rates = self.array.copy(data=self.total.rates(self.array.values))
+        return Quantity(rates, self.keep, None, UNBOUNDED, None, 0.0)
 
     @property
     def name(self) -> str:
@@ -52,7 +85,7 @@ class Quantity:
     @property
     def may_be_skewed(self) -> bool:
         """A power keeps values above zero, which a temperature or an anomaly need not be."""
-        return not self.period and (self.bounds[0] >= 0 or not _is_signed(self.array))
+        return not self.period and (self.bounds[0] >= 0 or not is_signed(self.array))
 
     def __getitem__(self, index: tuple[slice, ...]) -> "Quantity":
         error = None if self.error is None else self.error[index]
@@ -80,7 +113,7 @@ class Quantity:
         return values
 
 
-def _words(array: xr.DataArray) -> str:
+def words_of(array: xr.DataArray) -> str:
     names = (array.attrs.get("standard_name", ""), array.attrs.get("long_name", ""), array.name)
     return " ; ".join(map(str, names)).lower().replace("_", " ")
 
@@ -89,8 +122,8 @@ def _units(array: xr.DataArray) -> str:
     return str(array.attrs.get("units", "")).strip().lower()
 
 
-def _is_signed(array: xr.DataArray) -> bool:
-    return bool(_SIGNED.search(_words(array)) or _SIGNED_UNITS.fullmatch(_units(array)))
+def is_signed(array: xr.DataArray) -> bool:
+    return bool(_SIGNED.search(words_of(array)) or _SIGNED_UNITS.fullmatch(_units(array)))
 
 
 def bound_tolerance(array: xr.DataArray, values: Tally) -> float:
@@ -101,14 +134,14 @@ def bound_tolerance(array: xr.DataArray, values: Tally) -> float:
 
 def declared_period(array: xr.DataArray, values: Tally, notes: Notes) -> float | None:
     units, period = _units(array), None
-    if found := _ANGLE.search(_words(array)):
+    if found := _ANGLE.search(words_of(array)):
         if re.fullmatch(r"deg(rees?)?([ _]?(t|true|from north))?|°", units):
             period = 360.0
         elif re.fullmatch(r"rad(ians?)?", units):
             period = 2 * np.pi
         elif not units and "dir" in found[0] and 180 < values.distinct[-1] <= 360:
             period = 360.0
-    if period is None or re.search(r"spread|deviation|width|error", _words(array)):
+    if period is None or re.search(r"spread|deviation|width|error", words_of(array)):
         return None
     notes.say(
         f"{array.name} is an angle of period {period:.6g}, by its name and units. See --circular."
@@ -118,9 +151,9 @@ def declared_period(array: xr.DataArray, values: Tally, notes: Notes) -> float |
 
 def _limits(array: xr.DataArray, values: Tally, tolerance: float) -> list[tuple[int, float, str]]:
     """Each limit that the metadata suggest: its side, its value and its reason."""
-    words, units = _words(array), _units(array)
+    words, units = words_of(array), _units(array)
     limits: list[tuple[int, float, str]] = []
-    if not _is_signed(array):
+    if not is_signed(array):
         if _FRACTION.search(words):
             is_percent = units in ("%", "percent") or (not units and values.quantiles(3)[1] > 1.5)
             limits.append((0, 0.0, "a fraction"))
@@ -130,6 +163,9 @@ def _limits(array: xr.DataArray, values: Tally, tolerance: float) -> list[tuple[
             _AMOUNT_UNITS.fullmatch(units) and values.distinct[0] >= -tolerance
         ):
             limits.append((0, 0.0, "an amount"))
+        elif _RADIATION.search(words) and not re.search(r"\bnet\b", words):
+            # Many sensors read a little below zero at night, which is no fault.
+            limits += [(0, 0.0, "radiation")] * bool(values.distinct[0] >= -tolerance)
     declared = array.encoding["declared"]
     for low, high in declared.ranges:
         for side, limit in enumerate((low + declared.packing.slack, high - declared.packing.slack)):

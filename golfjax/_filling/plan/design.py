@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -15,7 +16,6 @@ from ..._inference.models.base import Rank, resolve_ranks
 from ..options import Options
 from .scales import Scale
 from .scene import LAYER, Lattice, Scene, roughness
-from .seasons import find_cycles
 from .texture import outlier_scale
 
 _MEDIAN_OF_SQUARED_NORMAL = 0.455
@@ -43,6 +43,7 @@ class Design:
     step_scale: bool
     unordered: list[int]
     outlier_scales: list[float]
+    layer_spreads: list[float] = dataclasses.field(default_factory=list)
 
     def describe(self, scene: Scene, links: Learned | None) -> str:
         parts = [f"{self.model} along {scene.axes[0].name or 'one step'}"]
@@ -65,6 +66,7 @@ class Design:
         if links:
             linked = [[scene.axes[0].name, *names][axis] for axis in links.axes]
             parts.append(f"learned links along {' and '.join(filter(None, linked)) or 'frequency'}")
+        parts += ["a scale per layer"] * bool(self.layer_spreads)
         parts += ["a scale per site"] * self.site_scale + ["a scale per step"] * self.step_scale
         parts += [f"{self.trend} trend per site"] * (self.trend != "none")
         parts += [f"covariate {name}" for name in self.covariates]
@@ -89,10 +91,13 @@ def _variogram(values: Lattice, lag: int, error: Lattice | None, is_spiky: bool)
 
 
 def _components(
-    scene: Scene, kernel: str | None, error: Lattice | None = None, is_spiky: bool = False
+    scene: Scene,
+    kernel: str | None,
+    cycles: Sequence[float] = (),
+    error: Lattice | None = None,
+    is_spiky: bool = False,
 ) -> list[str | float]:
     first, values = scene.axes[0], scene.values
-    cycles = find_cycles(values, first) if first.is_time or scene.is_stack else []
     if len(first) == 1:
         return ["constant"]
     if not scene.is_stack:
@@ -116,20 +121,15 @@ def _ranks(scene: Scene, rank: Rank) -> list[int]:
     return [by_name.get(axis.name, len(axis)) for axis in sites]
 
 
-def _is_unordered(scene: Scene, number: int) -> bool:
-    """Labels may still come in order, as the columns of an image do."""
-    axis = scene.axes[number]
-    if axis.scattered or not (axis.is_labelled or axis.name == LAYER):
-        return False
-    near, far = (roughness(scene.values, number, lag) for lag in (1, len(axis) // 2))
-    return axis.name == LAYER or not near < 0.3 * far
-
-
 def choose_design(
-    scene: Scene, scales: list[Scale], options: Options, error: Lattice | None = None
+    scene: Scene,
+    scales: list[Scale],
+    options: Options,
+    cycles: Sequence[float],
+    error: Lattice | None,
 ) -> Design:
     model, values = options.model or "pooled", scene.values
-    unordered = [i - 1 for i in range(1, values.ndim) if _is_unordered(scene, i)]
+    unordered = [axis - 1 for axis in scene.unordered_axes]
     observed, steps = int(scene.observed.sum()), len(values)
     scaled = model == "pooled" and scene.is_stack and steps >= 4
     # In a short record, a site's scale is confused with its response to a few unusual days.
@@ -144,7 +144,7 @@ def choose_design(
         ranks=_ranks(scene, options.rank),
         trend=options.trend or "none",
         covariates=list(scene.covariates),
-        components=_components(scene, options.kernel, error, options.outliers)
+        components=_components(scene, options.kernel, cycles, error, options.outliers)
         if model == "pooled"
         else [],
         periodic=[i for i, axis in enumerate(scene.axes[1:]) if axis.periodic],

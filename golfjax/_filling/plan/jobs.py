@@ -8,19 +8,36 @@ import numpy as np
 
 from ..._core.measurement import Imperfections
 from ..._inference.learning.learned import Learned
-from ..._inference.prediction.problem import Prediction, Problem
-from ..._inference.prediction.sampling import Parameters, Sampling
+from ..._inference.prediction.holdout import hold_out
+from ..._inference.prediction.problem import HeldOut, Parameters, Prediction, Problem, Sampling
 from ..interpret.observations import Observations
 from ..options import Options
+from .baseline import (
+    Baseline,
+    DatedSeason,
+    layer_baseline,
+    layer_spreads,
+    scene_cycles,
+    scene_season,
+)
 from .design import Design, build_model, choose_design, site_scales
 from .parts import Part, make_parts, make_scene, rounded
 from .saved_fit import SavedFit, fits_from_dataset, remember
+from .scales import Scale
 from .scene import Lattice, Scene
+
+
+def _limits(scene: Scene, scales: list[Scale]) -> tuple[np.ndarray, np.ndarray]:
+    limits = np.repeat([s.limits for s in scales], [s.layers for s in scales], 0)
+    return scene.by_layer(rounded(limits[:, 0])), scene.by_layer(rounded(limits[:, 1]))
 
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """The `scene` holds the layers of every part. With nothing to fit there is no `design`."""
+    """The `scene` holds the layers of every part. With nothing to fit there is no `design`.
+
+    Once there is one, the `baseline` has been taken out of the scene and of the errors.
+    """
 
     label: str
     index: tuple[slice, ...]
@@ -32,6 +49,10 @@ class Job:
     parameters: Parameters | None = None
     links: Learned | None = None
     drops_links: bool = False
+    may_hold_out: bool = True
+    held_out: HeldOut | None = None
+    baseline: Baseline = dataclasses.field(default_factory=Baseline)
+    season: DatedSeason | None = None
 
     @property
     def y(self) -> Lattice:
@@ -42,8 +63,7 @@ class Job:
         """Bounds matter to the fit only if observations lie on them."""
         assert self.scene and self.design
         scene, scales = self.scene, self.design.scales
-        limits = np.repeat([s.limits for s in scales], [s.layers for s in scales], 0)
-        lower, upper = (scene.by_layer(rounded(side)) for side in limits.T)
+        lower, upper = map(self.baseline.remove, _limits(scene, scales))
         is_censored = ((scene.values <= lower) | (scene.values >= upper)).any()
         outlier_scale = (
             scene.by_layer(self.design.outlier_scales) if self.design.outlier_scales else None
@@ -55,9 +75,9 @@ class Job:
         scene, design = self.scene, self.design
         assert scene and design
         model = build_model(design, scene, 1.0 if self.site_scale is None else self.site_scale)
-        sampling = Sampling(
-            **{f.name: getattr(options, f.name) for f in dataclasses.fields(Sampling)}
-        )
+        given = {f.name: getattr(options, f.name) for f in dataclasses.fields(Sampling)}
+        given["method"] = options.resolved_method
+        sampling = Sampling(**given)
         signal = scene.keep if options.smooth else None
         return Problem(
             model,
@@ -69,6 +89,7 @@ class Job:
             signal,
             self.parameters,
             self.links,
+            held_out=self.held_out,
         )
 
     def remember(self, prediction: Prediction) -> SavedFit:
@@ -77,7 +98,8 @@ class Job:
         if self.site_scale is not None:
             draws = len(next(iter(parameters.values())))
             parameters = parameters | {"site_scale": np.stack([self.site_scale] * draws)}
-        return remember(self.scene, self.design, self.fingerprint, parameters, prediction.links)
+        fit = remember(self.scene, self.design, self.fingerprint, parameters, prediction.links)
+        return dataclasses.replace(fit, season=self.season)
 
     @functools.cached_property
     def fingerprint(self) -> str:
@@ -90,19 +112,69 @@ class Job:
         return hashlib.sha256(cells.astype("<f8").tobytes()).hexdigest()
 
 
-def with_model(job: Job, options: Options, saved: SavedFit | None) -> Job:
-    scene = job.scene
+def _without(scene: Scene, baseline: Baseline) -> Scene:
+    fields = {name: field / baseline.scale for name, field in scene.covariates.items()}
+    return dataclasses.replace(scene, values=baseline.remove(scene.values), covariates=fields)
+
+
+def _structure(
+    scene: Scene, options: Options, saved: SavedFit | None
+) -> tuple[list[float], DatedSeason | None]:
+    """The spreads of the layers, and the season. A tile finds its own, of the kinds in its fit."""
+    if saved and saved.centre is None:
+        return saved.design.layer_spreads, saved.season
+    if options.model not in (None, "pooled"):
+        return [], None
+    spreads = layer_spreads(scene) if not saved or saved.design.layer_spreads else []
+    if saved and not saved.season:
+        return spreads, None
+    return spreads, scene_season(_without(scene, layer_baseline(scene, spreads)), options.season)
+
+
+def _with_baseline(
+    job: Job, scales: list[Scale], options: Options, saved: SavedFit | None
+) -> tuple[Job, list[float]]:
+    """Cells are held out first, so that they can test the season too."""
+    scene, holes = job.scene, None
     assert scene
+    model, trend = (
+        (saved.design.model, saved.design.trend) if saved else (options.model, options.trend)
+    )
+    is_plain = model in (None, "pooled") and trend in (None, "none") and not options.outliers
+    if is_plain and options.imputation == "joint" and job.may_hold_out:
+        holes = hold_out(scene.observed, scene.wanted, scene.geometry, options.seed)
+    spreads, season = _structure(scene, options, saved)
+    baseline = blind = layers = layer_baseline(scene, spreads)
+    if season:
+        level = _without(scene, layers)
+        baseline = blind = layers.around(season.baseline(level))
+        if holes is not None and not saved:
+            blind = layers.around(season.without(level, holes > 0).baseline(level))
+            lower, upper = _limits(scene, scales)
+            if np.any((scene.values <= lower) | (scene.values >= upper)):
+                baseline = blind  # both sets of values must meet the same bounds
+    changes = {
+        "scene": _without(scene, baseline),
+        "error": None if job.error is None else job.error / baseline.scale,
+        "held_out": None if holes is None else HeldOut(holes, blind.remove(scene.values)),
+    }
+    return dataclasses.replace(job, baseline=baseline, season=season, **changes), spreads  # type: ignore[arg-type]
+
+
+def with_model(job: Job, options: Options, saved: SavedFit | None) -> Job:
+    assert job.scene
     scales, parameters, site_scale = [part.scale for part in job.parts if part.scale], None, None
+    cycles = [] if saved else scene_cycles(job.scene, options.season)
     if saved:
-        design = dataclasses.replace(saved.design, scales=scales)
-        parameters = saved.parameters_for(scene, job.fingerprint)
-        links = saved.links_for(scene, job.fingerprint)
+        parameters = saved.parameters_for(job.scene, job.fingerprint)
+        links = saved.links_for(job.scene, job.fingerprint)
         job = dataclasses.replace(job, links=links, drops_links=bool(saved.links and not links))
-    else:
-        design = choose_design(scene, scales, options, job.error)
+    job, spreads = _with_baseline(job, scales, options, saved)
+    assert job.scene
+    design = saved.design if saved else choose_design(job.scene, scales, options, cycles, job.error)
+    design = dataclasses.replace(design, scales=scales, layer_spreads=spreads)
     if design.site_scale:
-        site_scale = parameters["site_scale"][0] if parameters else site_scales(scene, design)
+        site_scale = parameters["site_scale"][0] if parameters else site_scales(job.scene, design)
     return dataclasses.replace(job, design=design, site_scale=site_scale, parameters=parameters)
 
 

@@ -41,12 +41,13 @@ def rounded(values: np.ndarray) -> np.ndarray:
 
 def _scale(quantities: Sequence[Quantity], options: Options, saved: Scale | None) -> Scale:
     """One scale for all of these."""
+    is_total, quantities = quantities[0].total is not None, [own.modelled for own in quantities]
     first = quantities[0]
     typical = np.concatenate([quantity.typical().ravel() for quantity in quantities])
     if saved:
         return saved.centred_on(typical)
     transform = options.transform or ("auto" if options.model in (None, "pooled") else "none")
-    if transform == "auto" and first.may_be_skewed:
+    if transform == "auto" and first.may_be_skewed and not is_total:
         values = np.array([quantity.snapped() for quantity in quantities])
         together = xr.DataArray(values, first.array.coords, (LAYER, *first.array.dims))
         transform = choose_transform(arrange(together).values, np.nanmin(typical), *first.bounds)
@@ -54,7 +55,7 @@ def _scale(quantities: Sequence[Quantity], options: Options, saved: Scale | None
 
 
 def _within(quantity: Quantity, saved: Scale | None) -> Quantity:
-    if saved is None or saved.period:
+    if saved is None or saved.period or quantity.total:
         return quantity
     check_bounds(quantity.name, quantity.values, (saved.lower, saved.upper), quantity.tolerance)
     return dataclasses.replace(quantity, bounds=(saved.lower, saved.upper))
@@ -65,7 +66,7 @@ def make_parts(
 ) -> list[Part]:
     """Sites share one scale, so that one with no data of its own can be filled."""
     groups = [list(quantities)] if are_sites else [[quantity] for quantity in quantities]
-    varies = [len(merge(q.values for q in group).distinct) > 1 for group in groups]
+    varies = [len(merge(q.modelled.values for q in group).distinct) > 1 for group in groups]
     count = sum(len(group) for group, has_model in zip(groups, varies, strict=True) if has_model)
     if saved and count not in (0, len(saved.design.scales)):
         raise ValueError(
@@ -110,7 +111,7 @@ def make_scene(
 ) -> tuple[Scene, Lattice | None]:
     """The scene, and the stated errors of its cells if there are any."""
     layers, keep, errors, like = [], [], [], parts[0].quantity.array
-    for quantity, scale in ((part.quantity, part.scale) for part in parts if part.scale):
+    for quantity, scale in ((part.quantity.modelled, part.scale) for part in parts if part.scale):
         values = quantity.snapped()
         layers += scale.encode(values)
         keep += [quantity.keep] * scale.layers

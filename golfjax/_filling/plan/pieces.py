@@ -3,6 +3,7 @@
 import math
 from pathlib import Path
 
+from .. import phrases
 from ..interpret.axes import describe_axis
 from ..interpret.observations import Opened
 from ..memory import check_memory, memory_limit, memory_needed
@@ -15,6 +16,7 @@ _LARGEST_IMAGE, _LARGEST_STACK = 1_000_000, 4_000_000
 def _obstacle(opened: Opened, options: Options) -> str | None:
     """What ties every cell of the grid to every other, if anything does."""
     obstacles = {
+        "--monotone": any(map(phrases.monotone, phrases.by_name(options.monotone).values())),
         f"--model {options.model}": options.model not in (None, "pooled"),
         f"--trend {options.trend}": options.trend not in (None, "none"),
         "--rank": options.rank is not None,

@@ -9,14 +9,20 @@ import numpy as np
 import xarray as xr
 
 from ..._inference.learning.learned import Learned
-from ..._inference.prediction.sampling import Parameters
+from ..._inference.prediction.problem import Parameters
 from ..interpret.axes import ROUNDING
 from ..options import Options, PathLike, as_list
+from .baseline import DatedSeason
 from .design import Design
 from .scales import Scale
 from .scene import LAYER, Scene
+from .seasons import Season
 
-FORMAT = 2
+FORMAT = 3
+_SEASON_ARRAYS, _SEASON_FRAME = (
+    ("frequencies", "coefficients", "log_scales"),
+    ("start", "unit", "shape"),
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +38,7 @@ class SavedFit:
     parameters: Parameters
     links: Learned | None
     centre: dict[str, float] | None = None
+    season: DatedSeason | None = None
 
     @property
     def along(self) -> str | None:
@@ -141,6 +148,12 @@ def fits_to_dataset(
                 "link_weights": links.weights,
                 "link_bands": links.bands,
             }
+        about = None
+        if dated := fit.season:
+            arrays |= {f"season_{name}": getattr(dated.season, name) for name in _SEASON_ARRAYS}
+            about = {"periods": dated.season.periods} | {
+                n: getattr(dated, n) for n in _SEASON_FRAME
+            }
         for name, values in arrays.items():
             key = f"slice{number}_{name}"
             variables[key] = [f"{key}_{i}" for i in range(values.ndim)], values
@@ -152,6 +165,7 @@ def fits_to_dataset(
                 "parameters": list(fit.parameters),
                 "link_axes": links and links.axes,
                 "centre": fit.centre,
+                "season": about,
                 "applies_to": fit.applies_to,
             }
         )
@@ -167,7 +181,7 @@ def fits_from_dataset(dataset: xr.Dataset, path: PathLike | None) -> list[SavedF
     found = dataset.attrs.get("golfjax_fit_format")
     if found is None:
         raise ValueError(f"{path} is not a saved fit. Make one with --save-fit.")
-    if found not in (1, FORMAT):
+    if found not in range(1, FORMAT + 1):
         raise ValueError(f"{path} is a fit of format {found}. Upgrade golfjax to read it.")
 
     def read(number: int, entry: dict) -> SavedFit:
@@ -182,7 +196,15 @@ def fits_from_dataset(dataset: xr.Dataset, path: PathLike | None) -> list[SavedF
             roots = np.tensordot([1, 1j][: len(parts)], parts, 1)
             links = Learned(roots, weights, bands, tuple(axes), len(next(iter(grid.values()))))
         design = _design(entry["design"], found)
-        return SavedFit(design, grid, entry["fingerprint"], parameters, links, entry.get("centre"))
+        dated = None
+        if about := entry.get("season"):
+            season = Season(
+                about["periods"], *(dataset[f"{prefix}season_{n}"].values for n in _SEASON_ARRAYS)
+            )
+            dated = DatedSeason(season, about["start"], about["unit"], tuple(about["shape"]))
+        return SavedFit(
+            design, grid, entry["fingerprint"], parameters, links, entry.get("centre"), dated
+        )
 
     try:
         return [entry and read(i, entry) for i, entry in enumerate(json.loads(dataset.slices))]
@@ -199,6 +221,8 @@ def with_saved_choices(options: Options, stored: xr.Dataset | None) -> Options:
     if options.outliers and not has_outliers:
         raise ValueError("The fit was made without --outliers. Drop that option or --fit.")
     choices = json.loads(stored.attrs.get("choices", '{"error": "none"}'))
+    if options.monotone is not None:
+        raise ValueError("A saved fit already fixes --monotone. Drop that option or --fit.")
     unset = {name: value for name, value in choices.items() if getattr(options, name) is None}
     if any(text.endswith("True") for text in as_list(unset.get("error"))):
         raise ValueError("The fit was made with an array of errors. Pass one, or --error none.")

@@ -1,6 +1,7 @@
 """One array in the model's layout, and the way back to the user's."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Sequence
 
@@ -8,9 +9,9 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float
 
-from ..._inference.prediction.calibration import Geometry, Lattice
+from ..._inference.prediction.geometry import Geometry, Lattice
 from ..interpret.axes import Axis, describe_axis
-from ..names import X_NAMES, Y_NAMES, names_station
+from ..names import X_NAMES, Y_NAMES, names_level, names_station
 from ..options import Names, as_list
 
 # The dimension along which several variables, or the parts of one, lie side by side.
@@ -43,13 +44,39 @@ class Scene:
         sites = [axis for axis in sites if axis.name != LAYER or axis.scattered]
         return len(sites) != 1 or sites[0].scattered or (first.is_time and len(sites[0]) > 1)
 
+    @functools.cached_property
+    def unordered_axes(self) -> list[int]:
+        """Of variables, and of labels, unless these come in order as the columns of an image do."""
+
+        def is_unordered(number: int, axis: Axis) -> bool:
+            if axis.scattered or not (axis.is_labelled or axis.name == LAYER):
+                return False
+            near, far = (roughness(self.values, number, lag) for lag in (1, len(axis) // 2))
+            return axis.name == LAYER or not near < 0.3 * far
+
+        return [i for i, axis in enumerate(self.axes) if i and is_unordered(i, axis)]
+
     @property
     def geometry(self) -> Geometry:
-        image = list(enumerate(self.axes))[self.is_stack :]
-        return Geometry(
-            self.is_stack,
-            {i: a.periodic for i, a in image if len(a) > 1 and not a.scattered and a.name != LAYER},
-        )
+        lines = [(i, a) for i, a in enumerate(self.axes) if len(a) > 1 and not a.scattered]
+        image = {
+            i: a.periodic for i, a in lines if i >= self.is_stack and i not in self.unordered_axes
+        }
+        layers = tuple(i for i in range(1, len(self.axes)) if self._is_layered(i))
+        return Geometry(self.is_stack, image, layers)
+
+    def _is_layered(self, number: int) -> bool:
+        """Variables. Beside other site axes, levels and bands, or else the shortest of three."""
+        axis, others = self.axes[number], [a for a in self.axes[1:] if a.name != LAYER]
+        if axis.name == LAYER or axis.scattered or len(others) < 2:
+            return axis.name == LAYER and not axis.scattered
+        named = [
+            a
+            for a in others
+            if names_level(a.name) or (a.is_labelled and not names_station(a.name))
+        ]
+        unnamed = [a for a in others if a.name.lower() not in X_NAMES | Y_NAMES][: len(others) > 2]
+        return any(axis is own for own in named or unnamed)
 
     def by_layer(self, values: Sequence[float] | np.ndarray) -> Float[np.ndarray, "1 *#sites"]:
         """One value for each layer, to broadcast against the scene."""

@@ -1,49 +1,293 @@
-"""The cycles along the Kalman axis: from the calendar, and from the spectrum."""
+"""A shape that repeats, and a spread that follows its phase, for each of some series."""
 
-import math
+import dataclasses
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
-from scipy.ndimage import median_filter
+from jaxtyping import Float
+from scipy.ndimage import gaussian_filter1d
 
-from ..interpret.axes import Axis
-from .scene import Lattice
+from .lines import (
+    OVERSAMPLING,
+    Frequencies,
+    Noise,
+    Spectrum,
+    Table,
+    fit_lines,
+    spectrum,
+    waves,
+)
 
-_CALENDAR_SECONDS = 86400.0 * np.array([1, 365.2425, 7])
-_OVERSAMPLING = 16
-_MOST_CYCLES = 2
-# A peak's power over that around it. Where the calendar points, far less is proof enough.
-_SHARP_PEAK, _EXPECTED_PEAK = 20, 4
+Times = Float[np.ndarray, " steps"]
+
+# The chance that pure noise is given a season.
+_FALSE_ALARM = 2e-4
+# Once there is one: the false free lines to put up with, and the share of false harmonics.
+_FALSE_LINES, _FALSE_HARMONICS = 0.2, 0.01
+FEWEST_REPEATS, _FEWEST_FREE_REPEATS = 1.8, 5
+# With fewer repeats, links among several series tell more than each one's own noisy season.
+_FEWEST_REPEATS_OF_SEVERAL = 5
+_SIDE_BANDS = 5  # in resolutions of the spectrum
+_MOST_ROUNDS, _MOST_LINES, _MOST_OPERATIONS = 16, 200, 1.5e9
+_MOST_BINS, _CELLS_PER_BIN, _LEAST_SCALE = 48, 25, 0.01
+# In deviance for each cell. Less would not narrow any interval visibly.
+_LEAST_GAIN = 0.03
 
 
-def _power(values: Lattice, positions: np.ndarray, length: int) -> np.ndarray | None:
-    series = values.reshape(len(values), -1)
-    series = series[:, np.isfinite(series).sum(0) >= 12]
-    if not series.size or length > 20 * len(values):
-        return None
-    series = series[:, :: math.ceil(series.shape[1] / 200)]
-    gridded = np.zeros((length, series.shape[1]))
-    gridded[np.round(positions).astype(int)] = np.nan_to_num(series - np.nanmean(series, 0))
-    spectra = (np.abs(np.fft.rfft(column, _OVERSAMPLING * length)) ** 2 for column in gridded.T)
-    return sum(spectra, np.zeros(1))
+@dataclasses.dataclass(frozen=True)
+class Season:
+    """Times count steps. The `periods` have harmonics, and other lines stand alone.
+
+    `log_scales` are at evenly spaced phases of the first period.
+    """
+
+    periods: list[float]
+    frequencies: Frequencies
+    coefficients: Float[np.ndarray, "terms series"]
+    log_scales: Float[np.ndarray, "bins series"]
+
+    def mean(self, times: Times) -> Table:
+        return waves(times, self.frequencies) @ self.coefficients
+
+    def scale(self, times: Times) -> Table:
+        period, bins = next(iter(self.periods), 1.0), len(self.log_scales)
+        centres = (np.arange(bins) + 0.5) * period / bins - 0.5
+        logs = [np.interp(times, centres, own, period=period) for own in self.log_scales.T]
+        return np.exp(np.transpose(logs))
+
+    @property
+    def powers(self) -> Float[np.ndarray, " lines"]:
+        return np.mean(self.coefficients[1:] ** 2, 1).reshape(2, -1).mean(0)
+
+    @property
+    def lone_periods(self) -> list[float]:
+        """Strongest first."""
+        is_lone = ~_are_harmonics(self.frequencies, self.periods)
+        return (1 / self.frequencies[is_lone][np.argsort(-self.powers[is_lone])]).tolist()
 
 
-def find_cycles(values: Lattice, axis: Axis) -> list[float]:
-    """Their periods in steps, strongest first. Learned links give each the rest of its shape."""
-    length = round(axis.positions[-1]) + 1
-    if (power := _power(values, axis.positions, length)) is None:
-        return []
-    background = median_filter(power, 12 * _OVERSAMPLING + 1, mode="mirror")
-    turns, total = np.arange(len(power)) / _OVERSAMPLING, power.sum() / _OVERSAMPLING
-    usable = (turns >= 1.8) & (turns <= length / 2.5) & (power > 0.03 * total)
+def _are_harmonics(frequencies: Frequencies, periods: Sequence[float]) -> np.ndarray:
+    turns = np.outer(frequencies, periods)
+    return np.asarray((np.abs(turns - np.round(turns)) < 1e-6).any(1))
+
+
+def _harmonics(period: float, shorter: Sequence[float]) -> Frequencies:
+    """Those that are this period's own. A year is smooth next to a day."""
+    frequencies = np.arange(1, int(period / 2) + 1) / period
+    if any(period / other > 50 for other in shorter):
+        frequencies = frequencies[:12]
+    return frequencies[~_are_harmonics(frequencies, shorter)]
+
+
+def _stands_out(power: Spectrum, harmonics: Frequencies) -> bool:
+    """By one sharp line, or by the first few together."""
+    if not len(ratios := power.at(harmonics)):
+        return False
+    chances = power.chance(ratios) * np.arange(1, len(ratios) + 1) ** 1.5
+    return bool(min(chances.min(), power.chance(ratios[:8].sum(), len(ratios[:8]))) < _FALSE_ALARM)
+
+
+def _peaks(power: Spectrum, false_lines: float) -> Iterator[float]:
+    """The strongest lines, without their side lobes."""
+    ratios, fine = power.ratios.copy(), OVERSAMPLING * power.length
+    ratios[: _FEWEST_FREE_REPEATS * OVERSAMPLING] = ratios[-OVERSAMPLING:] = 0
+    top = ratios.max()
+    while (best := ratios.max()) > top / 3 and 2 * power.length * power.chance(best) < false_lines:
+        yield (peak := int(ratios.argmax())) / fine
+        ratios[max(peak - 8 * OVERSAMPLING, 0) : peak + 8 * OVERSAMPLING] = 0
+
+
+def _whole_periods(power: Spectrum) -> Iterator[float]:
+    """With no calendar: a whole number of steps that the strongest line fits, and seven of them."""
+    for frequency in list(_peaks(power, _FALSE_ALARM))[:1]:
+        for harmonic in range(4, 0, -1):
+            period = float(round(harmonic / frequency))
+            is_whole = abs(harmonic / period - frequency) * power.length < 0.2
+            others = _harmonics(period, [period / k for k in (2, 3) if harmonic % k == 0])
+            if is_whole and _stands_out(power, others[np.abs(others * period - harmonic) > 0.5]):
+                yield from (period, 7 * period)
+                return
+
+
+def _apart(lines: Iterable[float], known: Frequencies, bins: float, power: Spectrum) -> Frequencies:
+    """Those that lie so far from the known ones and from each other, strongest first."""
+    kept = list(known)
+    for line in sorted(lines, key=lambda line: -power.at(np.array(line))):
+        if np.all(np.abs(np.subtract(kept, line)) * power.length > bins):
+            kept.append(line)
+    return np.array(kept[len(known) :])
+
+
+def _free_lines(power: Spectrum, season: Season, candidates: Sequence[float]) -> Frequencies:
+    """Only if the strongest line of all is one. Once there is one, less proof will do.
+
+    A season whose shape drifts has side bands, which do not last.
+    """
+    is_harmonic = _are_harmonics(season.frequencies, season.periods)
+    peaks = np.array(list(_peaks(power, _FALSE_ALARM if is_harmonic.all() else _FALSE_LINES)))
+    if is_harmonic.all() and len(peaks):
+        turns = peaks[0] * np.array(candidates)
+        if (np.abs(turns - np.round(turns)) * power.length < 0.5 * np.array(candidates)).any():
+            return peaks[:0]
+    peaks = _apart(peaks, season.frequencies[is_harmonic], _SIDE_BANDS, power)
+    return _apart(peaks, season.frequencies, 0.7, power)
+
+
+def _periods(
+    power: Spectrum, known: Sequence[float], candidates: Sequence[float], are_given: bool
+) -> list[float]:
     periods: list[float] = []
-    for period in _CALENDAR_SECONDS / axis.unit if axis.is_dated else ():
-        peak = round(_OVERSAMPLING * length / period)
-        if peak < len(power) and usable[peak] and power[peak] > _EXPECTED_PEAK * background[peak]:
-            periods.append(round(float(period), 6))
-            usable &= np.abs(turns - turns[peak]) > 3
-    usable &= power > _SHARP_PEAK * background
-    while len(periods) < _MOST_CYCLES and (peak := int(np.argmax(power * usable))):
-        if power[peak] == power[peak - _OVERSAMPLING : peak + _OVERSAMPLING + 1].max():
-            periods.append(round(float(length / turns[peak]), 6))
-        usable &= np.abs(turns - turns[peak]) > 3
-    return periods[:_MOST_CYCLES]
+    for period in sorted(candidates):
+        if are_given or period in known or _stands_out(power, _harmonics(period, periods)):
+            periods.append(period)
+    return periods
+
+
+def _new_harmonics(power: Spectrum, season: Season) -> Frequencies:
+    each = [_harmonics(period, season.periods[:i]) for i, period in enumerate(season.periods)]
+    harmonics = np.concatenate([np.zeros(0), *each])
+    harmonics = harmonics[power.chance(power.at(harmonics)) < _FALSE_HARMONICS]
+    return _apart(harmonics, season.frequencies, 0.7, power)
+
+
+def _information(frequencies: Frequencies, noise: Noise) -> Float[np.ndarray, "lines series"]:
+    """Roughly, on the coefficient of each line alone."""
+    weights = noise.seen / (noise.sd * noise.scale) ** 2
+    moments = [np.sum(weights * noise.carried**k, 0) for k in range(3)]
+    return (moments[0] + moments[2]) / 2 - np.outer(np.cos(2 * np.pi * frequencies), moments[1])
+
+
+def refitted(season: Season, values: Table, times: Times, noise: Noise | None = None) -> Season:
+    """Each line is shrunk by its own power, and a new one hardly at all."""
+    noise = noise or Noise.of(values - season.mean(times), times, season.scale(times))
+    information, powers = _information(season.frequencies, noise), season.powers[:, None]
+    # No line is stronger than the whole series, or close ones could cancel and run wild in a gap.
+    total = np.nanvar(values, 0)
+    ridge = 1 / (np.where(powers > 0, np.minimum(powers, total), total / 10) + 0.5 / information)
+    ridge = np.vstack([np.full(values.shape[1], 1e-9), ridge, ridge])
+    coefficients = fit_lines(values, waves(times, season.frequencies), noise, ridge)
+    return dataclasses.replace(season, coefficients=coefficients)
+
+
+def _with_lines(season: Season, kept: np.ndarray, new: Frequencies) -> Season:
+    level, (cosines, sines) = season.coefficients[:1], np.split(season.coefficients[1:], 2)
+    zeros = np.zeros((len(new), level.shape[1]))
+    return dataclasses.replace(
+        season,
+        frequencies=np.append(season.frequencies[kept], new),
+        coefficients=np.vstack([level, cosines[kept], zeros, sines[kept], zeros]),
+    )
+
+
+def _tuned(season: Season, residual: Table, times: Times, noise: Noise) -> Frequencies:
+    """One Gauss-Newton step for each frequency that is no harmonic."""
+    count, centred = len(season.frequencies), 2 * np.pi * (times - times.mean())[:, None]
+    design, (cosines, sines) = (
+        waves(times, season.frequencies)[:, 1:],
+        np.split(season.coefficients[1:], 2),
+    )
+    pulls = (design * centred).T @ noise.pull(residual)
+    scores = np.sum(sines * pulls[:count] - cosines * pulls[count:], 1)
+    information = _information(season.frequencies, noise) * (cosines**2 + sines**2)
+    information = information.sum(1) * np.mean(centred**2) + 1e-300
+    is_held = _are_harmonics(season.frequencies, season.periods)
+    limit = 0.25 / np.ptp(times)
+    return season.frequencies + np.clip(scores / information, -limit, limit) * ~is_held
+
+
+def _deviances(season: Season, residual: Table, times: Times) -> Float[np.ndarray, " series"]:
+    noise = Noise.of(residual, times, season.scale(times))
+    return 2 * np.sum(noise.seen * np.log(noise.sd * noise.scale), 0)
+
+
+def _proposals(
+    season: Season, residual: Table, times: Times, *, for_each: bool
+) -> Iterator[tuple[np.ndarray, float]]:
+    """Log scales that follow the size of the innovations or of the values, with their freedom."""
+    bins, scale = len(season.log_scales), season.scale(times)
+    places = ((times + 0.5) / season.periods[0] % 1 * bins).astype(int)
+    noise = Noise.of(residual, times, scale)
+
+    def by_bin(values: np.ndarray, width: float) -> np.ndarray:
+        values = values if for_each else values.sum(1, keepdims=True)
+        sums = np.transpose([np.bincount(places, own, bins) for own in values.T]).astype(float)
+        return gaussian_filter1d(sums, width, 0, mode="wrap")
+
+    for values in (noise.whiten(residual), np.nan_to_num(residual / scale)):
+        squares = values**2 / np.maximum(
+            np.sum(values**2, 0) / np.maximum(noise.seen.sum(0), 1), 1e-300
+        )
+        for width in (0.3, bins / 16):
+            ratios = (by_bin(np.minimum(squares, 25), width) + 0.1) / (
+                by_bin(noise.seen, width) + 0.1
+            )
+            logs = season.log_scales + np.log(ratios) / 2
+            logs -= np.log(np.mean(np.exp(2 * logs), 0)) / 2
+            yield np.maximum(logs, np.log(_LEAST_SCALE)), bins / max(1, 2.5 * width)
+
+
+def with_phase_scales(season: Season, residual: Table, times: Times) -> Season:
+    """One step towards them, for all series and then for each, if the likelihood gains enough."""
+    period, columns = next(iter(season.periods), 1.0), season.log_scales.shape[1]
+    bins = int(min(_MOST_BINS, round(period), np.sum(~np.isnan(residual)) // _CELLS_PER_BIN))
+    if bins < 3:
+        return season
+    if len(season.log_scales) != bins:
+        season = dataclasses.replace(season, log_scales=np.zeros((bins, columns)))
+    for for_each in (False, True)[: 1 + (columns > 1)]:
+        start, chosen, most = _deviances(season, residual, times), season.log_scales, np.zeros(1)
+        for logs, freedom in _proposals(season, residual, times, for_each=for_each):
+            gains = start - _deviances(
+                dataclasses.replace(season, log_scales=logs), residual, times
+            )
+            cells = np.sum(~np.isnan(residual), 0)
+            gains, cells = (gains, cells) if for_each else (gains.sum(), cells.sum())
+            gains = gains - 3 * freedom - _LEAST_GAIN * cells
+            chosen, most = np.where(gains > most, logs, chosen), np.maximum(gains, most)
+        season = dataclasses.replace(season, log_scales=chosen)
+    return season
+
+
+def find_season(
+    values: Table, times: Times, candidates: Sequence[float] | None, are_given: bool
+) -> Season | None:
+    """Unless periods `are_given`, it tries them or whole numbers of steps, and free lines."""
+    series, level = values.shape[1], np.nanmean(values, 0, keepdims=True)
+    season = Season([], np.zeros(0), level, np.zeros((1, series)))
+    most = min(
+        _MOST_LINES, np.sqrt(_MOST_OPERATIONS / np.sum(~np.isnan(values))) / 2, len(times) / 6
+    )
+    spent, repeats = 0.0, FEWEST_REPEATS if are_given or series == 1 else _FEWEST_REPEATS_OF_SEVERAL
+    for number in range(_MOST_ROUNDS):
+        residual = values - season.mean(times)
+        noise = Noise.of(residual, times, season.scale(times))
+        power = spectrum(noise.pull(residual), times)
+        candidates = list(_whole_periods(power)) if candidates is None else candidates
+        candidates = [p for p in candidates if 2 <= p <= power.length / repeats]
+        # Free lines go first, or one that falls near a harmonic would pass for a season.
+        new = np.zeros(0) if are_given else _free_lines(power, season, candidates)
+        if not len(new):
+            periods = _periods(power, season.periods, candidates, are_given)
+            scales = season.log_scales if periods[:1] == season.periods[:1] else 0 * level
+            season = dataclasses.replace(season, periods=periods, log_scales=scales)
+            new = _new_harmonics(power, season)
+
+        # A line that the others have explained away, such as a side lobe, is dropped.
+        strength = season.powers * _information(season.frequencies, noise).mean(1)
+        kept = strength > 0.5 + 1 / series
+        new = new[: max(int(most) - kept.sum(), 0)]
+        if not len(new) and not kept.any():
+            return None
+        season = dataclasses.replace(season, frequencies=_tuned(season, residual, times, noise))
+        season = refitted(_with_lines(season, kept, new), values, times, noise)
+        before, season = (
+            season.log_scales,
+            with_phase_scales(season, values - season.mean(times), times),
+        )
+        spent += values.size * (20_000 + (2 * len(season.frequencies)) ** 2)
+        is_steady = before.shape == season.log_scales.shape and np.allclose(
+            before, season.log_scales, atol=0.1
+        )
+        if (number > 1 and not len(new) and is_steady) or spent > 3 * _MOST_OPERATIONS:
+            break
+    return season

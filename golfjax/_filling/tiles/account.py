@@ -46,12 +46,17 @@ def _overall(reader: Reader, pieces: Pieces) -> Report | None:
         return None
     return Report(
         Counter(found.model for found in fine).most_common(1)[0][0],
+        Counter(found.season for found in fine).most_common(1)[0][0],
         max((found.fitting_steps for _, found in fits), default=0),
+        max(found.chain for found in fine),
         min(found.draws for found in fine),
         min(found.effective_draws for found in fine),
         max(found.r_hat for found in fine),
-        float(np.mean([found.iterations for found in fine])),
+        sum(found.solves for _, found in fits + draws),
+        sum(found.iterations for _, found in fits + draws),
         max(found.residual for found in fine),
+        sum(found.held_out for found in fine),
+        float(np.median([found.widening for found in fine])),
         [
             f"Tile {names[0]}: {doubt}" + f" Likewise {', '.join(names[1:])}." * bool(names[1:])
             for doubt, names in (

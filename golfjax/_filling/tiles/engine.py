@@ -16,7 +16,7 @@ from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
-from ..._inference.prediction.sampling import Progress
+from ..._inference.prediction.problem import Progress
 from ..cache import keep_compiled_programs
 from ..memory import memory_limit
 from ..options import Options
@@ -106,7 +106,6 @@ class _Tuning(distributed.WorkerPlugin):
     def setup(self, worker: distributed.Worker) -> None:
         keep_compiled_programs()
         tune_cpu()
-        warnings.filterwarnings("ignore", ".*compilation cache")
         if self.workers and hasattr(os, "sched_setaffinity"):
             cores = sorted(os.sched_getaffinity(0))
             own = cores[int(worker.name) % len(cores) :: self.workers]

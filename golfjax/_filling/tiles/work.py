@@ -8,8 +8,7 @@ import xarray as xr
 
 from ..._core.gaps import gap_depth
 from ..._inference.prediction.predict import predict
-from ..._inference.prediction.problem import Estimates
-from ..._inference.prediction.sampling import no_progress
+from ..._inference.prediction.problem import Estimates, no_progress
 from ..assemble.dataset import VERSION
 from ..assemble.fields import Latent, latent_fields
 from ..assemble.remarks import spike_shares
@@ -28,8 +27,6 @@ from .window import Forms, Window, by_layer
 
 _FITTING, _DRAWING = 1, 2
 _DRAWS_OF_PARAMETERS = 32
-# As in one piece. A draw with bounds or outliers remembers the one before.
-_DRAWS, _DEPENDENT_DRAWS = 128, 192
 _FAR_MEMBERS = 32
 
 
@@ -60,12 +57,16 @@ def fit_tile(reader: Reader, shelf: Shelf, tile: Tile, forms: Forms) -> Parcel |
         return None
     draws = min(_DRAWS_OF_PARAMETERS, reader.options.draws or _DRAWS_OF_PARAMETERS)
     options = window.options(_FITTING, draws=draws, ensemble=0, smooth=False)
-    job = with_model(window.job(window.scales(layers)), options, None)
+    job = dataclasses.replace(window.job(window.scales(layers)), may_hold_out=False)
+    job = with_model(job, options, None)
     problem = job.problem(options)
     found = predict(dataclasses.replace(problem, wanted=problem.wanted & False), no_progress)
     centre = dict(zip(reader.dims, tile.centre, strict=True))
     about, arrays = pack_fit(dataclasses.replace(job.remember(found), centre=centre))
-    about |= {"report": vars(report(job, found, options.method)), "spikes": spike_shares(job)}
+    about |= {
+        "report": vars(report(job, found, options.resolved_method)),
+        "spikes": spike_shares(job),
+    }
     return shelf.put(key, about, arrays)
 
 
@@ -148,16 +149,24 @@ def fill_tile(
         departures = departures / np.broadcast_to(stretch, pins.shape)[is_pinned]
         estimates = Estimates(cells, departures[:, order[cells].astype(int)])
         values = np.where(cells, means, job.scene.values)
-        job = dataclasses.replace(job, scene=dataclasses.replace(job.scene, values=values))
+        scene = dataclasses.replace(job.scene, values=values)
+        job = dataclasses.replace(job, scene=scene, may_hold_out=False)
 
     given = reader.options
     assert job.scene
     job = with_model(job, given, fit.lent_to(job.scene, _has_same_sites(reader, tile, fit)))
-    usual = _DRAWS if job.flaws().is_gaussian else _DEPENDENT_DRAWS
+    if estimates:
+        units = np.broadcast_to(job.baseline.scale, estimates.cells.shape)[estimates.cells]
+        estimates = estimates._replace(errors=estimates.errors / units)
     members = max(given.ensemble, _FAR_MEMBERS) if tile.level else given.ensemble
-    draws = given.draws * given.chains if given.draws else usual
+    draws = given.draws * given.chains if given.draws else None
     options = window.options(
-        _DRAWING, draws=draws, chains=1, ensemble=members, smooth=given.smooth and not tile.level
+        _DRAWING,
+        method=given.resolved_method,
+        draws=draws,
+        chains=1,
+        ensemble=members,
+        smooth=given.smooth and not tile.level,
     )
     is_borrowed = fit.fingerprint != job.fingerprint
     problem = dataclasses.replace(

@@ -1,11 +1,14 @@
 """Simple interpolation, as the baseline that a fill should beat."""
 
+from collections.abc import Sequence
+
 import numpy as np
-from scipy.interpolate import LinearNDInterpolator, NearestNDInterpolator
 from scipy.ndimage import binary_dilation
 from scipy.spatial import QhullError
 
 from ..plan.scene import Lattice, Scene
+
+_REPEATS = 4  # on either side
 
 
 def _interpolate(
@@ -18,6 +21,9 @@ def _interpolate(
     if points.shape[-1] == 1:
         result[wanted] = np.interp(points[wanted][:, 0], points[known][:, 0], values[known])
         return result
+    # SciPy's interpolators are slow to import, and a fill never needs them.
+    from scipy.interpolate import LinearNDInterpolator, NearestNDInterpolator
+
     nearest = NearestNDInterpolator(points[known], values[known])(points[wanted])
     try:
         linear = LinearNDInterpolator(points[known], values[known])(points[wanted])
@@ -72,3 +78,16 @@ def interpolations(scene: Scene) -> dict[str, Lattice]:
     return {
         name: np.nan_to_num(field, nan=np.nanmean(scene.values)) for name, field in found.items()
     }
+
+
+def seasonal_average(scene: Scene, periods: Sequence[float], linear: dict[str, Lattice]) -> Lattice:
+    """The mean at the same phase of nearby repeats, of the longest period with enough of them."""
+    times, totals, counts = scene.axes[0].positions, 0 * scene.keep, 0 * scene.keep
+    period = max(periods, key=lambda own: (times[-1] >= _REPEATS * own, own))
+    for shift in (k * period for k in range(-_REPEATS, _REPEATS + 1) if k):
+        nearest = np.minimum(np.searchsorted(times, times + shift - 0.5), len(times) - 1)
+        is_there = np.abs(times[nearest] - times - shift) <= 0.5
+        seen = scene.observed[nearest] & is_there.reshape(-1, *[1] * (scene.values.ndim - 1))
+        totals, counts = totals + np.where(seen, scene.values[nearest], 0), counts + seen
+    average = np.where(counts > 0, totals / np.maximum(counts, 1), list(linear.values())[-1])
+    return np.where(scene.observed, scene.values, average)

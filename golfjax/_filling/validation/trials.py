@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..assemble.fields import Latent, law_at
+from ..assemble.fields import Latent, law_at, total_law
 from ..assemble.laws import Law
 from ..interpret.quantity import Quantity
 from ..options import Options
+from ..plan.baseline import scene_season
 from ..plan.parts import Part
 from ..plan.scales import Scale
 from ..plan.scene import arrange
 from .hiding import hide_like_own_gaps
-from .interpolation import interpolations
+from .interpolation import interpolations, seasonal_average
 from .scores import coverage, distribution_scores, point_scores
 
 _NOMINAL = np.append(np.arange(1, 20) / 20, 0.99)
@@ -32,6 +33,8 @@ class Trial:
 
     def law(self, part: Part, latent: Latent | None) -> Law:
         """Of what was observed in the hidden cells, so with its stated error."""
+        if part.quantity.total:
+            return total_law(part, latent, self.hidden, 0, 0)
         if latent is None or part.scale is None:
             zeros = np.zeros((1, self.hidden.sum()))
             return Law(Scale(centres=[float(part.constant)]), zeros, zeros)
@@ -44,18 +47,29 @@ class Trial:
         return dataclasses.replace(law, sds=np.hypot(law.sds, errors))
 
 
-def _interpolated(quantity: Quantity, layout: dict[str, Any]) -> dict[str, np.ndarray]:
+def _interpolated(
+    quantity: Quantity, layout: dict[str, Any], given_season: Any
+) -> dict[str, np.ndarray]:
     """An angle is interpolated by its cosine and sine."""
 
     def interpolate(values: np.ndarray) -> dict[str, np.ndarray]:
         scene = arrange(quantity.array.copy(data=values), quantity.keep, **layout)
-        return {method: scene.restore(field) for method, field in interpolations(scene).items()}
+        fields = interpolations(scene)
+        if (
+            not quantity.total
+            and (season := scene_season(scene, given_season))
+            and season.season.periods
+        ):
+            fields["seasonal average"] = seasonal_average(scene, season.season.periods, fields)
+        return {method: scene.restore(field) for method, field in fields.items()}
 
     if not quantity.period:
         return interpolate(quantity.array.values)
     radian = quantity.period / (2 * np.pi)
     cos, sin = (interpolate(wave(quantity.array.values / radian)) for wave in (np.cos, np.sin))
-    return {method: radian * np.arctan2(sin[method], cos[method]) for method in cos}
+    return {
+        method: radian * np.arctan2(sin[method], cos[method]) for method in cos if method in sin
+    }
 
 
 def make_trial(
@@ -66,7 +80,7 @@ def make_trial(
         return Trial(quantity, np.zeros(quantity.array.shape, bool), {})
     scene = arrange(quantity.array, quantity.keep, **layout)
     hidden = scene.restore(hide_like_own_gaps(scene, share, rng)) & quantity.array.notnull().values
-    baselines = _interpolated(quantity.without(hidden), layout)
+    baselines = _interpolated(quantity.without(hidden), layout, options.season)
     return Trial(quantity, hidden, {method: field[hidden] for method, field in baselines.items()})
 
 

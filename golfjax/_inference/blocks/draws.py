@@ -17,40 +17,34 @@ from numpyro.distributions import (
     constraints,
 )
 
+from ..._core.cg import TOLERANCE, Effort, Goal
 from ..._core.covariance import Field
 from ..._core.gaps import Gaps
 from ..._core.imputation import (
+    FEW_COEFFICIENTS,
+    Columns,
     Regression,
     System,
     Tether,
-    assemble,
-    conditional_factors,
     factorise,
     joint_step,
 )
-from ..._core.measurement import Imperfections, Measurement, Pull
+from ..._core.measurement import LOOSE_SWEEPS, Imperfections, Measurement, Pull, loosening
 from ..._core.pytree import is_concrete, pytree, static
+from ..._core.signal import assemble, conditional_factors
 from ..observation import Trace, Values, log_joint, observation, process_site
 from .base import Block, BlockState, Run
 
-TOLERANCE = 3e-3
-# For a draw that only steers the next step, whose own noise is far larger.
-ROUGH_TOLERANCE = 0.02
-# Walls and outliers' scales start this much wider, and tighten over this many sweeps.
-_FIRST_LOOSENING, LOOSE_SWEEPS = 15.0, 20
-
-
-def loosening(sweeps_left: Array | int) -> Array | float:
-    """Otherwise a chain would take hundreds of sweeps to leave the observed values."""
-    return _FIRST_LOOSENING ** (sweeps_left / LOOSE_SWEEPS)
-
 
 class DrawInfo(NamedTuple):
+    """The solver's report, the noise that made the draw, and the force left on each cell."""
+
     residual: Float[Array, ""]
     iterations: Int[Array, ""]
     converged: Bool[Array, ""]
-    perturbation: Field
-    weighted: Field
+    effort: Effort
+    white: Float[Array, " noise"]
+    force: Field
 
 
 def _normal_prior(name: str, entry: dict[str, Any]) -> tuple[Array, Array]:
@@ -108,44 +102,36 @@ class Conditional:
         change = {name: values[name] - old for name, old in self.coefficients.items()}
         return field, field - self.mean - self.regression.design(ravel_pytree(change)[0])
 
+    @property
+    def noise_size(self) -> int:
+        coefficients = sum(value.size for value in self.coefficients.values())
+        return self.value.size * (1 if self.pull is None else 2) + coefficients
+
     def draw(
-        self,
-        values: Values,
-        key: PRNGKeyArray,
-        randomness: Array | float = 1.0,
-        perturbation: Array | float = 0.0,
-        tolerance: float = TOLERANCE,
-        max_iterations: int = 1000,
+        self, values: Values, white: Float[Array, " noise"], goal: Goal
     ) -> tuple[Values, DrawInfo]:
-        """Redraw `values`. With zero `randomness`, solve for the given perturbation instead."""
+        """Linear in standard normal `white`, so zeros give the mean. It starts from `values`."""
         field, residual = self.field_and_residual(values)
         flat, unravel = ravel_pytree({name: values[name] for name in self.coefficients})
-        # Single precision is plenty for noise, and its generator compiles and runs faster.
-        count = field.size + flat.size + (0 if self.pull is None else field.size)
-        white = randomness * jax.random.normal(key, (count,), jnp.float32).astype(field.dtype)
-        white, shock, shake = jnp.split(white, [field.size, field.size + flat.size])
+        of_field, of_prior, of_pull = jnp.split(
+            white.astype(field.dtype), [field.size, field.size + flat.size]
+        )
         tether = None
         if self.pull is not None:
-            tether = Tether(self.pull.weight, self.pull.force(field, shake.reshape(field.shape)))
-        force = self.system.precision.colour(white.reshape(field.shape)) + perturbation
+            tether = Tether(self.pull.weight, self.pull.force(field, of_pull.reshape(field.shape)))
         if (regression := self.regression) is not None:
             weight = regression.prior_precision
             regression = regression._replace(
-                force=weight * (regression.force - flat) + weight**0.5 * shock
+                force=weight * (regression.force - flat) + weight**0.5 * of_prior
             )
         step = joint_step(
-            self.system,
-            residual,
-            force,
-            regression,
-            tether,
-            tolerance=tolerance,
-            max_iterations=max_iterations,
+            self.system, residual, of_field.reshape(field.shape), goal, regression, tether
         )
         new = {} if step.coefficients is None else unravel(flat + step.coefficients)
         if self.filled in values:
             new[self.filled] = field + step.cells
-        return new, DrawInfo(**step.report._asdict(), perturbation=force, weighted=step.weighted)
+        residual, iterations, converged = step.report
+        return new, DrawInfo(residual, iterations, converged, step.effort, white, step.force)
 
 
 def conditional(run: Run, site: str | None, values: Values, gaps: Gaps) -> Conditional:
@@ -160,7 +146,9 @@ def conditional(run: Run, site: str | None, values: Values, gaps: Gaps) -> Condi
         _, design = jax.linearize(
             lambda c: -observation(run(values | unravel(c)), site).residual, flat
         )
-        regression = Regression(design, weight, centre)  # type: ignore[arg-type]
+        if len(flat) <= FEW_COEFFICIENTS:  # unlike a closure, this can be stored with a program
+            design = Columns(jax.vmap(design)(jnp.eye(len(flat), dtype=flat.dtype)))
+        regression = Regression(design, weight, centre)
     system = factorise(observed.covariance, gaps)
     measurement = measurement_of(trace, site, values)
     law = Conditional(
@@ -202,7 +190,7 @@ class JointDraw(Block):
     Args:
         model: the NumPyro model.
         site: the GOLF site, if the model has several.
-        tolerance: the solver's error in conditional standard deviations.
+        tolerance: bounds the solver's error at every cell, in conditional standard deviations.
     """
 
     def __init__(
@@ -217,14 +205,22 @@ class JointDraw(Block):
 
     def _blank_info(self, run: Run, values: Values) -> DrawInfo:
         field = observation(run(values), self._site).value
-        return DrawInfo(jnp.float32(0), jnp.int32(0), jnp.bool(True), 0 * field, 0 * field)
+        is_exact = measurement_of(run(values), self._site, values).flaws.is_exact
+        filled = f"{process_site(run(values), self._site)}_filled"
+        size = field.size * (2 - is_exact) + sum(v.size for k, v in values.items() if k != filled)
+        report = jnp.float32(0), jnp.int32(0), jnp.bool(True)
+        effort = Effort(jnp.float32(jnp.inf), jnp.float32(0))
+        return DrawInfo(*report, effort, jnp.zeros(size, jnp.float32), 0 * field)
 
     def _update(self, run: Run, state: BlockState, key: PRNGKeyArray) -> tuple[Values, Any, Any]:
         gaps, loose_sweeps = state.memory
         loose_sweeps = jnp.clip(loose_sweeps - 1, 0, state.warmup_left // 2)
         law = conditional(run, self._site, state.z, gaps)
         law = law.pulled(law.value, key, loosening(loose_sweeps))
-        return *law.draw(state.z, key, tolerance=self._tolerance), (gaps, loose_sweeps)
+        # Single precision is plenty for noise, and its generator compiles and runs faster.
+        white = jax.random.normal(key, (law.noise_size,), jnp.float32)
+        goal = Goal(self._tolerance, state.info.effort.slowest)
+        return *law.draw(state.z, white, goal), (gaps, loose_sweeps)
 
     def get_diagnostics_str(self, state: BlockState) -> str:
         return f"{state.info.iterations} CG steps" + (

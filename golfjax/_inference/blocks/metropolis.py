@@ -11,10 +11,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions.transforms import Transform, biject_to
 
 from ..._core.pytree import is_concrete
+from ..likelihoods import elementwise
 from ..observation import (
     Trace,
     Values,
-    elementwise,
     log_joint,
     log_probs,
     observation,

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ..._core.imputation import assemble, conditional_factors
 from ..._core.pytree import is_concrete
+from ..._core.signal import assemble, conditional_factors
 from ..observation import Values, log_joint, observation, process_site
 from .base import Block, BlockState, Run
 from .metropolis import MetropolisInfo, acceptance

@@ -1,5 +1,6 @@
 """Gibbs draws of the links, given the innovations of a completed field."""
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -59,23 +60,28 @@ class Learner:
             priors.append(best_prior(scatters[band], counts[band], borrowed))
         return priors
 
-    def step(self, innovations: Innovations, rng: np.random.Generator, adapt: bool) -> Learned:
-        """To `adapt` is to choose the priors again."""
+    def step(
+        self, innovations: Innovations, rng: np.random.Generator | None, adapt: bool
+    ) -> tuple["Learner", Learned]:
+        """The next state, and a draw or with no `rng` the mean. `adapt` chooses new priors."""
         columns = self._columns(innovations[: self._steps])
-        scatters = self._scatters(columns)
-        self._priors = self._best_priors(scatters) if adapt else self._priors
-        roots, weights = [np.eye(len(columns))], self._weights.copy()
-        for band, prior in enumerate(self._priors, 1):
+        scatters, new = self._scatters(columns), copy.copy(self)
+        new._priors = self._best_priors(scatters) if adapt else self._priors
+        new._weights, new._tails = self._weights.copy(), self._tails.copy()
+        roots = [np.eye(len(columns))]
+        for band, prior in enumerate(new._priors, 1):
             members, entries = self._members[band], self._parts * len(columns)
-            roots.append(prior.draw_root(scatters[band], len(members), rng))
+            evidence = scatters[band], len(members)
+            roots.append(prior.draw_root(*evidence, rng) if rng else prior.mean_root(*evidence))
             squares = self._parts * np.sum(np.abs(roots[-1] @ columns[:, members]) ** 2, 0)
             if adapt:
-                self._tails[band] = _tail_degrees(squares, entries)
-            degrees = np.full(len(members), self._tails[band] + entries)
-            weights[members] = np.sqrt(rng.chisquare(degrees) / (self._tails[band] + squares))
-        self._weights = weights
-        return Learned(
-            np.array(roots), weights, self._bands.of_columns, self._bands.axes, self._steps
+                new._tails[band] = _tail_degrees(squares, entries)
+            degrees = np.full(len(members), new._tails[band] + entries)
+            gammas = rng.chisquare(degrees) if rng else degrees
+            new._weights[members] = np.sqrt(gammas / (new._tails[band] + squares))
+        bands = self._bands
+        return new, Learned(
+            np.array(roots), new._weights, bands.of_columns, bands.axes, self._steps
         )
 
 
@@ -84,13 +90,15 @@ def choose_learner(
     squared_wavenumbers: np.ndarray,
     unordered: Sequence[int],
     is_stack: bool,
+    observed_share: float = 1.0,
 ) -> Learner | None:
     """For the axes along which links have the most evidence, unless none has enough."""
     learners = (
         Learner(find_bands(innovations, squared_wavenumbers, axes), innovations)
         for axes in candidate_axes(innovations.shape, unordered, is_stack)
     )
-    enough = max(_LEAST_GAIN * innovations.size, _LEAST_TOTAL_GAIN)
+    # The gaps were drawn without links, which hides some of the evidence.
+    enough = max(_LEAST_GAIN * innovations.size * observed_share**0.5, _LEAST_TOTAL_GAIN)
     return max(
         (each for each in learners if each.gain > enough), key=lambda each: each.gain, default=None
     )

@@ -31,6 +31,12 @@ class Prior:
         posterior = np.linalg.cholesky(self.scatter + scatter)
         return solve_triangular(posterior.T, triangle.T, lower=False).T
 
+    def mean_root(self, scatter: Square, count: int) -> Square:
+        """The same root for the posterior mean of the covariance."""
+        degrees = self.degrees + count - len(scatter) - (not np.iscomplexobj(scatter))
+        posterior = np.linalg.cholesky((self.scatter + scatter) / degrees)
+        return solve_triangular(posterior, np.eye(len(scatter)), lower=True)
+
 
 def log_evidence(
     eigenvalues: np.ndarray, count: int, degrees: np.ndarray, weight: np.ndarray, parts: int

@@ -2,30 +2,33 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax.tree_util import Partial
 from jaxtyping import ArrayLike, PRNGKeyArray
 from numpyro.handlers import seed, substitute
 from numpyro.infer import init_to_median
 
-from ..._core.measurement import Measurement
+from ..._core.measurement import Measurement, with_nan
 from ..blocks.base import runner
 from ..convergence import ConvergenceWarning
-from ..imputer import Imputers
+from ..imputer import Imputer
 from ..models.base import Model
 from ..models.pooled import PooledModel
-from ..observation import Completion, Values
-from .objective import Objective, to_support
+from ..observation import Values
+from ..observe import Completion
+from .objective import Layout, Objective, to_support
 from .search import MapFit, Search
+
+if TYPE_CHECKING:
+    import optax
 
 
 @jax.jit
-def start_search(model: Partial, given: Values) -> tuple[Values, dict[str, Measurement]]:
+def start_search(model: Callable, given: Values) -> tuple[Values, dict[str, Measurement]]:
     """Unconstrained starting values, and what was measured at each site that has gaps."""
 
     def first_value(site: dict[str, Any]) -> Any:
@@ -53,29 +56,27 @@ def default_tolerance(observed: int, parameters: int) -> float:
 
 
 def search_for(
-    model: Partial, start: Values, key: PRNGKeyArray, jacobian: bool
+    model: Callable, start: Values, key: PRNGKeyArray, jacobian: bool
 ) -> tuple[Search, float]:
     """A search over every parameter, and its default tolerance."""
     free, data = start_search(model, start)
-    if len(data) > 1:
-        raise ValueError(f"fit_map handles gaps in one site, not in each of {list(data)}.")
-    drawn, imputers, tolerance = {}, None, 1e-3
+    drawn, imputers, tolerance = {}, [], 1e-3
     for name, measurement in data.items():
-        gaps, observed = measurement.gaps(), int(np.sum(~np.isnan(measurement.data)))
         drawn[name] = jnp.asarray(np.nan_to_num(measurement.data))
-        if np.any(gaps.missing):
-            imputers = Imputers(model, gaps, observed)
-            tolerance = default_tolerance(observed, sum(value.size for value in free.values()))
-    return Search(
-        Objective.of(model, free, jacobian=jacobian), free, drawn, imputers, key
-    ), tolerance
+        if np.any((gaps := measurement.gaps()).missing):
+            imputers.append(Imputer(model, measurement, gaps, site=name.removesuffix("_filled")))
+    if imputers:
+        observed = sum(imputer.observed for imputer in imputers)
+        tolerance = default_tolerance(observed, sum(value.size for value in free.values()))
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    return Search(Objective(model, Layout(free), jacobian), free, drawn, imputers, rng), tolerance
 
 
 def fit_map(
     model: Callable,
     *args: Any,
     key: PRNGKeyArray | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     init_values: Mapping[str, ArrayLike] | None = None,
     tolerance: float | None = None,
     max_steps: int = 3000,
@@ -84,7 +85,7 @@ def fit_map(
     """Maximise the posterior of `model(*args)`, with any missing cells integrated out.
 
     Args:
-        model: a NumPyro model. Gaps must be declared with `observe`.
+        model: a NumPyro model. Gaps that `observe` leaves as latent cells are drawn, at any size.
         key: seeds the draws of the gaps.
         optimizer: any optax optimiser; it sees the parameters unconstrained. The default is
             L-BFGS, inside stochastic EM if there are gaps.
@@ -100,8 +101,9 @@ def fit_map(
         raise ValueError(f"max_steps is {max_steps}; it must be at least 1.")
     start = {name: jnp.asarray(value) for name, value in (init_values or {}).items()}
     # As in NumPyro, a user's model sees its arguments as they were given.
-    bound = Partial(lambda: model(*args))
+    bound: Callable = Partial(lambda: model(*args))
     if isinstance(model, Model):
+        args = tuple(map(with_nan, args))
         model.check(*args)
         bound, start = model._bind(*args), model.initial_values(*args) | start
     search, usual_tolerance = search_for(
@@ -111,6 +113,10 @@ def fit_map(
         isinstance(model, Model) if jacobian is None else jacobian,
     )
     tolerance = usual_tolerance if tolerance is None else tolerance
+    if optimizer is None and not search.imputers:
+        import optax  # slow to import, and a fill never needs it
+
+        optimizer = optax.lbfgs()
     anneal = isinstance(model, PooledModel) and not init_values
     fit = search.run(optimizer, tolerance, max_steps, anneal=anneal)
     if not fit.converged:

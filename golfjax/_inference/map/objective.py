@@ -1,13 +1,13 @@
 """The compiled pieces of a MAP fit, and the curvature that measures distances in it."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform, biject_to
@@ -37,7 +37,7 @@ def _run_free(model: Callable, free: Values, drawn: Values) -> Trace:
 
 
 def loss(
-    model: Partial, free: Values, drawn: Values, jacobian: bool, prior_weight: float = 1.0
+    model: Callable, free: Values, drawn: Values, jacobian: bool, prior_weight: float = 1.0
 ) -> Array:
     """The negative complete-data log posterior at unconstrained parameters."""
     trace = _run_free(model, free, drawn)
@@ -49,11 +49,15 @@ def loss(
     return -(rest + prior_weight * prior)
 
 
-loss_and_gradient = program(jax.value_and_grad(loss, 1), static_argnums=3)
+@functools.partial(program, statics=1)
+def loss_and_gradient(
+    jacobian: bool, model: Callable, free: Values, drawn: Values, prior_weight: float
+) -> tuple[Array, Values]:
+    return jax.value_and_grad(loss, 1)(model, free, drawn, jacobian, prior_weight)
 
 
 @jax.jit
-def constrained(model: Partial, free: Values, drawn: Values) -> Values:
+def constrained(model: Callable, free: Values, drawn: Values) -> Values:
     trace = _run_free(model, free, drawn)
     return {name: trace[name]["value"] for name in free}
 
@@ -81,24 +85,22 @@ class Layout:
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """`loss` as a function of one host vector."""
+    """`loss` as a function of one host vector. The model is a pytree that takes no arguments.
 
-    model: Partial
+    `summarise` turns a completed field into what the model reads of it.
+    """
+
+    model: Callable
     layout: Layout
     jacobian: bool
-    is_unconstrained: bool
-
-    @classmethod
-    def of(
-        cls, model: Partial, free: Values, *, jacobian: bool, is_unconstrained: bool = False
-    ) -> "Objective":
-        return cls(model, Layout(free), jacobian, is_unconstrained)
+    is_unconstrained: bool = False
+    summarise: Callable[[Values], Values] = dict
 
     def __call__(
-        self, position: Vector, drawn: Values, prior_weight: float = 1.0
+        self, position: Vector, summary: Values, prior_weight: float = 1.0
     ) -> tuple[float, Vector]:
         free = self.layout.unflatten(position)
-        value, gradient = loss_and_gradient(self.model, free, drawn, self.jacobian, prior_weight)
+        value, gradient = loss_and_gradient(self.jacobian, self.model, free, summary, prior_weight)
         return float(value), self.layout.flatten(gradient)
 
     def parameters(self, position: Vector, drawn: Values) -> Values:

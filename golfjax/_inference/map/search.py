@@ -7,23 +7,24 @@ averaged out over windows of growing length.
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from jax.tree_util import Partial
-from jaxtyping import PRNGKeyArray
 from scipy.optimize import minimize
 
-from ..blocks.draws import LOOSE_SWEEPS, ROUGH_TOLERANCE, loosening
+from ..._core.measurement import LOOSE_SWEEPS, loosening
 from ..compilation import program
-from ..imputer import Imputers
+from ..imputer import ROUGH, Imputer, no_noise, pulled, white_noise
 from ..observation import Values
 from ..threads import Threads
 from .objective import Curvature, Objective, Vector, loss
+
+if TYPE_CHECKING:
+    import optax
 
 _MOMENTUM = 0.7
 # An annealed fit starts as if it had only this many cells, and has them all after these steps.
@@ -60,43 +61,79 @@ def _window_lengths(max_steps: int) -> Iterator[int]:
 
 
 class Search:
-    """The state of one fit. `imputers` is None when the data are complete."""
+    """The state of one fit. There is an imputer for each field that has gaps."""
 
     def __init__(
         self,
         objective: Objective,
         free: Values,
         drawn: Values,
-        imputers: Imputers | None,
-        key: PRNGKeyArray,
+        imputers: Sequence[Imputer],
+        rng: np.random.Generator,
         threads: Threads | None = None,
     ) -> None:
         self.objective, self.layout, self.threads = objective, objective.layout, threads
-        self.drawn, self.imputers = drawn, imputers
-        self.keys = (jax.random.fold_in(key, i) for i in itertools.count())
+        self.drawn, self.summary = drawn, objective.summarise(drawn)
+        self.imputers, self.rng = imputers, rng
         self.position = self.layout.flatten(free)
         self.velocity = np.zeros_like(self.position)
         self.prior_weight, self.solves_converged = 1.0, True
-        self.loose_steps = LOOSE_SWEEPS
+        self.loose_steps = 0 if all(own.is_gaussian for own in imputers) else LOOSE_SWEEPS
 
     def evaluate(self, position: Vector) -> tuple[float, Vector]:
-        return self.objective(position, self.drawn, self.prior_weight)
+        return self.objective(position, self.summary, self.prior_weight)
 
-    def refill(self, *, at_mean: bool = False) -> None:
-        if self.imputers is None:
-            return
-        parameters = self.objective.parameters(self.position, self.drawn)
-        imputer = self.imputers.at(parameters, self.drawn)
-        self.loose_steps = 0 if imputer.is_gaussian else max(self.loose_steps - 1, 0)
-        key = jax.random.key(0) if at_mean else next(self.keys)
-        imputer = imputer.pulled(self.drawn, key, float(loosening(self.loose_steps)))
-        self.drawn, info = (
-            imputer.mean(self.drawn, None, ROUGH_TOLERANCE)
-            if at_mean
-            else imputer.draw(self.drawn, key, ROUGH_TOLERANCE)
+    def completed(self, noise: Callable[[int], np.ndarray], rough: float = ROUGH) -> Values:
+        """The gaps at the present parameters, for white noise of a given size."""
+        parameters, drawn = self.objective.parameters(self.position, self.drawn), self.drawn
+        for imputer in self.imputers:
+            law = pulled(
+                imputer.at(parameters, drawn), drawn, self.rng, loosening(self.loose_steps)
+            )
+            [(new, info)] = imputer.solve(law, drawn, [noise(law.noise_size)], rough=rough)
+            drawn = drawn | new
+            self.solves_converged &= bool(info.converged)
+        return drawn
+
+    def refill(
+        self, noise: Callable[[int], np.ndarray] | None = None, rough: float = ROUGH
+    ) -> None:
+        self.loose_steps = max(self.loose_steps - 1, 0)
+        self.drawn = self.completed(noise or partial(white_noise, self.rng), rough)
+        self.summary = self.objective.summarise(self.drawn)
+
+    def begin(self, annealing_steps: int) -> Iterator[float]:
+        """Fill the gaps for the first time, and return the prior's weight at each later step.
+
+        Without annealing, the first steps of a large fit, which gain far more than any prior can
+        cost, throw weakly determined parameters so far that rounding keeps them there.
+        """
+        first = max(1.0, sum(own.observed for own in self.imputers) / _FIRST_CELLS)
+        weights = np.geomspace(first, 1, annealing_steps, endpoint=False).tolist()
+        schedule = itertools.chain(weights, itertools.repeat(1.0))
+        self.prior_weight = next(schedule)
+        # The gradient compiles while the solver does.
+        compiling = self.threads and self.threads.submit(self.evaluate, self.position)
+        # Conditional means are too smooth, and EM recovers from that side much faster.
+        self.refill(no_noise)
+        if compiling:
+            compiling.result()
+        if not np.isfinite(self.evaluate(self.position)[0]):
+            raise ValueError("The log posterior is not finite at the start. Pass `init_values`.")
+        return schedule
+
+    def result(
+        self, position: Vector, curvature: Curvature, is_done: bool, shortfall: float, steps: int
+    ) -> MapFit:
+        return MapFit(
+            self.objective.parameters(position, self.drawn),
+            is_done and self.solves_converged,
+            float(shortfall),
+            steps,
+            self.layout.unflatten(position),
+            self.drawn,
+            curvature,
         )
-        self.imputers.review(imputer, info, ROUGH_TOLERANCE)
-        self.solves_converged &= bool(info.converged)
 
     def curvature(self) -> Curvature:
         each = self.threads.map if self.threads else map
@@ -135,17 +172,19 @@ class Search:
         self.position = self.position + self.velocity
         return gradients[0]
 
-    def optax_step(self, optimizer: optax.GradientTransformation) -> Callable[[], Vector]:
+    def optax_step(self, optimizer: "optax.GradientTransformation") -> Callable[[], Vector]:
         """A function that takes one step of `optimizer` and returns the gradient before it."""
+        import optax  # slow to import, and a fill never needs it
+
         optimizer = optax.with_extra_args_support(optimizer)
         state = fresh = optimizer.init(
             jax.tree.map(jnp.asarray, self.layout.unflatten(self.position))
         )
         # A line search remembers its objective, so it starts afresh after each draw of the gaps.
-        restarts = self.imputers is not None and optax.tree.get(state, "value") is not None
+        restarts = bool(self.imputers) and optax.tree.get(state, "value") is not None
 
         @program
-        def update(model: Partial, free: Values, drawn: Values, state: Any) -> Any:
+        def update(model: Callable, free: Values, drawn: Values, state: Any) -> Any:
             def objective(free: Values) -> Any:
                 return loss(model, free, drawn, self.objective.jacobian)
 
@@ -159,7 +198,7 @@ class Search:
             free, gradients = self.layout.unflatten(self.position), []
             state = fresh if restarts else state
             for _ in range(15 if restarts else 1):
-                free, state, gradient = update(self.objective.model, free, self.drawn, state)
+                free, state, gradient = update(self.objective.model, free, self.summary, state)
                 gradients.append(gradient)
             self.position = self.layout.flatten(free)
             return self.layout.flatten(gradients[0])
@@ -168,7 +207,7 @@ class Search:
 
     def run(
         self,
-        optimizer: optax.GradientTransformation | None,
+        optimizer: "optax.GradientTransformation | None",
         tolerance: float,
         max_steps: int,
         *,
@@ -176,31 +215,18 @@ class Search:
         on_step: Callable[[], object] = lambda: None,
         suffices: Callable[[Values, Values], object] = lambda parameters, drawn: False,
     ) -> MapFit:
-        """`anneal` starts the default EM with stronger priors.
+        """With no optimiser it is stochastic EM, which may `anneal`.
 
-        Otherwise the first steps of a large fit, which gain far more than any prior can cost,
-        throw weakly determined parameters so far that rounding keeps them there. The search
-        also ends once the caller says that a rough fit `suffices`.
+        The search also ends once the caller says that a rough fit `suffices`.
         """
-        complete = self.imputers is None
-        optimizer = optimizer or (optax.lbfgs() if complete else None)
+        complete = not self.imputers
         custom_step = optimizer and self.optax_step(optimizer)
-        observed_share = self.imputers.information if self.imputers else 1.0
-        prior_weights: Iterator[float] = iter(())
-        if anneal and self.imputers and not custom_step:
-            first = max(1.0, self.imputers.observed / _FIRST_CELLS)
-            count = min(_ANNEALING_STEPS, max_steps // 2)
-            prior_weights = iter(np.geomspace(first, 1, count, endpoint=False).tolist())
-        self.prior_weight = next(prior_weights, 1.0)
-        # Conditional means are too smooth, and EM recovers from that side much faster.
-        if self.threads:  # compile the gradient while the solver compiles
-            self.threads.submit(self.evaluate, self.position)
-        self.refill(at_mean=True)
+        observed_share = min((own.information for own in self.imputers), default=1.0)
+        is_annealed = anneal and not complete and not custom_step
+        prior_weights = self.begin(min(_ANNEALING_STEPS, max_steps // 2) * is_annealed)
         best, shortfall, steps, is_done = self.position, np.inf, 0, False
-        if not np.isfinite(self.evaluate(best)[0]):
-            raise ValueError("The log posterior is not finite at the start. Pass `init_values`.")
         for window, length in enumerate(_window_lengths(max_steps)):
-            curvature, was_loose = self.curvature(), not complete and self.loose_steps > 0
+            curvature, was_loose = self.curvature(), self.loose_steps > 0
             positions, gradients, self.solves_converged = [], [], True
             for _ in range(length):
                 if custom_step:
@@ -210,7 +236,7 @@ class Search:
                     damping = max(0, length / 30 - 1)
                     gradients.append(self.maximise(curvature, 3 if window else 12, damping))
                 self.velocity *= window > 0
-                self.prior_weight = next(prior_weights, 1.0)
+                self.prior_weight = next(prior_weights)
                 positions.append(self.position)
                 self.refill()
                 on_step()
@@ -231,9 +257,4 @@ class Search:
                 is_done = is_done or bool(suffices(parameters, self.drawn))
                 if is_done or np.isnan(shortfall):
                     break
-        converged = is_done and self.solves_converged
-        free = self.layout.unflatten(best)
-        report = converged, float(shortfall), steps
-        return MapFit(
-            self.objective.parameters(best, self.drawn), *report, free, self.drawn, curvature
-        )
+        return self.result(best, curvature, is_done, shortfall, steps)

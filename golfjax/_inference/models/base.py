@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from numpyro.distributions import Distribution
 from numpyro.distributions.transforms import biject_to
@@ -17,15 +16,17 @@ from numpyro.infer import HMC, NUTS, Gibbs
 from numpyro.infer.mcmc import MCMCKernel
 
 from ..._core.kernels import Gaussian, Matern12, Matern32, Matern52
-from ..._core.measurement import Imperfections, Measurement
+from ..._core.measurement import Imperfections, Measurement, with_nan
 from ..._core.points import Points
 from ..._core.pytree import is_concrete, pytree, static
 from ..arviz import sample_stats
 from ..blocks.base import runner
 from ..blocks.draws import FactorDraw, JointDraw
 from ..blocks.metropolis import Metropolis
+from ..compilation import program
 from ..distribution import GOLF
-from ..observation import Values, observe, observe_measurement
+from ..observation import Values
+from ..observe import observe, observe_measurement
 from .trend import LinearMean
 
 Blocks = list[tuple[MCMCKernel, Sequence[str] | None]]
@@ -139,11 +140,17 @@ class Model:
         values["y_filled"] = jnp.where(jnp.isnan(y), jnp.nanmean(y), y)
         return {name: value.astype(self._inputs.values.dtype) for name, value in values.items()}
 
+    def _start(self, y: Array) -> tuple[Values, Values]:
+        """The initial parameters, and apart from them the cells and coefficients."""
+        parameters = _initial_values(self, y)
+        drawn = {name: parameters.pop(name) for name in ["y_filled", *self._mean.site_shapes]}
+        return parameters, drawn
+
     def check(self, y: ArrayLike) -> None:
         """Raise if these data cannot determine the model's mean."""
         if np.shape(y) != self._shape:
             raise ValueError(f"The data have shape {np.shape(y)}; the model has {self._shape}.")
-        if is_concrete((y, self._mean)):
+        if is_concrete((y := with_nan(y), self._mean)):
             if np.isinf(y).any() or np.isnan(y).all():
                 raise ValueError("The data hold infinities or no observations. Mark gaps with NaN.")
             self._mean.check(~np.isnan(y))
@@ -156,8 +163,10 @@ class Model:
         """The same model with more steps, which it ignores, or itself if it cannot."""
         return self
 
-    def _bind(self, y: ArrayLike) -> Partial:
-        return Partial(type(self).__call__, self, jnp.asarray(y))
+    def _bind(self, y: ArrayLike) -> "Bound":
+        return Bound(
+            self, jax.device_put(y if isinstance(y, jax.Array) else np.asarray(with_nan(y)))
+        )
 
     def _draw_blocks(self, imputation: str) -> Blocks:
         coefficients = list(self._mean.site_shapes)
@@ -200,6 +209,20 @@ class Model:
         return "metropolis"
 
 
+_initial_values = program(Model.initial_values)
+
+
+@pytree
+class Bound:
+    """A model with its data. Unlike a closure, it looks the same in every process."""
+
+    model: Model
+    y: Array
+
+    def __call__(self) -> None:
+        self.model(self.y)
+
+
 class Sweep(Gibbs):
     """NumPyro's `Gibbs`, started where the model suggests, and able to vectorise its chains."""
 
@@ -229,7 +252,7 @@ class Sweep(Gibbs):
         model_args: tuple,
         model_kwargs: dict | None,
     ) -> Any:
-        y = model_args[0] if model_args else (model_kwargs or {})["y"]
+        y = with_nan(model_args[0] if model_args else (model_kwargs or {})["y"])
         self._ready_made.check(y)
 
         def start(key: PRNGKeyArray, given: Values) -> Any:

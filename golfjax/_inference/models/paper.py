@@ -17,7 +17,7 @@ from numpyro.distributions import (
 from numpyro.distributions.transforms import AffineTransform, PowerTransform
 
 from ..._core.kernels import Kernel, Product
-from ..._core.loadings import eigen_loadings
+from ..._core.loadings import Loadings, eigen_loadings
 from ..._core.measurement import Imperfections
 from ..._core.points import Points, as_points
 from ..._core.pytree import pytree, static
@@ -141,7 +141,7 @@ class PaperModel(Model):
         if "noise_variance" not in self._priors:
             numpyro.factor("scale_invariant_prior", -jnp.log(noise_variance))
         return GOLF(
-            loadings,
+            Loadings(tuple(loadings)),
             _kernel(self._kernel, ranges, noise_variance * eigenvalues / nugget),
             self._inputs,
             noise_variance=noise_variance,

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
 from typing import Any, Self
 
@@ -27,7 +27,7 @@ from .curves import curve_basis, place_knots, prior_root
 from .trend import Trend, linear_mean
 
 # For data of unit variance. Less noise gains nothing visible and makes the solves much slower.
-_NOISE_FLOOR = 1e-6
+NOISE_FLOOR = 1e-6
 
 
 def _on_axis(values: Array, axis: int, axes: int) -> Array:
@@ -99,21 +99,25 @@ class PooledModel(Model):
             )
         return squared
 
-    def _contrasts(self, name: str, spread: float) -> list[Array | float]:
+    def _contrasts(self, name: str, spread: float, pick: Callable) -> list[Array | float]:
         """For each component, how the differences among unordered sites compare with their mean."""
         if not self._unordered:
             return [1.0] * len(self._components)
         shape, axes = (len(self._components), len(self._unordered)), len(self._ranks)
         logs = self._sample(name, Normal(0, spread).expand(shape))
-        is_contrast = [_on_axis(jnp.arange(self._ranks[i]) > 0, i, axes) for i in self._unordered]
+        is_contrast = [
+            pick(_on_axis(jnp.arange(self._ranks[i]) > 0, i, axes)) for i in self._unordered
+        ]
         return [jnp.exp(sum(map(operator.mul, row, is_contrast))) for row in logs]
 
-    def _kernel(self) -> Kernel:
-        axes, knots = len(self._ranks), np.array(self._knots)
+    def _kernel(self, pick: Callable[[Array], Array] = lambda values: values) -> Kernel:
+        """`pick` may choose among the factors."""
+        knots = np.array(self._knots)
         log_ratios = jnp.zeros(0, self._inputs.values.dtype)
         if (ordered := len(self._ordered)) > 1:
             log_ratios = self._sample("log_anisotropy", Normal(0, 1).expand((ordered - 1,)))
-        squared = self._squared_wavenumbers(log_ratios)
+        every_factor = self._squared_wavenumbers(log_ratios)
+        squared = pick(every_factor)
         basis = curve_basis(knots, jnp.log(squared))
         root = jnp.asarray(prior_root(knots), squared.dtype)
 
@@ -122,16 +126,17 @@ class PooledModel(Model):
             return jnp.exp(basis @ self._sample(name, prior))
 
         # The curves are departures from a rough field of unit variance.
-        spectrum = squared ** -((ordered + 1) / 2)
-        spectrum /= spectrum.mean() * len(self._components)
+        spectrum = every_factor ** -((ordered + 1) / 2)
+        spectrum = pick(spectrum) / (spectrum.mean() * len(self._components))
+        is_first = pick(jnp.arange(every_factor.size).reshape(every_factor.shape) == 0)
         # The first factor is the mean over sites, which often varies far more than its neighbours.
         boosts = self._sample("mean_log_variance", Normal(0, 2).expand((len(self._components),)))
-        shares = self._contrasts("contrast_log_variance", 3)
-        stretches = self._contrasts("contrast_log_range", 1)
+        shares = self._contrasts("contrast_log_variance", 3, pick)
+        stretches = self._contrasts("contrast_log_range", 1, pick)
         kernels: list[Kernel] = []
         for i, (name, kind) in enumerate(zip(self._names, self._components, strict=True)):
             variance = spectrum * curve(f"{name}_log_variance")
-            variance = variance.at[(0,) * axes].multiply(jnp.exp(boosts[i])) * shares[i]
+            variance = variance * jnp.exp(is_first * boosts[i]) * shares[i]
             if kind == "constant":
                 kernels.append(Constant(variance))
             elif kind == "cycle":
@@ -147,24 +152,25 @@ class PooledModel(Model):
                 kernels.append(KERNELS[kind](length, variance))
         return functools.reduce(operator.add, kernels)
 
-    def _scale(self) -> Array:
-        if self._scaled_steps is None:
-            return self._site_scale
-        weights = self._scaled_steps
+    def _step_scale(self) -> Float[Array, " #steps"]:
+        if (weights := self._scaled_steps) is None:
+            return jnp.ones(1, self._site_scale.dtype)
         logs = self._sample("log_step_scale", Normal(0, 0.3).expand(weights.shape))
         # The overall level belongs to the kernels.
-        logs = weights * (logs - logs @ weights / weights.sum())
-        return self._site_scale * _on_axis(jnp.exp(logs), 0, len(self._shape))
+        return jnp.exp(weights * (logs - logs @ weights / weights.sum()))
+
+    def _noise_variance(self) -> Array:
+        return NOISE_FLOOR + jnp.exp(self._sample("log_noise_variance", Normal(-6, 3)))
 
     def _process(self) -> GOLF:
-        noise = _NOISE_FLOOR + jnp.exp(self._sample("log_noise_variance", Normal(-6, 3)))
+        noise = self._noise_variance()
         return GOLF(
             self._loadings,
             self._kernel(),
             self._inputs,
             noise_variance=noise,
             mean=self._mean.sample(),
-            scale=self._scale(),
+            scale=self._site_scale * _on_axis(self._step_scale(), 0, len(self._shape)),
             trend_basis=self._mean.per_site,
         )._linked(self._links)
 

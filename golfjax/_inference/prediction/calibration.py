@@ -1,112 +1,108 @@
-"""Widening and narrowing the predictive spread where errors on observed cells call for it."""
+"""Calibrating the spread by cross-validation: of single cells, and of holes that were held out."""
 
-import dataclasses
-from collections.abc import Callable
+from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Bool, Float, PRNGKeyArray
-from scipy.ndimage import gaussian_filter1d
 
-from ..blocks.draws import ROUGH_TOLERANCE
-from ..imputer import Imputer
-from ..observation import Values
+from .geometry import Cells, Geometry, Lattice
+from .holdout import Holes
+from .variances import Design, PerCell, Pool, agreed_ratios, gamma_regression, pooled_ratios
 
-_SIMULATED_ERRORS = 5
-_SIMULATED_HOLES = 3
-
-Lattice = Float[np.ndarray, "steps *sites"]
-# Ways to pool cells, widest first, and how many cells the model's own spread counts for.
-Pools = list[tuple[Callable[[Lattice], np.ndarray], float]]
+# The cells in a wide and in a narrow window, and how many the model's own spread counts for.
+_WINDOWS = (361, 200), (25, 6)
+# An error of seven standard deviations counts as no more than that.
+_LARGEST_RATIO = 50
+_FEWEST_HOLES = 6
 
 
-@dataclasses.dataclass(frozen=True)
-class Geometry:
-    """`image_axes` are those along which cells have neighbours, and whether each wraps around."""
-
-    is_stack: bool
-    image_axes: dict[int, bool]
+def _over(axis: int | tuple[int, ...] | None, prior_cells: float) -> Pool:
+    return Pool(partial(np.sum, axis=axis, keepdims=True), prior_cells)
 
 
-def _nearby(geometry: Geometry, width: float, values: Lattice) -> Lattice:
-    """Sums within one image, under a Gaussian window of height 1."""
-    for axis, periodic in geometry.image_axes.items():
-        mode = "wrap" if periodic else "constant"
-        values = gaussian_filter1d(values, width, axis, mode=mode) * width * np.sqrt(2 * np.pi)
-    return values
+def _groups(geometry: Geometry, ndim: int, prior_cells: float) -> Iterator[Pool]:
+    """Each layer, and each station."""
+    for axis in geometry.layer_axes:
+        yield _over(tuple(set(range(ndim)) - {axis}), prior_cells)
+    if geometry.is_stack and not geometry.image_axes and len(geometry.layer_axes) < ndim - 1:
+        yield _over(0, prior_cells)
 
 
-def neighbourhoods(geometry: Geometry, axes: int, is_borrowed: bool = False) -> Pools:
-    """Only a model that was fitted to other data can be wrong about their overall size."""
-    pools: Pools = [(partial(np.sum, keepdims=True), 10)] * is_borrowed
-    if geometry.is_stack:
-        pools += [(partial(np.sum, axis=a, keepdims=True), 10) for a in (0, tuple(range(1, axes)))]
-    return [*pools, (partial(_nearby, geometry, 8), 200), (partial(_nearby, geometry, 2), 6)]
-
-
-def hole_pools(geometry: Geometry) -> Pools:
-    """Errors in holes are much like their neighbours, so only wide pools of them say anything."""
-    return [
-        (partial(np.sum, keepdims=True), 200),
-        (lambda values: _nearby(geometry, 1, values.sum(0, keepdims=True)), 30),
-    ]
-
-
-def leave_one_out(
-    imputer: Imputer, start: Values, key: PRNGKeyArray, each: Callable = map
-) -> tuple[Lattice, Float[np.ndarray, "draws steps *sites"]]:
-    """Each observed cell's leave-one-out error over its variance, actual and simulated.
-
-    The actual one is Q times the conditional mean. A draw's w - Q (draw - mean) has the law of
-    that same quantity for data from the model.
-    """
-    centre = imputer.mean(start)[0]
-    actual = imputer.weighted_residual(centre)
-
-    def simulate(number: int) -> Lattice:
-        drawn, info = imputer.draw(centre, jax.random.fold_in(key, number))
-        return np.asarray(info.perturbation) - (imputer.weighted_residual(drawn) - actual)
-
-    return actual, np.array(list(each(simulate, range(_SIMULATED_ERRORS))))
-
-
-def hold_out(
-    imputer: Imputer, start: Values, key: PRNGKeyArray, each: Callable = map
-) -> tuple[Lattice, Float[np.ndarray, "draws steps *sites"]] | None:
-    """The errors, actual and simulated, at observed cells that the imputer takes for gaps."""
-    centre, info = imputer.mean(start, None, ROUGH_TOLERANCE)
-    if not info.converged:
-        return None
-
-    def simulate(number: int) -> Lattice:
-        drawn = imputer.draw(centre, jax.random.fold_in(key, number), ROUGH_TOLERANCE)[0]
-        return np.asarray(drawn["y_filled"])
-
-    fields = np.array([start["y_filled"], *each(simulate, range(_SIMULATED_HOLES))])
-    errors = fields - np.asarray(centre["y_filled"])
-    return errors[0], errors[1:]
-
-
-def spread_factors(
-    pools: Pools,
-    seen: Bool[np.ndarray, "steps *sites"],
-    actual: Lattice,
-    simulated: Float[np.ndarray, "draws steps *sites"],
+def roughness(
+    geometry: Geometry, seen: Cells, squares: tuple[Lattice, ...], is_borrowed: bool
 ) -> Lattice:
-    """A multiplier for each cell's standard deviation, from errors of the data and of the model."""
-    actual, control = actual**2 * seen, simulated[0] ** 2 * seen
-    expected = np.mean(simulated[1:] ** 2, 0) * seen
-    variance = np.ones(seen.shape)
-    for pool, prior_cells in pools:
-        cells = pool(seen.astype(float))
-        weight = cells / np.maximum(pool(expected), np.finfo(float).tiny)
-        ratio, by_chance = (
-            (weight * pool(squares) + prior_cells) / (cells + prior_cells)
-            for squares in (actual / variance, control)
-        )
-        # Only what exceeds chance is applied, so data that obey the model keep its exact spread.
-        scatter, chance = (np.sum(seen * np.log(r) ** 2) for r in (ratio, by_chance))
-        if scatter > chance:
-            variance *= 1 + (1 - chance / scatter) * (ratio - 1)
-    return np.sqrt(variance)
+    """How the leave-one-out errors near each cell compare with the model's, as a variance ratio.
+
+    Only a model that was fitted to other data can be wrong about their overall size.
+    """
+    pools = [_over(None, 10)] * is_borrowed + list(_groups(geometry, seen.ndim, 10))
+    if geometry.is_stack and len(geometry.image_axes) > 1:
+        pools += [_over(0, 10), _over(tuple(range(1, seen.ndim)), 10)]
+    for cells, prior_cells in _WINDOWS:
+        radius = max(1, int(cells ** (1 / len(geometry.near_axes)) / 2))
+        pools.append(Pool(partial(geometry.nearby, radius=radius), prior_cells))
+    return pooled_ratios(pools, seen, *squares)
+
+
+class Spread(NamedTuple):
+    """The model's variance over the square of its scale, and the local roughness."""
+
+    depth: Lattice
+    roughness: Lattice
+
+
+def _design(spread: Spread, cells: Cells, like: Design | None = None) -> Design:
+    """Beyond what the held-out cells have shown, nothing is extrapolated."""
+    design = np.column_stack([np.ones(cells.sum()), *(np.log(own[cells]) for own in spread)])
+    return design if like is None else np.clip(design, *np.quantile(like, [0.005, 0.995], 0))
+
+
+def _tamed(ratios: PerCell, holes: np.ndarray) -> PerCell:
+    """The worst hole counts only as much as the second worst, and a spike is cut short."""
+    means = np.bincount(holes, ratios) / np.maximum(np.bincount(holes), 1)
+    ratios = ratios * np.minimum(1, np.sort(means)[-2:][0] / np.maximum(means, 1e-300))[holes]
+    return np.minimum(ratios, _LARGEST_RATIO * ratios.mean())
+
+
+def _jackknife(design: Design, excess: PerCell, holes: np.ndarray) -> np.ndarray:
+    """The squared errors of the coefficients, from leaving out each hole in turn."""
+    scores = np.transpose([np.bincount(holes, own * excess) for own in design.T])
+    shares = np.transpose([[np.bincount(holes, a * b) for a in design.T] for b in design.T])
+    rest = design.T @ design + np.eye(design.shape[1]) - shares
+    return np.sum(np.linalg.solve(rest, scores[..., None])[..., 0] ** 2, 0)
+
+
+def _shrunk(estimates: np.ndarray, squared_errors: np.ndarray) -> np.ndarray:
+    """Chance alone mostly leaves nothing."""
+    return estimates * np.maximum(1 - 2 * squared_errors / np.maximum(estimates**2, 1e-300), 0)
+
+
+def calibrate(
+    geometry: Geometry, holes: Holes, squares: Lattice, trial: Spread, real: Spread, cells: Cells
+) -> Lattice:
+    """The ratio of each cell's variance to the model's.
+
+    The `squares` are the held-out cells' errors over the variances that the `trial` gave them.
+    They are regressed on depth and roughness, and then pooled by layer and by station.
+    """
+    hidden = holes > 0
+    if len(np.unique(numbers := holes[hidden])) < _FEWEST_HOLES:
+        return real.roughness
+    seen = _design(trial, hidden)
+    centre = seen.mean(0) * [0, 1, 1]
+    design, ratios = seen - centre, _tamed((squares / trial.roughness)[hidden], numbers)
+    best = gamma_regression(design, ratios, np.array([0.0, 1, 1]))
+    errors = _jackknife(design, ratios * np.exp(-design @ best) - 1, numbers)
+    slopes = _shrunk(best, errors) * [0, 1, 1]
+    rest = ratios * np.exp(-design @ slopes)
+    level = _shrunk(np.log(rest.mean() + 1e-300), errors[0])
+    result = real.roughness * np.exp(level)
+    result[cells] *= np.exp((_design(real, cells, seen) - centre) @ slopes)
+
+    actual = np.ones(holes.shape)
+    actual[hidden] = rest / (rest.mean() + 1e-300)
+    halves = [(hidden & (holes % 2 == parity), actual) for parity in (0, 1)]
+    if not all(own.any() for own, _ in halves):
+        return result
+    return result * agreed_ratios(_groups(geometry, holes.ndim, 15), halves)[0]

@@ -1,28 +1,30 @@
 """What the draws say of observed cells: the signal under the noise, and which are outliers."""
 
+from collections.abc import Callable
+
 import jax
 import numpy as np
-from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
-from ..._core.imputation import assemble, conditional_factors
 from ..._core.measurement import Measurement
+from ..._core.signal import assemble, conditional_factors
 from ..blocks.base import runner
 from ..compilation import program
+from ..models.base import Bound
 from ..observation import Values, observation
-from .chains import Draw
-from .moments import Marginals
+from .chain import State
+from .problem import Marginals
 
 _is_outlier = program(Measurement.is_outlier)
 
 
 @program
-def _signal(model: Partial, values: Values, key: PRNGKeyArray) -> tuple[Array, Array]:
+def _signal(model: Callable, values: Values, seed: int) -> tuple[Array, Array]:
     """Its mean and a draw of it, given a completed field."""
     covariance, mean, field = observation(runner(model)(values), None)
     centre, draw = (
         mean + assemble(covariance, conditional_factors(covariance, field - mean, *keys), None)
-        for keys in ((), jax.random.split(key))
+        for keys in ((), jax.random.split(jax.random.key(seed)))
     )
     return centre, draw
 
@@ -31,15 +33,14 @@ class Signal:
     """Running moments of the noise-free field at some cells."""
 
     def __init__(
-        self, model: Partial, cells: Bool[np.ndarray, "steps *sites"], key: PRNGKeyArray
+        self, model: Callable, cells: Bool[np.ndarray, "steps *sites"], rng: np.random.Generator
     ) -> None:
-        self._model, self._cells, self._key, self._count = model, cells, key, 0
+        self._model, self._cells, self._rng, self._count = model, cells, rng, 0
         self._mean, self._squares = np.zeros((2, cells.sum()))
 
-    def offer(self, draw: Draw) -> None:
+    def offer(self, draw: State) -> None:
         self._count += 1
-        key = jax.random.fold_in(self._key, self._count)
-        found = _signal(self._model, draw.parameters | draw.drawn, key)
+        found = _signal(self._model, draw.parameters | draw.drawn, int(self._rng.integers(2**31)))
         centre, value = (np.asarray(field)[self._cells] for field in found)
         surprise = centre - self._mean
         self._mean += surprise / self._count
@@ -52,11 +53,11 @@ class Signal:
 class Outliers:
     """The share of draws in which each observation is far from the field."""
 
-    def __init__(self, measurement: Measurement) -> None:
-        self._measurement, self._count = measurement, 0
-        self._hits = np.zeros(measurement.data.shape)
+    def __init__(self, bound: Bound) -> None:
+        self._measurement, self._count = Measurement(bound.y, bound.model._flaws), 0
+        self._hits = np.zeros(bound.y.shape)
 
-    def offer(self, draw: Draw) -> None:
+    def offer(self, draw: State) -> None:
         self._hits += np.asarray(_is_outlier(self._measurement, draw.drawn["y_filled"]))
         self._count += 1
 

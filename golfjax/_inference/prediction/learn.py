@@ -6,14 +6,14 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
+from ..._core.measurement import with_nan
 from ..._core.pytree import cast
 from ..learning.learned import Learned
 from ..models.base import Model
 from ..models.pooled import PooledModel
-from .calibration import Geometry
+from .geometry import Geometry
 from .predict import predict
-from .problem import Problem
-from .sampling import Sampling, no_progress
+from .problem import Problem, Sampling, no_progress
 
 
 def learn_links(model: Model, y: ArrayLike, *, seed: int = 0) -> Learned | None:
@@ -24,12 +24,12 @@ def learn_links(model: Model, y: ArrayLike, *, seed: int = 0) -> Learned | None:
     """
     if not isinstance(model, PooledModel):
         raise TypeError("Links belong to the pooled model. Build one with golfjax.models.pooled.")
-    values = np.asarray(y, float)
+    values = np.asarray(with_nan(y), float)
     with jax.enable_x64(True):
         exact = cast(dataclasses.replace(model, _links=None), float)
     geometry = Geometry(
         True, {} if values.ndim == 2 else dict.fromkeys(range(1, values.ndim), False)
     )
-    sampling = Sampling(method="map", draws=64, seed=seed)
+    sampling = Sampling(method="map", seed=seed)
     problem = Problem(exact, values, np.zeros(values.shape, bool), geometry, sampling)
     return predict(problem, no_progress).links

@@ -1,83 +1,255 @@
-"""Posterior moments of the missing cells, in memory that does not grow with the draws."""
+"""The mean and spread of a route's draws, in memory that does not grow with their number."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
+import jax
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float
+from jaxtyping import Array, Float
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
-from ..imputer import Imputers
-from .chains import Draw
+from ..._core.covariance import Field
+from ..blocks.draws import Conditional
+from ..compilation import program
+from ..imputer import Imputer, no_noise, pulled, white_noise
+from ..learning.learned import MeanLinks
+from .chain import State, run_chain
+from .geometry import Lattice
+from .pooling import Pooling
+from .problem import Problem, Tick
+from .routes import Route
 
+Watcher = Callable[[State], object]
+
+# The standard deviation should be as good as that of so many independent draws.
+ENOUGH_DRAWS = 24
+_FEWEST_DRAWS, _MOST_DRAWS, _CELL_DRAWS = 7, 128, 2e5
+_LEAST_ERROR = 0.02
 _WATCHED_CELLS = 256
+# After a chain, so many more draws show what leave-one-out errors the model expects.
+_SIMULATIONS = 3
 
 
-class Marginals(NamedTuple):
-    mean: Float[np.ndarray, " cells"]
-    sd: Float[np.ndarray, " cells"]
+@program
+def accumulate(sums: Float[Array, "2 steps *sites"], value: Field, origin: Field) -> Array:
+    return sums + jax.numpy.stack([value - origin, (value - origin) ** 2])
+
+
+class Sums:
+    """Of departures from an origin, and of their squares. They stay on the device."""
+
+    def __init__(self, origin: Field) -> None:
+        self.origin, self.count = origin, 0
+        self._sums = jax.device_put(np.zeros((2, *origin.shape), origin.dtype))
+
+    def add(self, value: Field) -> None:
+        self._sums, self.count = accumulate(self._sums, value, self.origin), self.count + 1
+
+    def mean(self) -> Lattice:
+        return np.asarray(self.origin) + np.asarray(self._sums)[0] / self.count
+
+    def mean_square(self, centre: Lattice) -> Lattice:
+        (first, second), shift = (
+            np.asarray(self._sums) / self.count,
+            centre - np.asarray(self.origin),
+        )
+        return np.maximum(second - 2 * shift * first + shift**2, 0)
+
+
+class Draws:
+    """The exact mean at one state, and independent draws about it.
+
+    At an observed cell, the force of the mean is its leave-one-out error over that error's
+    variance. A draw's force, less the mean's, is the same quantity for data from the model.
+    """
+
+    def __init__(
+        self,
+        law: Conditional,
+        state: State,
+        imputer: Imputer,
+        rng: np.random.Generator,
+        rough: float = 0.0,
+    ) -> None:
+        self.law, self.state, self._imputer, self._rng, self._rough = (
+            law,
+            state,
+            imputer,
+            rng,
+            rough,
+        )
+        self.halves: list[Sums] = []
+
+    def extend(self, count: int, members: float = 0) -> Iterator[State]:
+        """The first batch has the mean as well. Draws that are no `members` serve only a spread."""
+        size, is_first = self.law.noise_size, not self.halves
+        noises = itertools.chain(
+            [no_noise(size)] * is_first, (white_noise(self._rng, size) for _ in range(count))
+        )
+        start, total = self.state.drawn, count + is_first
+        for drawn, info in self._imputer.solve(
+            self.law, start, noises, total, rough=self._rough, exact=is_first + members
+        ):
+            if not self.halves:
+                self.state = dataclasses.replace(self.state, drawn=drawn, info=info)
+                self.halves = [Sums(drawn["y_filled"]) for _ in range(2)]
+                self._forces = [Sums(info.force) for _ in range(2)]
+                continue
+            self._forces[self.count > 0].add(info.force)
+            self.halves[self.count % 2].add(drawn["y_filled"])
+            yield dataclasses.replace(self.state, drawn=drawn, info=info)
+
+    @property
+    def count(self) -> int:
+        return sum(half.count for half in self.halves)
+
+    @property
+    def mean(self) -> Lattice:
+        return np.asarray(self.state.drawn["y_filled"])
+
+    def leave_one_out(self) -> tuple[Lattice, Lattice, Lattice]:
+        """The squared errors of the data, those of one draw, and the mean of the other draws'."""
+        actual = np.asarray(self._forces[0].origin)
+        return actual**2, *(sums.mean_square(actual) for sums in self._forces)  # type: ignore[return-value]
 
 
 @dataclasses.dataclass(frozen=True)
 class Moments:
-    """Of the wanted cells. The sample size and R-hat are the median cell's."""
+    """The `variance` is of the wanted cells, and `scale` is the model's own for each cell.
 
-    marginals: Marginals
+    The draws `at_rest` are at the last parameters, and at the mean of any links.
+    """
+
+    mean: Lattice
+    variance: Lattice
+    scale: Lattice
+    leave_one_out: tuple[Lattice, ...]
+    at_rest: Draws
+    last: State
     draws: int
     effective_draws: float
-    r_hat: float
-    residual: float
-    iterations: float
-    failed_solves: int
+    r_hat: float = 1.0
 
 
-def summarise(
-    chains: Iterable[Iterable[Draw]],
-    wanted: Bool[np.ndarray, "steps *sites"],
-    bounds: tuple[ArrayLike, ArrayLike],
-    imputers: Imputers,
-    watchers: Iterable[Callable[[Draw], object]],
+def _mixing(traces: np.ndarray) -> tuple[float, float]:
+    """The effective sample size and R-hat of the median cell."""
+    count = traces.shape[0] * traces.shape[1]
+    traces = traces[..., np.ptp(traces, axis=1).all(0)].astype(float)
+    if not traces.size:
+        return count, 1.0
+    with np.errstate(divide="ignore", invalid="ignore"):  # a short chain can look antithetic
+        effective = float(np.median(np.abs(effective_sample_size(traces))))
+        return min(count, effective), float(np.median(split_gelman_rubin(traces)))
+
+
+def _pooling(problem: Problem) -> Pooling | None:
+    if not problem.wanted.any():
+        return None
+    return Pooling(np.isnan(problem.y), problem.wanted, problem.geometry)
+
+
+def _moments(
+    problem: Problem, pooling: Pooling | None, mean: Lattice, halves: Sequence[Sums], at_rest: Draws
 ) -> Moments:
-    """Running moments over equally long chains. Joint draws leave little error in the mean."""
-    count, failed, residual, iterations = 0, 0, 0.0, 0
-    mean, squares = np.zeros((2, wanted.sum()))
-    watched = np.random.default_rng(0).permutation(len(mean))[:_WATCHED_CELLS]
-    traces: list[list[np.ndarray]] = []
-    perturbation, reference = np.zeros(wanted.shape), None
-    for draws in chains:
-        traces.append([])
-        for draw in draws:
-            cells, count = np.asarray(draw.drawn["y_filled"])[wanted], count + 1
-            surprise = cells - mean
-            mean += surprise / count
-            squares += surprise * (cells - mean)
-            traces[-1].append(cells[watched].astype(np.float32))
-            reference = reference or draw
-            if draw.info:
-                perturbation += np.asarray(draw.info.perturbation)
-                failed += not draw.info.converged
-                residual = max(residual, float(draw.info.residual))
-                iterations += int(draw.info.iterations)
+    """As if the draws were independent, and without the steps that pad the shape."""
+    steps, draws = len(problem.y), sum(half.count for half in halves)
+    scale = np.asarray(at_rest.law.system.covariance.scale)[:steps]
+    variance, error = np.zeros(problem.y.shape), 0.0
+    if pooling:
+        squares = [half.mean_square(mean)[:steps] for half in halves]
+        variance, error = pooling.variance(squares, scale, draws)
+    one_out = tuple(own[:steps] for own in at_rest.leave_one_out()) if at_rest.count else ()
+    effective = max(draws, 1 / (2 * max(error, _LEAST_ERROR) ** 2))
+    return Moments(mean[:steps], variance, scale, one_out, at_rest, at_rest.state, draws, effective)
+
+
+def _independent_draws(problem: Problem) -> int:
+    """Small scenes can afford more, and the signal's spread is not pooled."""
+    options = problem.sampling
+    usual = int(np.clip(_CELL_DRAWS / problem.y.size, _FEWEST_DRAWS, _MOST_DRAWS))
+    if problem.smoothed is not None:
+        usual = max(usual, _MOST_DRAWS // 2)
+    elif not problem.wanted.any():
+        usual = 0
+    return max(options.draws * options.chains if options.draws else usual, options.ensemble)
+
+
+def _independent_moments(
+    problem: Problem, draws: Draws, watchers: Iterable[Watcher], tick: Tick
+) -> Moments:
+    """More are drawn for as long as the two halves disagree."""
+    pooling, count = _pooling(problem), _independent_draws(problem)
+    while True:
+        for state in draws.extend(count - draws.count, problem.sampling.ensemble - draws.count):
             for watch in watchers:
-                watch(draw)
-    if reference and reference.info:
-        # The perturbations have mean zero, so the response to their average is a control
-        # variate: at fixed parameters it is exactly the Monte Carlo error of the mean.
-        imputer = reference.imputer(imputers)
-        centre, first = imputer.mean(reference.drawn)
-        moved, second = imputer.mean(centre, perturbation / count)
-        error = np.asarray(moved["y_filled"]) - np.asarray(centre["y_filled"])
-        mean, failed = mean - error[wanted], failed + (not (first.converged and second.converged))
-    effective, r_hat = float(count), 1.0
-    # How far a draw lies beyond a bound mixes slowly, and changes nothing that is reported.
-    trace = np.clip(traces, *(np.broadcast_to(b, wanted.shape)[wanted][watched] for b in bounds))
-    trace = trace[..., np.ptp(trace, axis=1).all(0)].astype(float)
-    if trace.size:
-        with np.errstate(divide="ignore", invalid="ignore"):  # a short chain can look antithetic
-            effective = min(count, float(np.median(np.abs(effective_sample_size(trace)))))
-            r_hat = float(np.median(split_gelman_rubin(trace)))
-    sd = np.sqrt(squares / (count - 1))
-    return Moments(
-        Marginals(mean, sd), count, effective, r_hat, residual, iterations / count, failed
+                watch(state)
+            tick()
+        moments = _moments(problem, pooling, draws.mean, draws.halves, draws)
+        is_enough = moments.effective_draws >= ENOUGH_DRAWS
+        if is_enough or problem.sampling.draws or count >= _MOST_DRAWS:
+            return moments
+        count = min(count + (count + 1) // 4 * 2, _MOST_DRAWS)
+
+
+def _chain_moments(
+    problem: Problem,
+    route: Route,
+    imputer: Imputer,
+    rng: np.random.Generator,
+    watchers: Iterable[Watcher],
+    tick: Tick,
+) -> Moments:
+    assert route.step
+    chains, halves = (
+        problem.sampling.chains,
+        [Sums(route.start.drawn["y_filled"]) for _ in range(2)],
     )
+    watched = np.random.default_rng(0).permutation(np.flatnonzero(problem.wanted))[:_WATCHED_CELLS]
+    total, noise, links, traces = chains * route.draws, np.zeros(()), MeanLinks(), []
+    for chain in range(chains):
+        states = run_chain(
+            route.step, route.start, imputer, rng, route.warmup, tick, problem.sampling.ensemble > 0
+        )
+        for number, state in enumerate(itertools.islice(states, route.draws), chain * route.draws):
+            halves[2 * number >= total].add(state.drawn["y_filled"])
+            traces.append(np.asarray(state.drawn["y_filled"]).ravel()[watched])
+            noise = noise + (np.asarray(state.info.white) / total if state.info else 0)
+            links.add(state.links)
+            for watch in watchers:
+                watch(state)
+
+    mean = np.average([half.mean() for half in halves], 0, [half.count for half in halves])
+    rest = dataclasses.replace(state, links=links.result())
+    at_rest = Draws(pulled(rest.law(imputer), rest.drawn, rng), rest, imputer, rng)
+    if state.info:
+        list(at_rest.extend(_SIMULATIONS))
+        # The noise has mean zero, so the response to its average is a control variate: at fixed
+        # parameters it is exactly the Monte Carlo error of the mean.
+        [(moved, _)] = imputer.solve(at_rest.law, at_rest.state.drawn, [noise.astype(np.float32)])
+        mean -= np.asarray(moved["y_filled"]) - at_rest.mean
+
+    # How far a draw lies beyond a bound mixes slowly, and changes nothing that is reported.
+    bounds = problem.flaws.bounds or (-np.inf, np.inf)
+    lower, upper = (np.broadcast_to(b, problem.y.shape).ravel()[watched] for b in bounds)
+    effective, r_hat = _mixing(
+        np.clip(traces, lower, upper).reshape(chains, route.draws, len(watched))
+    )
+    moments = _moments(problem, _pooling(problem), mean, halves, at_rest)
+    return dataclasses.replace(moments, last=state, effective_draws=effective, r_hat=r_hat)
+
+
+def find_moments(
+    problem: Problem,
+    route: Route,
+    imputer: Imputer,
+    rng: np.random.Generator,
+    watchers: Iterable[Watcher],
+    tick: Tick,
+    *,
+    rough: float = 0.0,
+) -> Moments:
+    if route.step:
+        return _chain_moments(problem, route, imputer, rng, watchers, tick)
+    draws = Draws(route.start.law(imputer), route.start, imputer, rng, rough)
+    return _independent_moments(problem, draws, watchers, tick)

@@ -1,157 +1,141 @@
 """`predict`: fit or reuse a model's parameters, draw the gaps, and calibrate their spread."""
 
 import dataclasses
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
 from threadpoolctl import threadpool_limits
 
-from ..._core.measurement import Measurement
-from ..imputer import Imputer, Imputers
-from ..learning.learned import MeanLinks
-from ..models.base import Model
+from ..imputer import ROUGH, Imputer
 from ..models.pooled import PooledModel
-from ..observation import Values
 from ..threads import Threads
-from .chains import Draw
+from .calibration import Spread, calibrate, roughness
+from .chain import State
 from .denoising import Outliers, Signal
-from .moments import Marginals, summarise
-from .problem import Estimates, Prediction, Problem
-from .sampling import Parameters, Progress, Setting, fitted_sampler, given_sampler
-from .widening import find_widening
+from .geometry import Lattice
+from .holdout import Holes
+from .keeping import Keeper, inherited_errors
+from .moments import Moments, find_moments
+from .padding import for_steps, imputers_for, with_steps
+from .problem import Diagnostics, Marginals, Prediction, Problem, Progress, Tick
+from .routes import Fitting, Route, bound_model, given_route, own_route, with_mean_links
 
-_KEPT_PARAMETER_DRAWS = 32
-_SPARE_CELLS = 20_000
-_UNBOUNDED = -np.inf, np.inf
-
-
-class _Keeper:
-    """Holds a few evenly spaced draws of the wanted cells, and a few of the parameters."""
-
-    def __init__(self, wanted: np.ndarray, draws: int, members: int) -> None:
-        self._wanted, self._seen = wanted, 0
-        self._for_members, self._for_parameters = (
-            set(np.linspace(0, draws - 1, n).astype(int)) for n in (members, _KEPT_PARAMETER_DRAWS)
-        )
-        self.members: list[np.ndarray] = []
-        self.parameters: list[Values] = []
-        self.links = MeanLinks()
-
-    def offer(self, draw: Draw) -> None:
-        if self._seen in self._for_members:
-            self.members.append(np.asarray(draw.drawn["y_filled"])[self._wanted])
-        if self._seen in self._for_parameters:
-            self.parameters.append(
-                draw.parameters | {k: v for k, v in draw.drawn.items() if k != "y_filled"}
-            )
-        self.links.add(draw.links)
-        self._seen, self.last = self._seen + 1, draw
+# Sweeps of the links before the held-out cells are scored, and after they are put back.
+_FIRST_SWEEPS, _LAST_SWEEPS = 12, 8
+_TRIAL_DRAWS = 3
 
 
-def _usual_length(steps: int, sites: int) -> int:
-    """Rounded up a little, so that a record that grows finds its programs compiled."""
-    spare = max(steps // 16, min(8, _SPARE_CELLS // sites), 1)
-    return steps + -steps % (1 << spare.bit_length() - 1) if steps > 1 else 1
+def _spread(problem: Problem, moments: Moments) -> Spread:
+    lower, upper = problem.flaws.bounds or (-np.inf, np.inf)
+    seen = np.asarray((lower < problem.y) & (problem.y < upper))
+    if problem.estimates:
+        seen &= ~problem.estimates.cells
+    ratios = roughness(problem.geometry, seen, moments.leave_one_out, problem.is_borrowed)
+    if problem.flaws.outlier_scale is not None and seen.any():
+        # Good observations have less error than the heavy-tailed law allows, which is no sign
+        # that the gaps are any more certain.
+        ratios /= min(1, ratios[seen].mean())
+    return Spread(moments.variance / moments.scale**2, ratios)
 
 
-def _with_steps(values: np.ndarray, steps: int, axis: int = 0) -> np.ndarray:
-    """Cut, or padded with zeros."""
-    more = [(0, max(steps - n, 0) * (i == axis)) for i, n in enumerate(values.shape)]
-    return np.pad(values, more).take(range(steps), axis)
+class _Trial(NamedTuple):
+    """How the held-out cells were predicted. `squares` are errors over their variances."""
+
+    holes: Holes
+    squares: Lattice
+    spread: Spread
 
 
-def _for_steps(parameters: Parameters, steps: int) -> Parameters:
-    return {
-        k: _with_steps(v, steps, 1) if k == "log_step_scale" else v for k, v in parameters.items()
-    }
+def _try_held_out(
+    problem: Problem, route: Route, imputer: Imputer, rng: np.random.Generator, tick: Tick
+) -> tuple[_Trial, State]:
+    assert problem.held_out
+    (holes, y), draws = problem.held_out, _TRIAL_DRAWS * (4 if route.step else 1)
+    sampling = dataclasses.replace(problem.sampling, draws=draws, chains=1, ensemble=0)
+    trial = dataclasses.replace(
+        problem, y=problem.held_out.rest, wanted=holes > 0, sampling=sampling
+    )
+    route = dataclasses.replace(route, draws=draws)
+    moments = find_moments(trial, route, imputer, rng, [], tick, rough=ROUGH / 3)
+    variance = moments.variance + (0 if problem.flaws.error is None else problem.flaws.error) ** 2
+    # Where a bound may have cut the reading off, the error says too little.
+    lower, upper = problem.flaws.bounds or (-np.inf, np.inf)
+    is_clear = np.minimum(moments.mean - lower, upper - moments.mean) > 2 * np.sqrt(variance)
+    squares = (y - moments.mean) ** 2 / np.where(variance > 0, variance, np.inf)
+    return _Trial(
+        holes * (is_clear & (variance > 0)), squares, _spread(trial, moments)
+    ), moments.last
 
 
-def _prepared(problem: Problem) -> tuple[Model, Measurement, Imputers]:
-    """The model and its data, padded to a usual length."""
-    model, steps = problem.model, len(problem.y)
-    if problem.sampling.imputation == "joint":
-        model = model._padded(_usual_length(steps, problem.y[0].size))
-    length = model._shape[0]
-    flaws = jax.tree.map(lambda x: _with_steps(x, length) if len(x) > 1 else x, problem.flaws)
-    measurement = jax.device_put(Measurement(_with_steps(problem.y, length), flaws))  # type: ignore[arg-type]
-    model = dataclasses.replace(model, _flaws=measurement.flaws)
-    by_site = not problem.geometry.image_axes
-    gaps = Measurement(problem.y, problem.flaws).gaps(by_site).padded(length)  # type: ignore[arg-type]
-    observed = int(np.sum(~np.isnan(problem.y)))
-    return model, measurement, Imputers(model._bind(measurement.data), gaps, observed)
+def _find_route(
+    problem: Problem, rng: np.random.Generator, progress: Progress, threads: Threads
+) -> tuple[Route, Imputer, _Trial | None]:
+    """Any held-out cells are predicted on the way, and then put back."""
+    (imputer, put_back), fitting, trial = imputers_for(problem, threads), None, None
+    tick = progress("Fitting", None)
+    if problem.parameters is not None:
+        route = given_route(problem, imputer, for_steps(problem.parameters, len(imputer.missing)))
+    elif problem.sampling.method == "mcmc" and not isinstance(problem.model, PooledModel):
+        route = own_route(problem, imputer)
+    else:
+        fitting = Fitting(problem, imputer, rng, threads)
+        route = fitting.first_route(tick)
+    route = with_mean_links(route, imputer, rng, _FIRST_SWEEPS, tick)
+    if problem.held_out:
+        trial, last = _try_held_out(problem, route, imputer, rng, tick)
+        route, imputer = dataclasses.replace(route, start=last), put_back()
+        route = fitting.with_all_cells(route, imputer, tick) if fitting else route
+    return with_mean_links(route, imputer, rng, _LAST_SWEEPS, tick), imputer, trial
 
 
-def _inherited(
-    imputer: Imputer, start: Values, estimates: Estimates, wanted: np.ndarray, threads: Threads
-) -> Float[np.ndarray, "members cells"]:
-    """How the mean of the wanted cells moves with each draw of the estimates' errors."""
-    centre, cells = imputer.mean(start)[0], _with_steps(estimates.cells, len(wanted))
-
-    def respond(errors: np.ndarray) -> np.ndarray:
-        change = np.zeros(cells.shape)
-        change[cells] = errors
-        moved = imputer.shifted(change).mean(centre)[0]
-        return np.subtract(moved["y_filled"], np.asarray(centre["y_filled"]))[wanted].astype(
-            np.float32
-        )
-
-    return np.array(list(threads.map(respond, estimates.errors)))
+def _widening(problem: Problem, moments: Moments, trial: _Trial | None) -> Lattice:
+    """A multiplier for each cell's standard deviation."""
+    is_needed = problem.smoothed is not None or problem.wanted.any()
+    if not (isinstance(problem.model, PooledModel) and moments.leave_one_out and is_needed):
+        return np.ones(problem.y.shape)
+    spread = _spread(problem, moments)
+    if trial is None:
+        return np.sqrt(spread.roughness)
+    return np.sqrt(calibrate(problem.geometry, *trial, spread, problem.wanted))
 
 
 def _predict(problem: Problem, progress: Progress, threads: Threads) -> Prediction:
-    model, measurement, imputers = _prepared(problem)
-    steps, length, options = len(problem.y), model._shape[0], problem.sampling
-    wanted = _with_steps(problem.wanted, length)
-    fit_key, *keys = (
-        jax.random.fold_in(jax.random.key(options.seed), i) for i in range(1 + options.chains)
-    )
-    setting = Setting(model, measurement.data, imputers, steps, problem.geometry.is_stack, threads)
-    if problem.parameters is None:
-        sampler = fitted_sampler(setting, options, fit_key, progress)
-    else:
-        given = _for_steps(problem.parameters, length)
-        sampler = given_sampler(setting, options, given, problem.links)
-    kept = _Keeper(wanted, sampler.draws * options.chains, options.ensemble)
-    signal, outliers = None, None
+    rng, wanted = np.random.default_rng(problem.sampling.seed), problem.wanted
+    route, imputer, trial = _find_route(problem, rng, progress, threads)
+    padded = partial(with_steps, steps=len(imputer.missing))
+
+    kept, signal, outliers = Keeper(padded(wanted), problem, route), None, None
     if problem.smoothed is not None:
-        signal = Signal(imputers.model, _with_steps(problem.smoothed, length), fit_key)
+        signal = Signal(imputer.model, padded(problem.smoothed), rng)
     if problem.flaws.outlier_scale is not None:
-        outliers = Outliers(measurement)
-    tick = progress("Sampling", (sampler.warmup + sampler.draws) * options.chains)
-    watchers = [watcher.offer for watcher in (kept, signal, outliers) if watcher]
-    chains = (sampler.run(key, tick) for key in keys)
-    moments = summarise(chains, wanted, problem.flaws.bounds or _UNBOUNDED, imputers, watchers)
+        outliers = Outliers(bound_model(imputer))
+    watchers = [each.offer for each in (kept, signal, outliers) if each]
+    moments = find_moments(problem, route, imputer, rng, watchers, progress("Sampling", None))
+    widening, last = _widening(problem, moments, trial), moments.at_rest
 
-    widening = np.ones(problem.y.shape)
-    if isinstance(model, PooledModel) and kept.last.info and (signal or wanted.any()):
-        progress("Calibrating", None)
-        widening = find_widening(problem, imputers, kept.last, fit_key, threads)
-
-    inherited, far_sd = None, np.zeros(problem.y.shape)
+    inherited, far_sd = None, np.zeros(wanted.shape)
     if problem.estimates:
-        last = kept.last.imputer(imputers), kept.last.drawn
-        responses = _inherited(*last, problem.estimates, wanted, threads)
-        inherited = responses[: options.ensemble]
-        far_sd[problem.wanted] = np.sqrt(np.mean(responses**2, 0))
+        responses = inherited_errors(imputer, last, problem.estimates, padded(wanted))
+        inherited = responses[: problem.sampling.ensemble]
+        far_sd[wanted] = np.sqrt(np.mean(responses**2, 0))
 
-    def widened(marginals: Marginals, cells: np.ndarray | None) -> Marginals:
-        return Marginals(marginals.mean, np.hypot(widening[cells] * marginals.sd, far_sd[cells]))
+    def widened(mean: np.ndarray, sd: np.ndarray, cells: np.ndarray | None) -> Marginals:
+        return Marginals(mean, np.hypot(widening[cells] * sd, far_sd[cells]))
 
-    mean = moments.marginals.mean
-    members = np.reshape(kept.members, (options.ensemble, len(mean)))
-    draws = {
-        name: np.stack([draw[name] for draw in kept.parameters]) for name in kept.parameters[0]
-    }
+    mean, mixing = moments.mean[wanted], (moments.draws, moments.effective_draws, moments.r_hat)
     return Prediction(
-        dataclasses.replace(moments, marginals=widened(moments.marginals, problem.wanted)),
-        mean + widening[problem.wanted] * (members - mean),
-        _for_steps(draws, steps),
-        sampler.fit,
-        kept.links.result(),
-        widened(signal.marginals(), problem.smoothed) if signal else None,
-        outliers.probabilities()[:steps][~np.isnan(problem.y)] if outliers else None,
-        inherited,
+        marginals=widened(mean, np.sqrt(moments.variance[wanted]), wanted),
+        members=mean + widening[wanted] * (kept.members() - mean),
+        parameters=for_steps(kept.parameters(last.state), len(wanted)),
+        fit=route.fit,
+        links=last.state.links,
+        diagnostics=Diagnostics(route.chain, *mixing, imputer.tally),
+        widening=float(np.sqrt(np.mean(widening[wanted] ** 2))) if wanted.any() else 1.0,
+        signal=widened(*signal.marginals(), problem.smoothed) if signal else None,
+        outliers=outliers.probabilities()[padded(~np.isnan(problem.y))] if outliers else None,
+        inherited=inherited,
     )
 
 

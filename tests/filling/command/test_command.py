@@ -31,10 +31,7 @@ def test_the_same_seed_gives_the_same_file(source, tmp_path, capsys):
     xr.testing.assert_equal(xr.load_dataset(first), clean_result())
     assert (tmp_path / "a.png").stat().st_size > 10_000
     printed = capsys.readouterr()
-    assert all(
-        part in printed.out
-        for part in ("Model: pooled", "effective sample size", "residual", " s.")
-    )
+    assert all(part in printed.out for part in ("Model: pooled", "Method: ", "Solver: ", " s."))
     assert "golfjax: warning: The draws have not converged" in printed.err
 
 

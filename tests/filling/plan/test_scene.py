@@ -5,6 +5,7 @@ from scenes import IMAGE, TRUTH, observed
 from scipy.spatial.distance import pdist
 
 from golfjax._filling.options import Options
+from golfjax._filling.plan.baseline import scene_cycles
 from golfjax._filling.plan.design import choose_design
 from golfjax._filling.plan.scene import arrange
 
@@ -88,7 +89,7 @@ def test_an_unlabelled_stack_runs_along_its_images():
 def test_rank_counts_follow_the_users_dimensions():
     scene = scene_of(xr.DataArray(np.arange(270.0).reshape(9, 5, 6), dims=("x", "time", "y")))
     assert [axis.name for axis in scene.axes] == ["time", "y", "x"]
-    assert choose_design(scene, [], Options(rank=(8, 2))).ranks == [2, 8]
+    assert choose_design(scene, [], Options(rank=(8, 2)), [], None).ranks == [2, 8]
 
 
 def test_a_daily_cycle_is_found_and_red_noise_has_none():
@@ -97,7 +98,7 @@ def test_a_daily_cycle_is_found_and_red_noise_has_none():
 
     def periods(values):
         scene = scene_of(xr.DataArray(values, dims=("time", "y", "x")))
-        return [c for c in choose_design(scene, [], Options()).components if not isinstance(c, str)]
+        return scene_cycles(scene, None)
 
     assert periods(walk) == []
     assert periods(walk + 9 * np.sin(np.arange(120) * np.pi / 12)[:, None, None]) == [

@@ -16,7 +16,7 @@ from scenes import TERRAIN, VOIDS, quick_fill
 
 from golfjax._filling.options import Options
 from golfjax._filling.tiles.engine import start_engine
-from golfjax._inference.prediction.sampling import no_progress
+from golfjax._inference.prediction.problem import no_progress
 
 GAPPY = TERRAIN.where(~VOIDS)
 OPTIONS = {"tile": 16, "draws": 400, "ensemble": 1}

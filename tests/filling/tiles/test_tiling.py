@@ -23,10 +23,9 @@ from golfjax._filling.tiles.sizes import choose_cuts
 from golfjax._filling.tiles.survey import survey_grid
 from golfjax._filling.tiles.thinning import load_window
 from golfjax._filling.tiles.tiling import Cut, Tile, levels, windows
-from golfjax._inference.prediction.calibration import Geometry
+from golfjax._inference.prediction.geometry import Geometry
 from golfjax._inference.prediction.predict import predict
-from golfjax._inference.prediction.problem import Estimates, Problem
-from golfjax._inference.prediction.sampling import Sampling, no_progress
+from golfjax._inference.prediction.problem import Estimates, Problem, Sampling, no_progress
 
 
 def surveyed(data, **options):
@@ -87,7 +86,7 @@ def test_the_errors_of_estimates_pass_on_as_the_dense_weights_say():
     found = predict(problem, no_progress)
     np.testing.assert_allclose(found.inherited, expected, atol=0.02)
     variances = np.diag(dense.condition_gaps(matrix, y)[1]) + np.mean(expected**2, 0)
-    np.testing.assert_allclose(found.moments.marginals.sd, np.sqrt(variances), rtol=5 / 40)
+    np.testing.assert_allclose(found.marginals.sd, np.sqrt(variances), rtol=5 / 40)
 
 
 @pytest.mark.parametrize(

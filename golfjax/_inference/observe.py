@@ -1,0 +1,181 @@
+"""`observe`: a GOLF process with gaps, as the sites of a NumPyro model."""
+
+import copy
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from numpyro.distributions import Distribution, constraints
+
+from .._core.conditioning import completed, pseudo_measurement
+from .._core.covariance import Covariance, Field
+from .._core.factors import LOG_TWO_PI
+from .._core.measurement import Measurement, measure, with_nan
+from .context import is_guided, is_predicting
+from .distribution import GOLF
+from .likelihoods import Likelihood, check_likelihood
+from .marginal import Marginal, is_over_cells
+
+Bounds = tuple[ArrayLike | None, ArrayLike | None]
+
+
+class Completion(Distribution):
+    """A field that is free in the gaps, and tied to each inexact observation by its likelihood.
+
+    Its shape is the whole lattice, so it does not depend on the pattern of the gaps. The entries
+    at exact observations are never used; a unit normal keeps them proper for NUTS and SVI.
+    """
+
+    arg_constraints: dict[str, Any] = {}  # noqa: RUF012
+    pytree_data_fields = ("process", "measurement")
+    pytree_aux_fields = ("is_exact",)
+
+    def __init__(self, process: GOLF, measurement: Measurement) -> None:
+        self.process, self.measurement, self.is_exact = process, measurement, is_predicting()
+        super().__init__(measurement.data.shape[: -process.event_dim], process.event_shape)
+
+    @property
+    def data(self) -> Field:
+        return self.measurement.data
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return constraints.independent(constraints.real, len(self.event_shape))
+
+    def _conditional_draw(self, key: PRNGKeyArray, sample_shape: tuple[int, ...]) -> Array:
+        shape = jnp.broadcast_shapes(self.shape(sample_shape), self.process.shape())
+        flaws, structure = jax.tree.flatten(self.measurement.flaws)
+        seeds = jax.random.bits(key, (*shape[: -self.event_dim], *[1] * self.event_dim))
+
+        def draw(
+            covariance: Covariance, mean: Array, data: Array, seed: Array, *flaws: Array
+        ) -> Array:
+            measurement = Measurement(data, jax.tree.unflatten(structure, flaws))
+            return completed(covariance, mean, measurement, jax.random.key(seed.ravel()[0]))
+
+        data, *flaws = (jnp.broadcast_to(own, shape) for own in (self.data, *flaws))
+        return self.process._map(draw, data, seeds, *flaws)
+
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Outside `Predictive`, only initial values are drawn this way, and those cost no solve."""
+        if self.is_exact:
+            return self._conditional_draw(key, sample_shape)
+        white = jax.random.normal(key, self.shape(sample_shape), self.data.dtype)
+        return jnp.nan_to_num(self.data) + white
+
+    def sample_with_intermediates(
+        self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()
+    ) -> tuple[Array, list]:
+        """What a model that is run forwards calls."""
+        return self._conditional_draw(key, sample_shape), []
+
+    def mask(self, mask: ArrayLike) -> Distribution:
+        if is_over_cells(self, mask):
+            raise ValueError(
+                "A mask over the cells cannot be combined with their completion. Mark the gaps "
+                "with NaN, or pass marginal=True to golfjax.observe."
+            )
+        return super().mask(mask)
+
+    def expand(self, batch_shape: Sequence[int]) -> "Completion":
+        expanded = copy.copy(self)
+        expanded._batch_shape = tuple(batch_shape)
+        return expanded
+
+    def log_prob(self, value: Array) -> Array:
+        unused = -((value - jnp.nan_to_num(self.data)) ** 2 + LOG_TWO_PI) / 2
+        used = 0 if self.measurement.flaws.is_exact else self.measurement.log_likelihood(value)
+        axes = tuple(range(-len(self.event_shape), 0))
+        return jnp.sum(jnp.where(self.measurement.latent, used, unused), axes)
+
+
+def _complete(name: str, process: GOLF, measurement: Measurement) -> Field:
+    process._check_shape(measurement.data.shape)
+    filled = numpyro.sample(f"{name}_filled", Completion(process, measurement))
+    return jnp.where(measurement.latent, filled, measurement.data)
+
+
+def observe_measurement(name: str, process: GOLF, measurement: Measurement) -> Field:
+    if is_guided(f"{name}_filled"):
+        warnings.warn(
+            f"A guide over {name}_filled biases the other parameters: a point estimate of the gaps "
+            "understates the noise, and a factorised law misses their correlation. Pass "
+            "marginal=True to golfjax.observe, or use golfjax.fit_map.",
+            stacklevel=3,
+        )
+    return jnp.asarray(numpyro.sample(name, process, obs=_complete(name, process, measurement)))
+
+
+def _observe_marginal(name: str, law: Marginal, data: Any) -> Array:
+    """Under `Predictive`, the gaps are drawn after all."""
+    process = law.process
+    if not is_predicting():
+        numpyro.sample(name, law, obs=data)
+        return process._as_field(data)
+    if law.likelihood is None:
+        field = _complete(name, process, measure(process._as_field(data), law.error))
+        return jnp.asarray(numpyro.sample(name, law, obs=field))
+    seen, pseudo = law.seen(data), law._as_normal(data)[0]
+    field = _complete(name, process, pseudo_measurement(pseudo, seen))
+    new = law.likelihood(field).sample(numpyro.prng_key())
+    return jnp.asarray(numpyro.sample(name, law, obs=jnp.where(seen, process._as_field(data), new)))
+
+
+def observe(
+    name: str,
+    process: GOLF,
+    data: ArrayLike | None,
+    *,
+    error: ArrayLike | None = None,
+    bounds: Bounds | None = None,
+    marginal: bool = False,
+    likelihood: Likelihood | None = None,
+) -> Float[Array, "..."]:
+    """Like `numpyro.sample(name, process, obs=data)`, for data with NaN or a mask in their gaps.
+
+    By default it adds the latent site `{name}_filled`, the completed field, and returns that
+    field. With `data=None` it samples from the process. Under `Predictive` the gaps are always
+    drawn, from their law given the data.
+
+    Args:
+        error: the standard error of each observation, on top of the process's own noise. It
+            may depend on other sites. The completed field is free of these errors.
+        bounds: (lower, upper), either of which may be None. An observation on a bound says only
+            that the field lies beyond it. Clip the completed field to get what would be seen.
+        marginal: integrate out the gaps and the errors, exactly. There is then no latent site,
+            so NUTS, SVI and optax need no help. The data are returned with their NaN.
+        likelihood: maps the field to the data's distribution, cell by cell, as in
+            `lambda field: dist.Poisson(jnp.exp(field))`. The field is integrated out by
+            Laplace's method. Under `Predictive` it is the site `{name}_filled`.
+    """
+    if not isinstance(process, GOLF):
+        raise TypeError(
+            f"Expected a golfjax.GOLF, got {type(process).__name__}. Mark gaps with NaN."
+        )
+    data, error = with_nan(data), with_nan(error)
+    if likelihood is not None:
+        check_likelihood(likelihood, process, data, error)
+    if data is None and likelihood is not None:
+        return jnp.asarray(
+            numpyro.sample(
+                name,
+                likelihood(numpyro.sample(f"{name}_filled", process)).to_event(process.event_dim),
+            )
+        )
+    if data is None:
+        return jnp.asarray(numpyro.sample(name, process))
+    measurement = measure(process._as_field(data), error, bounds)
+    if not marginal and likelihood is None:
+        return observe_measurement(name, process, measurement)
+    if bounds is not None:
+        raise ValueError(
+            "Values on a bound cannot be integrated out exactly. Drop `marginal` and `likelihood` "
+            "and use the golfjax.JointDraw block, or give a censored likelihood."
+        )
+    data = data if isinstance(data, jax.Array) else np.asarray(data)
+    return _observe_marginal(name, Marginal(process, error, likelihood), data)

@@ -1,0 +1,108 @@
+"""The log likelihood of each observed cell given the others, for every draw of a finished run.
+
+The cells of a process are not independent, so this is what leave-one-out cross-validation needs
+(Bürkner, Gabry and Vehtari, for non-factorised models).
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import log_ndtr
+from jaxtyping import Array, Float
+from numpyro.distributions import Independent
+from numpyro.infer import MCMC
+
+from .._core.laplace import Pseudo
+from .._core.marginal import TooLarge
+from .._core.measurement import Measurement, with_nan
+from .blocks.base import runner
+from .distribution import GOLF
+from .likelihoods import elementwise
+from .marginal import Marginal
+from .observation import Trace, Values
+
+# Of all draws together: about a minute of a core, and some gigabytes.
+_MOST_OPERATIONS, _MOST_ENTRIES = 1e12, 2e8
+
+
+def _law_and_data(trace: Trace, name: str) -> tuple[Marginal, Any] | None:
+    """With any completion undone."""
+    law, data = trace[name].get("fn"), trace[name].get("value")
+    law = elementwise(law) if isinstance(law, Independent) else law
+    if not (isinstance(law, GOLF | Marginal) and trace[name]["is_observed"]):
+        return None
+    if isinstance(law, Marginal):
+        return law, data
+    if completion := trace.get(f"{name}_filled"):
+        measurement = completion["fn"].measurement
+        return Marginal(law, measurement.flaws.error), measurement.data
+    return Marginal(law), with_nan(data)
+
+
+def _given_completion(process: GOLF, field: Array, measurement: Measurement) -> Array:
+    """Given the other cells of a completed field, which is valid too, and quick at any size."""
+    whole = Marginal(process)
+    normal = Pseudo(field, jnp.zeros_like(field))
+    route = whole.route(np.zeros(process.event_shape))
+    errors, variances = whole._each(route.leave_one_out, True, normal)
+    error = 0 if measurement.flaws.error is None else measurement.flaws.error
+    observations = Pseudo(jnp.nan_to_num(measurement.data), variances + error**2)
+    beyond = measurement._outwards * (field - errors - observations.values)
+    on_a_bound = log_ndtr(beyond / jnp.sqrt(observations.variances))
+    return jnp.where(measurement.censored, on_a_bound, observations.log_likelihood(field - errors))
+
+
+def _scorer(run: Callable, first: Trace, name: str, draws: int) -> Callable[[Values], Array]:
+    """The pattern of the gaps is taken from the first draw, where it is concrete."""
+    law, data = _law_and_data(first, name)  # type: ignore[misc]
+    data, observed, is_exact = np.asarray(data), np.asarray(law.observed), True
+    if completion := first.get(f"{name}_filled"):
+        try:
+            is_exact = draws * law.route(data).operations <= _MOST_OPERATIONS
+        except TooLarge:
+            is_exact = False
+        is_exact &= completion["fn"].measurement.flaws.is_gaussian
+    index = np.nonzero(law.seen(data))
+
+    def score(values: Values) -> Array:
+        trace = run(values)
+        if not is_exact:
+            site, measurement = trace[name], trace[f"{name}_filled"]["fn"].measurement
+            return _given_completion(site["fn"], site["value"], measurement)[index]
+        own = _law_and_data(trace, name)[0]  # type: ignore[index]
+        own.observed = observed
+        return own.pointwise(data)[index]
+
+    return score
+
+
+def pointwise_log_likelihood(mcmc: MCMC) -> dict[str, Float[np.ndarray, "chains draws cells"]]:
+    """For each observed GOLF site. One that cannot be scored is left out, with a warning."""
+    model, samples = getattr(mcmc.sampler, "model", None), mcmc.get_samples(group_by_chain=True)
+    if model is None or not samples:
+        return {}
+    run, (chains, draws) = (
+        runner(model, mcmc._args, mcmc._kwargs),
+        next(iter(samples.values())).shape[:2],
+    )
+    first = run({name: values[0, 0] for name, values in samples.items()})
+    latent = [
+        name for name, site in first.items() if site["type"] == "sample" and not site["is_observed"]
+    ]
+    flat = {name: jax.lax.collapse(samples[name], 0, 2) for name in latent if name in samples}
+    found = {}
+    for name in (name for name in first if _law_and_data(first, name)):
+        try:
+            if absent := sorted(set(latent) - flat.keys()):
+                raise ValueError(f"The run did not keep {absent}.")
+            if (size := chains * draws * np.size(first[name]["value"])) > _MOST_ENTRIES:
+                raise ValueError(f"It would have {size:,} entries. Thin the draws.")
+            scores = jax.lax.map(_scorer(run, first, name, chains * draws), flat)
+            found[name] = np.reshape(scores, (chains, draws, -1))
+        except ValueError as error:
+            warnings.warn(f"{name!r} gets no pointwise log likelihood. {error}", stacklevel=3)
+    return found

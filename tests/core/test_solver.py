@@ -1,0 +1,224 @@
+"""The solver's claims, its windows, and steps that only pad a shape."""
+
+import dense
+import jax
+import numpy as np
+import pytest
+from scipy.ndimage import gaussian_filter
+
+import golfjax as gj
+from golfjax._core import batches
+from golfjax._core.cg import TOLERANCE, Goal, conjugate_gradients
+from golfjax._core.gaps import find_gaps
+from golfjax._core.imputation import Tether, factorise, joint_step
+from golfjax._core.links import to_columns
+from golfjax._core.measurement import Imperfections, Measurement
+from golfjax._core.windows import build_windows
+from golfjax._inference import imputer as imputers
+from golfjax._inference.imputer import Imputer, no_noise, white_noise
+from golfjax._inference.learning.learned import Learned
+
+
+def imputer_of(model, y, steps=None):
+    gaps = find_gaps(np.isnan(y)).padded(steps or len(y))
+    padded = np.pad(y, [(0, len(gaps.missing) - len(y)), (0, 0)], constant_values=9)
+    return Imputer(model._bind(padded), Measurement(y, Imperfections()), gaps)
+
+
+def mean_by(imputer, values, drawn):
+    law = imputer.at(values, drawn)
+    [(found, info)] = imputer.solve(law, drawn, [no_noise(law.noise_size)])
+    return np.asarray(found["y_filled"]), info
+
+
+def test_the_bound_holds_and_finds_a_direction_that_the_preconditioner_misses():
+    rng = np.random.default_rng(0)
+    values = np.append(rng.uniform(0.5, 2, 299), 1e-4)
+    truth = rng.normal(size=300) / np.sqrt(values)
+    found, _, report, effort = conjugate_gradients(
+        lambda x: (values * (truth - x), ()),
+        lambda x: values * x,
+        lambda x: x,
+        (np.zeros(300), ()),
+        float,
+        Goal(0.01),
+    )
+    assert np.sqrt(values @ (found - truth) ** 2) <= report.residual <= 0.01
+    assert effort.slowest == pytest.approx(1e-4, rel=0.3)
+
+
+def random_holes(rng, shape):
+    widths = [rng.choice([0, 1.5, 40]) for _ in shape]
+    field = gaussian_filter(rng.normal(size=shape), widths, mode="wrap")
+    holes = field + 1e-9 * rng.normal(size=shape) > np.quantile(field, rng.uniform(0.3, 0.8))
+    return holes | (rng.uniform(size=shape) < rng.choice([0, 0.3]))
+
+
+def random_links(rng, shape, axes):
+    size, columns = to_columns(np.zeros(shape), axes, np).shape
+    mixing = rng.normal(size=(size, 2)) * rng.choice([0, 1, 3])
+    root = np.linalg.inv(
+        np.linalg.cholesky(mixing @ mixing.T + rng.choice([0.05, 1]) * np.eye(size))
+    )
+    bands = np.ones(columns, int)
+    if axes != (0,):
+        bands.reshape(shape[0] // 2 + 1, -1)[[0, -1]] = 0
+    roots = np.array([np.eye(size), np.tril(root)]).astype(float if axes == (0,) else complex)
+    return Learned(roots, np.ones(columns), bands, axes, shape[0]).links()
+
+
+@pytest.mark.parametrize(
+    ("shape", "link_axes"),
+    [((80, 8), (1,)), ((8, 9, 9), (0,)), pytest.param((26, 24), (0,), marks=pytest.mark.slow)],
+    ids=["network", "stack", "image"],
+)
+def test_every_solve_that_reports_convergence_is_within_its_tolerance(shape, link_axes):
+    """Random masks, kernels, noise levels, errors and links, against the dense draw."""
+    steps, *sides = (np.arange(float(n)) for n in shape)
+    like, errors = (
+        find_gaps(np.arange(np.prod(shape)).reshape(shape) % 99 > 0, by_site=shape[1] == 8),
+        [],
+    )
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        pairs = [gj.eigen_loadings(gj.Matern32(rng.uniform(1, 12)), side) for side in sides]
+        variances = np.multiply.outer(*(v for _, v in pairs)) if sides[1:] else pairs[0][1]
+        kernel = gj.Matern32(rng.uniform(1, 30), variances) + gj.Constant(
+            rng.choice([0.0, 3]) * variances
+        )
+        process = gj.GOLF(
+            [m for m, _ in pairs], kernel, steps, noise_variance=10 ** rng.uniform(-5, -1)
+        )
+        process = process._linked(random_links(rng, shape, link_axes))
+        holes, inexact = random_holes(rng, shape), rng.uniform(size=shape) < rng.choice([0, 0.5])
+        weight = (inexact & ~holes) * 10 ** rng.uniform(0, 4, shape)
+        missing, white = holes | inexact, rng.normal(size=shape)
+        system = factorise(process._unbatched()[0], find_gaps(missing, holes, like.by_site, like))
+        start = np.where(holes, 0, process.sample(jax.random.key(seed)))
+        step = joint_step(system, start, white, Goal(TOLERANCE), None, Tether(weight, 0 * weight))
+
+        root = np.reshape(process.colour(np.eye(white.size).reshape(-1, *shape)), (white.size, -1))
+        precision, cells = np.linalg.inv(root.T @ root), missing.ravel()
+        noise = np.ravel(system.precision.force(0 * start, white))
+        spread = np.linalg.inv((precision + np.diag(weight.ravel()))[np.ix_(cells, cells)])
+        change = spread @ (noise - precision @ start.ravel())[cells]
+        if step.report.converged:
+            errors.append(np.max(np.abs(step.cells[missing] - change) / np.diag(spread) ** 0.5))
+    assert len(errors) >= 20
+    assert max(errors) <= TOLERANCE
+
+
+@pytest.mark.parametrize("ranks", [(4, 5), (3, 2)], ids=["full rank", "low rank"])
+def test_each_window_holds_the_inverse_of_its_block_of_the_precision(ranks):
+    rng = np.random.default_rng(0)
+    loadings = [dense.orthonormal(rng, n, rank) for n, rank in zip((4, 5), ranks, strict=True)]
+    kernel, inputs = gj.Matern32(rng.uniform(1, 3, ranks)) + gj.Constant(0.3), np.arange(7.0) ** 1.2
+    scale, missing = rng.uniform(0.5, 2, (7, 4, 5)), rng.uniform(size=(7, 4, 5)) < 0.5
+    process = gj.GOLF(loadings, kernel, inputs, noise_variance=0.1, scale=scale)
+    precision = np.linalg.inv(dense.covariance(loadings, kernel, inputs, 0.1, scale))
+    windows = build_windows(process._unbatched()[0].precision(), missing, [3, 3, 4])
+    covered = set()
+    for cells, roots in zip(windows.cells, windows.roots, strict=True):
+        for index, root in zip(np.asarray(cells), np.asarray(roots), strict=True):
+            inverse = root.T @ root
+            size = np.count_nonzero(inverse.diagonal())
+            expected = np.linalg.inv(precision[np.ix_(index[:size], index[:size])])
+            np.testing.assert_allclose(inverse[:size, :size], expected, atol=1e-5)
+            covered |= set(index[:size])
+    assert covered == set(np.flatnonzero(missing))
+
+
+def dense_mean(model, values, y):
+    parts = model.process(values)._unbatched()[0]
+    inputs = np.arange(float(len(y)))
+    matrix = dense.covariance(parts.loadings.matrices, parts.kernel, inputs, parts.noise_variance)
+    return matrix, *dense.condition_gaps(matrix, y)
+
+
+def test_a_slow_solve_gets_windows_and_then_matches_dense():
+    rng = np.random.default_rng(0)
+    y, clouds = gaussian_filter(rng.normal(size=(2, 40, 36)), (0, 3, 3))
+    y = np.where(clouds > np.quantile(clouds, 0.7), np.nan, y / y.std())
+    model = gj.models.pooled(np.arange(40.0), [np.arange(36.0)], components=["matern52"])
+    values = model.initial_values(y)
+    drawn = {"y_filled": values.pop("y_filled")}
+    values |= {
+        "log_noise_variance": -20.0,
+        "matern52_0_log_variance": np.array([0, 1, 2, 2, -2, -12, -22.0]),
+        "matern52_0_log_range": np.array([-1, 0, 0.5, 1.5, 2, 2.5, 3]),
+    }
+    imputer = imputer_of(model, y)
+    slow, *_, (found, quick) = (mean_by(imputer, values, drawn) for _ in range(40))
+    assert quick.converged
+    assert quick.iterations < slow[1].iterations / 4
+    _, mean, spread = dense_mean(model, values, y)
+    assert np.abs((found[np.isnan(y)] - mean) / np.diag(spread) ** 0.5).max() < 0.05
+
+
+def test_windows_see_links_among_sites():
+    rng, shape = np.random.default_rng(4), (120, 4)
+    process = gj.GOLF(np.eye(4), gj.Matern12(2.0), np.arange(120.0), noise_variance=0.1)
+    precision = process._linked(random_links(rng, shape, (1,)))._unbatched()[0].precision()
+    missing = (rng.uniform(size=shape) < 0.5) & (np.abs(np.arange(120) - 60) < 6)[:, None]
+    matrix = np.reshape(jax.vmap(precision.multiply)(np.eye(480).reshape(-1, *shape)), (480, 480))
+    windows = build_windows(precision, missing, [40, 4])
+    index, root = np.asarray(windows.cells[0][0]), np.asarray(windows.roots[0][0])
+    np.testing.assert_allclose(
+        root @ matrix[np.ix_(index, index)] @ root.T, np.eye(len(index)), atol=1e-4
+    )
+    assert abs(matrix[240, 241]) > 0.1 * matrix[240, 240]
+
+
+def test_a_batch_gives_the_draws_that_single_solves_do(monkeypatch):
+    rng = np.random.default_rng(0)
+    y = np.where(rng.uniform(size=(8, 5)) < 0.4, np.nan, rng.normal(size=(8, 5)))
+    model = gj.models.pooled(np.arange(8.0), [np.arange(5.0)])
+    (values, drawn), noises = model._start(y), [white_noise(rng, 40) for _ in range(5)]
+
+    def draws():
+        imputer = imputer_of(model, y)
+        solved = imputer.solve(imputer.at(values, drawn), drawn, noises, len(noises))
+        return np.array([found["y_filled"] for found, _ in solved])
+
+    single = draws()
+    monkeypatch.setattr(imputers, "_width", lambda shape, count: 3)
+    np.testing.assert_allclose(draws(), single, atol=0.02)
+    assert np.abs(single[0] - single[4]).max() > 0.5
+
+
+def test_batches_are_even_and_fit_in_memory(monkeypatch):
+    monkeypatch.setattr(batches, "_CPU_BYTES", 4.5 * 200 * 1000)
+    assert [batches.batch_width((10, 100), count) for count in (1, 4, 5, 9)] == [1, 4, 3, 3]
+    assert batches.batch_width((1000, 100), 9) == 1
+
+
+def test_padding_changes_neither_the_likelihood_nor_the_gaps():
+    rng = np.random.default_rng(0)
+    complete = rng.normal(size=(5, 4))
+    y = np.where(rng.uniform(size=(5, 4)) < 0.3, np.nan, complete)
+    model = gj.models.pooled(np.arange(5.0), [np.arange(4.0)], components=["constant", "matern32"])
+    values, padded = model.initial_values(y), model._padded(8)
+    matrix, mean, _ = dense_mean(model, values, y)
+    longer = np.pad(complete, [(0, 3), (0, 0)], constant_values=9)
+    found = jax.jit(lambda v: padded.process(v).log_prob(longer))(values)
+    np.testing.assert_allclose(found, dense.log_density(complete, matrix), rtol=1e-10)
+
+    values.pop("y_filled")
+    drawn = {"y_filled": np.pad(np.nan_to_num(y), [(0, 3), (0, 0)])}
+    found = mean_by(imputer_of(padded, y, 8), values, drawn)[0]
+    np.testing.assert_allclose(found[:5][np.isnan(y)], mean, atol=2e-3)
+
+
+@pytest.mark.parametrize("shape", [(48, 10), (10, 12, 12)], ids=["network outage", "lasting hole"])
+def test_a_wide_hole_that_lasts_matches_dense_in_few_iterations(shape):
+    inputs, *sides = (np.arange(float(n)) for n in shape)
+    pairs = [gj.eigen_loadings(gj.Matern32(10.0), side) for side in sides]
+    loadings, variances = [np.asarray(m) for m, _ in pairs], np.asarray(pairs[0][1])
+    kernel = gj.Matern32(20.0, np.multiply.outer(variances, variances) if sides[1:] else variances)
+    process = gj.GOLF(loadings, kernel, inputs, noise_variance=1e-4)
+    y = np.array(process.sample(jax.random.key(0)))
+    y[np.s_[:, 2:10, 2:10] if sides[1:] else np.s_[10:34]] = np.nan
+    mean, spread = dense.condition_gaps(dense.covariance(loadings, kernel, inputs, 1e-4), y)
+    posterior = process.condition(y, tolerance=0.003)
+    assert np.abs((posterior.mean()[np.isnan(y)] - mean) / np.diag(spread) ** 0.5).max() < 0.003
+    assert posterior.report.iterations < 300
