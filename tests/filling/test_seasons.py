@@ -66,7 +66,7 @@ def test_noise_and_random_walks_have_no_season(candidates):
 def test_a_week_of_rush_hours_is_found(candidates):
     season = season_of(RUSH + 0.05 * red(np.random.default_rng(0), 3), candidates)
     assert season.periods == [24, 168]
-    assert rmse(season.mean(HOURS)[:, 0], RUSH, GAPS) < 0.05  # the noise
+    assert rmse(season.mean(HOURS)[:, 0], RUSH, GAPS) < 0.03
 
 
 def test_the_lines_of_a_tide_are_found_and_are_no_season():

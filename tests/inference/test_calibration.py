@@ -44,7 +44,7 @@ def test_leave_one_out_errors_match_dense():
     imputer = Imputer(model._bind(y), Measurement(y, Imperfections()), find_gaps(~seen))
     draws = Draws(state.law(imputer), state, imputer, rng)
     forces = np.array([draw.info.force for draw in draws.extend(1500)])
-    actual, _, expected = draws.leave_one_out()
+    actual, expected, *_ = draws.leave_one_out()
     np.testing.assert_allclose(actual[seen] ** 0.5, np.abs(precision @ y[seen]), atol=0.05)
     np.testing.assert_allclose(expected[seen], np.diag(precision), rtol=5 * np.sqrt(2 / 1500))
     dense.assert_gaussian(
@@ -77,7 +77,7 @@ def factors(true_sd, dims, seed=0):
     errors = true_sd * rng.normal(size=true_sd.shape)
     scene = arrange(xr.DataArray(errors, dims=dims), along=dims[0])
     simulated = rng.normal(size=(7, *errors.shape)) ** 2
-    squares = np.nan_to_num(errors) ** 2, simulated[0], simulated[1:].mean(0)
+    squares = np.nan_to_num(errors) ** 2, simulated[1:].mean(0), simulated[0]
     return np.sqrt(roughness(scene.geometry, scene.observed, squares, False))
 
 

@@ -23,7 +23,7 @@ Times = Float[np.ndarray, " steps"]
 # The chance that pure noise is given a season.
 _FALSE_ALARM = 2e-4
 # Once there is one: the false free lines to put up with, and the share of false harmonics.
-_FALSE_LINES, _FALSE_HARMONICS = 0.2, 0.01
+_FALSE_LINES, _FALSE_HARMONICS = 0.2, 0.3
 FEWEST_REPEATS, _FEWEST_FREE_REPEATS = 1.8, 5
 # With fewer repeats, links among several series tell more than each one's own noisy season.
 _FEWEST_REPEATS_OF_SEVERAL = 5
@@ -143,10 +143,13 @@ def _periods(
     return periods
 
 
-def _new_harmonics(power: Spectrum, season: Season) -> Frequencies:
+def _new_harmonics(power: Spectrum, season: Season, rounds: int) -> Frequencies:
+    """Dense weak ones hide each other, so little proof will do. Each round asks for more."""
     each = [_harmonics(period, season.periods[:i]) for i, period in enumerate(season.periods)]
     harmonics = np.concatenate([np.zeros(0), *each])
-    harmonics = harmonics[power.chance(power.at(harmonics)) < _FALSE_HARMONICS]
+    harmonics = harmonics[
+        power.chance(power.at(harmonics)) < _FALSE_HARMONICS / (1 + rounds**2 / 2)
+    ]
     return _apart(harmonics, season.frequencies, 0.7, power)
 
 
@@ -270,7 +273,7 @@ def find_season(
             periods = _periods(power, season.periods, candidates, are_given)
             scales = season.log_scales if periods[:1] == season.periods[:1] else 0 * level
             season = dataclasses.replace(season, periods=periods, log_scales=scales)
-            new = _new_harmonics(power, season)
+            new = _new_harmonics(power, season, number)
 
         # A line that the others have explained away, such as a side lobe, is dropped.
         strength = season.powers * _information(season.frequencies, noise).mean(1)

@@ -14,7 +14,7 @@ from .variances import Design, PerCell, Pool, agreed_ratios, gamma_regression, p
 _WINDOWS = (361, 200), (25, 6)
 # An error of seven standard deviations counts as no more than that.
 _LARGEST_RATIO = 50
-_FEWEST_HOLES = 6
+_FEWEST_HOLES = 4
 
 
 def _over(axis: int | tuple[int, ...] | None, prior_cells: float) -> Pool:
@@ -65,6 +65,13 @@ def _tamed(ratios: PerCell, holes: np.ndarray) -> PerCell:
     return np.minimum(ratios, _LARGEST_RATIO * ratios.mean())
 
 
+def hidden_jump(holes: Holes, squares: Lattice) -> Cells:
+    """Any one hole that has nine tenths of the held-out error, as from a jump or a spike."""
+    sums = np.bincount(holes.ravel(), np.where(holes > 0, squares, 0).ravel())
+    is_jump = np.count_nonzero(sums) > _FEWEST_HOLES and sums.max() > 0.9 * sums.sum()
+    return (holes == sums.argmax()) & is_jump
+
+
 def _jackknife(design: Design, excess: PerCell, holes: np.ndarray) -> np.ndarray:
     """The squared errors of the coefficients, from leaving out each hole in turn."""
     scores = np.transpose([np.bincount(holes, own * excess) for own in design.T])
@@ -86,7 +93,7 @@ def calibrate(
     The `squares` are the held-out cells' errors over the variances that the `trial` gave them.
     They are regressed on depth and roughness, and then pooled by layer and by station.
     """
-    hidden = holes > 0
+    hidden = (holes > 0) & ~hidden_jump(holes, squares)
     if len(np.unique(numbers := holes[hidden])) < _FEWEST_HOLES:
         return real.roughness
     seen = _design(trial, hidden)
@@ -96,7 +103,10 @@ def calibrate(
     errors = _jackknife(design, ratios * np.exp(-design @ best) - 1, numbers)
     slopes = _shrunk(best, errors) * [0, 1, 1]
     rest = ratios * np.exp(-design @ slopes)
-    level = _shrunk(np.log(rest.mean() + 1e-300), errors[0])
+    # Shrink towards the roughness or towards the model, whichever is wider. Single cells may be
+    # easy to predict where holes are not.
+    anchors = np.array([0, -np.log(trial.roughness[hidden].mean())])
+    level = np.max(anchors + _shrunk(np.log(rest.mean() + 1e-300) - anchors, errors[0]))
     result = real.roughness * np.exp(level)
     result[cells] *= np.exp((_design(real, cells, seen) - centre) @ slopes)
 

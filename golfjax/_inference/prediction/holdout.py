@@ -2,6 +2,8 @@
 
 import numpy as np
 from jaxtyping import Int
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from ..._core.gaps import gap_depth
 from .geometry import Cells, Geometry
@@ -47,6 +49,15 @@ def _in_boxes(covered: Cells, sides: np.ndarray, goal: float, rng: np.random.Gen
     return holes
 
 
+def _joined(holes: Holes, geometry: Geometry) -> Holes:
+    """Boxes that touch are one hole, for their errors go together."""
+    lines = (np.moveaxis(holes, axis, 0) for axis in geometry.near_axes)
+    pairs = np.hstack([np.stack([own[1:].ravel(), own[:-1].ravel()]) for own in lines])
+    pairs = pairs[:, pairs.all(0)]
+    touching = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (holes.max() + 1,) * 2)
+    return connected_components(touching, directed=False)[1][holes]
+
+
 def hold_out(seen: Cells, wanted: Cells, geometry: Geometry, seed: int) -> Holes | None:
     """Parts of shifted gaps, which lie about as far from the other data as the real gaps do."""
     rng, goal = np.random.default_rng(seed), min(_SHARE * seen.sum(), _MOST_CELLS)
@@ -79,5 +90,6 @@ def hold_out(seen: Cells, wanted: Cells, geometry: Geometry, seed: int) -> Holes
         if misfit < least:
             best, least = holes, misfit
     assert best is not None
+    best = _joined(best, geometry)
     # No site loses its whole record.
     return best * (seen & (best == 0)).any(0) if geometry.is_stack else best

@@ -27,8 +27,10 @@ ENOUGH_DRAWS = 24
 _FEWEST_DRAWS, _MOST_DRAWS, _CELL_DRAWS = 7, 128, 2e5
 _LEAST_ERROR = 0.02
 _WATCHED_CELLS = 256
-# After a chain, so many more draws show what leave-one-out errors the model expects.
-_SIMULATIONS = 3
+# After a chain, more draws show what leave-one-out errors the model expects.
+_FEWEST_SIMULATIONS, _MOST_SIMULATIONS, _SIMULATED_CELLS = 3, 64, 2e4
+# Every so many draws, one stands in for the data, to show how far those errors scatter by chance.
+_DRAWS_PER_CONTROL, _MOST_CONTROLS = 8, 8
 
 
 @program
@@ -80,6 +82,7 @@ class Draws:
             rough,
         )
         self.halves: list[Sums] = []
+        self._controls: list[Field] = []
 
     def extend(self, count: int, members: float = 0) -> Iterator[State]:
         """The first batch has the mean as well. Draws that are no `members` serve only a spread."""
@@ -94,9 +97,12 @@ class Draws:
             if not self.halves:
                 self.state = dataclasses.replace(self.state, drawn=drawn, info=info)
                 self.halves = [Sums(drawn["y_filled"]) for _ in range(2)]
-                self._forces = [Sums(info.force) for _ in range(2)]
+                self._forces = Sums(info.force)
                 continue
-            self._forces[self.count > 0].add(info.force)
+            if self.count % _DRAWS_PER_CONTROL or len(self._controls) == _MOST_CONTROLS:
+                self._forces.add(info.force)
+            else:
+                self._controls.append(info.force)
             self.halves[self.count % 2].add(drawn["y_filled"])
             yield dataclasses.replace(self.state, drawn=drawn, info=info)
 
@@ -108,10 +114,11 @@ class Draws:
     def mean(self) -> Lattice:
         return np.asarray(self.state.drawn["y_filled"])
 
-    def leave_one_out(self) -> tuple[Lattice, Lattice, Lattice]:
-        """The squared errors of the data, those of one draw, and the mean of the other draws'."""
-        actual = np.asarray(self._forces[0].origin)
-        return actual**2, *(sums.mean_square(actual) for sums in self._forces)  # type: ignore[return-value]
+    def leave_one_out(self) -> tuple[Lattice, ...]:
+        """The squared errors of the data, the mean of most draws', and those of the other draws."""
+        actual = np.asarray(self._forces.origin)
+        controls = ((np.asarray(own) - actual) ** 2 for own in self._controls)
+        return actual**2, self._forces.mean_square(actual), *controls
 
 
 @dataclasses.dataclass(frozen=True)
@@ -223,7 +230,8 @@ def _chain_moments(
     rest = dataclasses.replace(state, links=links.result())
     at_rest = Draws(pulled(rest.law(imputer), rest.drawn, rng), rest, imputer, rng)
     if state.info:
-        list(at_rest.extend(_SIMULATIONS))
+        affordable = _SIMULATED_CELLS / problem.y.size
+        list(at_rest.extend(int(np.clip(affordable, _FEWEST_SIMULATIONS, _MOST_SIMULATIONS))))
         # The noise has mean zero, so the response to its average is a control variate: at fixed
         # parameters it is exactly the Monte Carlo error of the mean.
         [(moved, _)] = imputer.solve(at_rest.law, at_rest.state.drawn, [noise.astype(np.float32)])

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from ..imputer import ROUGH, Imputer
 from ..models.pooled import PooledModel
 from ..threads import Threads
-from .calibration import Spread, calibrate, roughness
+from .calibration import Spread, calibrate, hidden_jump, roughness
 from .chain import State
 from .denoising import Outliers, Signal
 from .geometry import Lattice
@@ -86,7 +86,9 @@ def _find_route(
     if problem.held_out:
         trial, last = _try_held_out(problem, route, imputer, rng, tick)
         route, imputer = dataclasses.replace(route, start=last), put_back()
-        route = fitting.with_all_cells(route, imputer, tick) if fitting else route
+        # A fit to the jump would be another model than the one that was tried.
+        if fitting and not hidden_jump(trial.holes, trial.squares).any():
+            route = fitting.with_all_cells(route, imputer, tick)
     return with_mean_links(route, imputer, rng, _LAST_SWEEPS, tick), imputer, trial
 
 

@@ -15,6 +15,8 @@ PerCell = Float[np.ndarray, " cells"]
 Design = Float[np.ndarray, "cells terms"]
 
 _TINY = 1e-30
+# A square counts as at most this many times what was expected, or one jump would widen its pool.
+_SPIKE = 50
 
 
 def gamma_regression(
@@ -45,23 +47,22 @@ class Pool(NamedTuple):
 
 
 def pooled_ratios(
-    pools: Iterable[Pool], cells: Cells, actual: Lattice, control: Lattice, expected: Lattice
+    pools: Iterable[Pool], cells: Cells, actual: Lattice, expected: Lattice, *controls: Lattice
 ) -> Lattice:
     """How much larger the `actual` squares are than `expected`, from the widest pool to the finest.
 
-    The `control` differs from what is expected by chance alone. Each pool is trusted only as far
-    as it finds more in the actual squares than in the control, so noise leaves the ratios at 1.
+    The `controls` differ from what is expected by chance alone. Each pool is trusted only as far
+    as it finds more in the actual squares than in them, so noise leaves the ratios at 1.
     """
-    actual, control, expected = (np.where(cells, x, 0) for x in (actual, control, expected))
+    actual, expected, *others = (np.where(cells, x, 0) for x in (actual, expected, *controls))
     ratios = np.ones(cells.shape)
     for total, prior_cells in pools:
         count = total(cells.astype(float))
         count *= count > 1e-3  # less is rounding
         weight = count / np.maximum((count + prior_cells) * total(expected), _TINY)
-        found, by_chance = (
-            weight * total(squares - expected) for squares in (actual / ratios, control)
-        )
-        scatter, chance = (np.sum(cells * excess**2) for excess in (found, by_chance))
+        found = weight * total(np.minimum(actual / ratios, _SPIKE * expected) - expected)
+        by_chance = [np.sum(cells * (weight * total(own - expected)) ** 2) for own in others]
+        scatter, chance = np.sum(cells * found**2), np.mean(by_chance)
         if scatter > chance:
             ratios *= np.maximum(1 + (1 - chance / scatter) * found, _TINY)
     return ratios

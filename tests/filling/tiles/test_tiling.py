@@ -62,7 +62,9 @@ def test_blended_members_keep_their_variance_and_what_they_share():
     np.testing.assert_allclose((latent["members"] - 3 * shared).std(0), 1, rtol=5 / np.sqrt(8000))
 
 
-def test_the_errors_of_estimates_pass_on_as_the_dense_weights_say():
+def test_the_errors_of_estimates_pass_on_as_the_dense_weights_say(monkeypatch):
+    # These data do not obey the model, so its spread would be calibrated.
+    monkeypatch.setattr(f"{predict.__module__}.roughness", lambda _, seen, *rest: 1.0 + 0 * seen)
     rng, inputs = np.random.default_rng(0), np.arange(8.0)
     gaps = rng.uniform(size=(8, 5)) < 0.4
     y, cells = np.where(gaps, np.nan, rng.normal(size=gaps.shape)), ~gaps & (inputs < 3)[:, None]
