@@ -12,10 +12,11 @@ import xarray as xr
 import golfjax
 from golfjax._filling.interpret.observations import interpret, open_input
 from golfjax._filling.options import Options
+from golfjax._filling.plan.baseline import scene_season
 from golfjax._filling.plan.scene import arrange
 from golfjax._filling.process import tune_cpu
 from golfjax._filling.read.source import read
-from golfjax._filling.validation.interpolation import interpolations
+from golfjax._filling.validation.interpolation import interpolations, seasonal_average
 from golfjax._filling.validation.scores import point_scores, score_fill
 
 from .common import parser, print_table
@@ -49,7 +50,10 @@ def _baselines(method: str, data: xr.Dataset, selectors: dict) -> dict[str, np.n
     options = Options(**selectors)
     observations = interpret(open_input(read(data, options), options), options)
     scene = arrange(observations.array, observations.quantities[0].keep)
-    return {name: scene.restore(field) for name, field in interpolations(scene).items()}
+    fields = interpolations(scene)
+    if (found := scene_season(scene, None)) and (periods := found.season.periods):
+        fields["seasonal average"] = seasonal_average(scene, periods, fields)
+    return {name: scene.restore(field) for name, field in fields.items()}
 
 
 def _coverage_by_quarter(result: xr.Dataset, data: xr.DataArray, truth: np.ndarray) -> str:

@@ -97,6 +97,12 @@ def test_a_rough_patch_widens_its_own_gaps_but_not_a_deep_hole():
     np.testing.assert_allclose(found[:, 170:], 1)
 
 
+def test_a_calm_patch_narrows_its_own_gaps():
+    true_sd = np.ones((120, 200))
+    true_sd[20:60, 20:60], true_sd[39:42, 39:42] = 0.3, np.nan
+    assert factors(true_sd, ("y", "x"))[40, 40] == pytest.approx(0.35, abs=0.15)
+
+
 def test_rough_steps_and_sites_are_told_apart():
     true_sd = np.ones((60, 12, 14))
     true_sd[7] *= 2

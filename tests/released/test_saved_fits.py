@@ -34,6 +34,8 @@ def test_fits_of_later_formats_still_give_their_results(name):
     for v in names:
         gaps = scene[v].isnull().values
         change, sd = (result[v] - scene[f"{v}_expected"]).values, scene[f"{v}_expected_sd"].values
-        # With bounds, the mean keeps some Monte Carlo error.
-        assert np.linalg.norm(change[gaps]) < 0.15 * np.linalg.norm(sd[gaps])
-        assert float(result[f"{v}_sd"].sum()) / sd.sum() == pytest.approx(1, abs=0.08)
+        # The fixture of rain is one noisy chain. At other seeds, the release that made it is off by
+        # up to 0.2 in the mean and 0.24 in the spread.
+        in_mean, in_spread = (0.25, 0.25) if v == "rain" else (0.15, 0.08)
+        assert np.linalg.norm(change[gaps]) < in_mean * np.linalg.norm(sd[gaps])
+        assert float(result[f"{v}_sd"].sum()) / sd.sum() == pytest.approx(1, abs=in_spread)

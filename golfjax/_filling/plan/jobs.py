@@ -50,6 +50,7 @@ class Job:
     links: Learned | None = None
     drops_links: bool = False
     may_hold_out: bool = True
+    calibrates_layers: bool = True
     held_out: HeldOut | None = None
     baseline: Baseline = dataclasses.field(default_factory=Baseline)
     season: DatedSeason | None = None
@@ -79,11 +80,12 @@ class Job:
         given["method"] = options.resolved_method
         sampling = Sampling(**given)
         signal = scene.keep if options.smooth else None
+        geometry = dataclasses.replace(scene.geometry, is_by_site=not self.calibrates_layers)
         return Problem(
             model,
             scene.values,
             scene.wanted,
-            scene.geometry,
+            geometry,
             sampling,
             self.flaws(),
             signal,
@@ -169,6 +171,7 @@ def with_model(job: Job, options: Options, saved: SavedFit | None) -> Job:
         parameters = saved.parameters_for(job.scene, job.fingerprint)
         links = saved.links_for(job.scene, job.fingerprint)
         job = dataclasses.replace(job, links=links, drops_links=bool(saved.links and not links))
+        job = dataclasses.replace(job, calibrates_layers=saved.calibrates_layers)
     job, spreads = _with_baseline(job, scales, options, saved)
     assert job.scene
     design = saved.design if saved else choose_design(job.scene, scales, options, cycles, job.error)

@@ -39,6 +39,7 @@ class SavedFit:
     links: Learned | None
     centre: dict[str, float] | None = None
     season: DatedSeason | None = None
+    calibrates_layers: bool = True  # formats 1 and 2 calibrate by site
 
     @property
     def along(self) -> str | None:
@@ -202,9 +203,8 @@ def fits_from_dataset(dataset: xr.Dataset, path: PathLike | None) -> list[SavedF
                 about["periods"], *(dataset[f"{prefix}season_{n}"].values for n in _SEASON_ARRAYS)
             )
             dated = DatedSeason(season, about["start"], about["unit"], tuple(about["shape"]))
-        return SavedFit(
-            design, grid, entry["fingerprint"], parameters, links, entry.get("centre"), dated
-        )
+        fingerprint, centre = entry["fingerprint"], entry.get("centre")
+        return SavedFit(design, grid, fingerprint, parameters, links, centre, dated, found >= 3)
 
     try:
         return [entry and read(i, entry) for i, entry in enumerate(json.loads(dataset.slices))]

@@ -36,8 +36,10 @@ def roughness(
 
     Only a model that was fitted to other data can be wrong about their overall size.
     """
-    pools = [_over(None, 10)] * is_borrowed + list(_groups(geometry, seen.ndim, 10))
-    if geometry.is_stack and len(geometry.image_axes) > 1:
+    pools = [_over(None, 10)] * is_borrowed
+    if not geometry.is_by_site:
+        pools += _groups(geometry, seen.ndim, 10)
+    if geometry.is_stack and (len(geometry.image_axes) > 1 or geometry.is_by_site):
         pools += [_over(0, 10), _over(tuple(range(1, seen.ndim)), 10)]
     for cells, prior_cells in _WINDOWS:
         radius = max(1, int(cells ** (1 / len(geometry.near_axes)) / 2))

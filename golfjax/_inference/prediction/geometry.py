@@ -16,11 +16,13 @@ class Geometry:
     """`image_axes` are those along which cells have neighbours, and whether each wraps around.
 
     Along `layer_axes` lie things of different kinds, such as variables, bands or depths.
+    `is_by_site` calibrates each site and step, and no layer, as fits before format 3 expect.
     """
 
     is_stack: bool
     image_axes: dict[int, bool]
     layer_axes: tuple[int, ...] = ()
+    is_by_site: bool = False
 
     @property
     def near_axes(self) -> tuple[int, ...]:

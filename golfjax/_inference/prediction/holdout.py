@@ -11,7 +11,7 @@ from .geometry import Cells, Geometry
 # Each held-out cell has the number of its hole, counted from 1. Other cells have 0.
 Holes = Int[np.ndarray, "steps *sites"]
 
-_SHARE, _MOST_CELLS, _FEWEST_CELLS = 0.15, 12_000, 100
+_SHARE, _MOST_CELLS, _FEWEST_CELLS = 0.15, 12_000, 150
 # Fewer boxes would give too few independent holes.
 _FEWEST_BOXES = 128
 _MOST_SHIFTS = 20

@@ -40,7 +40,7 @@ from .problem import Parameters, Problem, Tick
 _MAX_EM_STEPS = 300
 _CELLS_OF_M_STEP = 60_000
 # With fewer observations for each parameter, their uncertainty shows in the intervals.
-_OBSERVATIONS_PER_PARAMETER = 25
+_OBSERVATIONS_PER_PARAMETER, _SMALL_DRAWS = 25, 200
 # Draws that share one factorisation. Links are many and uncertain, so they move more often.
 _BATCH, _LINKED_BATCH = 4, 2
 _LINKED_WARMUP, _AVERAGED_SWEEPS = 30, 8
@@ -200,6 +200,8 @@ class Fitting:
             return Route(start, fit, "the parameters", step, warmup, draws)
         if not self._needs_chain:
             return _at_fixed_parameters(problem, start, fit)
+        if options.method == "auto" and not options.draws:  # pooling makes up for the rest
+            draws = max(min(draws, _SMALL_DRAWS), options.ensemble)
         if learner:
             warmup = _LINKED_WARMUP if options.warmup is None else warmup
             step = partial(gibbs_step, move_links, _LINKED_BATCH)

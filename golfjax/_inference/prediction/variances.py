@@ -54,15 +54,18 @@ def pooled_ratios(
     The `controls` differ from what is expected by chance alone. Each pool is trusted only as far
     as it finds more in the actual squares than in them, so noise leaves the ratios at 1.
     """
-    actual, expected, *others = (np.where(cells, x, 0) for x in (actual, expected, *controls))
+    actual, expected, *simulated = (np.where(cells, x, 0) for x in (actual, expected, *controls))
     ratios = np.ones(cells.shape)
     for total, prior_cells in pools:
         count = total(cells.astype(float))
         count *= count > 1e-3  # less is rounding
-        weight = count / np.maximum((count + prior_cells) * total(expected), _TINY)
-        found = weight * total(np.minimum(actual / ratios, _SPIKE * expected) - expected)
-        by_chance = [np.sum(cells * (weight * total(own - expected)) ** 2) for own in others]
-        scatter, chance = np.sum(cells * found**2), np.mean(by_chance)
+        usual = total(expected)
+        weight = count / np.maximum((count + prior_cells) * usual, _TINY)
+        tamed = np.minimum(actual / ratios, _SPIKE * expected)
+        found, *others = (weight * (total(own) - usual) for own in (tamed, *simulated))
+        # In logs, or calm places would count for less than rough ones.
+        scatter, *by_chance = (np.sum(cells * np.log1p(own) ** 2) for own in (found, *others))
+        chance = np.mean(by_chance)
         if scatter > chance:
             ratios *= np.maximum(1 + (1 - chance / scatter) * found, _TINY)
     return ratios
