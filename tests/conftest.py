@@ -5,8 +5,11 @@ import jax
 import jaxlib.version
 import pytest
 
+from golfjax._filling.process import tune_cpu
+
 if jaxlib.version.__version_info__ < (0, 11):  # the tests' time is nearly all compilation
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+tune_cpu()
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)

@@ -8,7 +8,12 @@ import numpy as np
 import pandas as pd
 
 _NUMERIC_DATE = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})\b(.*)")
-_YEAR_FIRST_DATE = re.compile(r"\d{4}[./-]\d{1,2}([./-]\d{1,2}(\b|[T_])|$)|\d{8}[T _]\d\d")
+_YEAR_FIRST_DATE = re.compile(
+    r"\d{4}[./-]\d{1,2}([./-]\d{1,2}(\b|[T_])|$)|\d{8}[T _]\d\d|\d{4}-?Q[1-4]$"
+)
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]([01]\d|2[0-3]):\d\d(:\d\d(\.\d+)?)?)?")
+_OFFSET = re.compile(r":\d\d(\.\d+)?\s*(Z|UTC|GMT|[+-]\d\d(:?\d\d)?)$", re.IGNORECASE)
+_END_OF_PERIOD = re.compile(r"(?<=\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$")  # as pandas writes a week
 _MONTH = re.compile(r"\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\b", re.IGNORECASE)
 _ZONE = re.compile(r"\s*\(?(?:UTC|GMT)\s*([+-])\s*(\d{1,2})(?::?(\d\d))?\)?$", re.IGNORECASE)
 _ZONE_IN_FORMAT = re.compile(r"\s*\(?(UTC|GMT|%Z)?\s*(%z|[+-][\d:]+)\)?$|\s*%Z$")
@@ -22,9 +27,14 @@ _DATE_IN_NAME = re.compile(
 
 
 def looks_like_date(text: str) -> bool:
-    words = re.findall(r"[^\W\d]{3,}", _ZONE.sub("", text))
-    named_month = _MONTH.search(text) and re.search(r"\d", text) and len(words) < 3
-    return bool(_NUMERIC_DATE.match(text) or _YEAR_FIRST_DATE.match(text) or named_month)
+    if _YEAR_FIRST_DATE.match(text) or _NUMERIC_DATE.match(text):
+        return True
+    is_named = len(text) < 80 and _MONTH.search(text) and re.search(r"\d", text)
+    return bool(is_named and len(re.findall(r"[^\W\d]{3,}", _ZONE.sub("", text))) < 3)
+
+
+def has_zone(text: str) -> bool:
+    return not _ISO.fullmatch(text) and bool(_ZONE.search(text) or _OFFSET.search(text))
 
 
 def from_stamps(stamps: Sequence[str]) -> np.ndarray | None:
@@ -81,7 +91,9 @@ def _is_whole_date(text: str) -> bool:
 
 def from_text(texts: Sequence[str], date_format: str | None = None) -> np.ndarray:
     """In UTC, with NaT for what is not a whole date."""
-    distinct, places = np.unique(texts, return_inverse=True)
+    if date_format is None and all(map(_ISO.fullmatch, texts)):
+        return pd.to_datetime(texts, format="ISO8601", errors="coerce").to_numpy()
+    places, distinct = pd.factorize(np.array(texts, object))
     # The parser follows POSIX, where UTC+2 is behind UTC. People mean ahead.
     zones = [_ZONE.search(text) for text in distinct]
     ahead = [int(f"{z[1]}1") * (60 * int(z[2]) + int(z[3] or 0)) if z else 0 for z in zones]
@@ -89,6 +101,7 @@ def from_text(texts: Sequence[str], date_format: str | None = None) -> np.ndarra
     if date_format is None:
         # The parser knows neither 24:00 nor an underscore before the clock.
         plain = [re.sub(r"(?<=\d)_(?=\d)", " ", text) for text in _year_first(plain)]
+        plain = [_END_OF_PERIOD.sub("", text) for text in plain]
         at_midnight = [re.subn(r"(?<=[ T])24(?=:00(:00)?$)", "00", text) for text in plain]
         ahead = [minutes - 1440 * n for minutes, (_, n) in zip(ahead, at_midnight, strict=True)]
         plain = [text if _is_whole_date(text) else "" for text, _ in at_midnight]

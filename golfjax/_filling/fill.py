@@ -78,7 +78,9 @@ def fill(
     max_gap: Any = None,
     sites: PathLike | None = None,
     covariate: Any = None,
-    nodata: float | Sequence[float] | None = None,
+    nodata: Any = None,
+    step: Any = None,
+    timezone: str | None = None,
     each: Names = None,
     bounds: Any = None,
     circular: Any = None,
@@ -127,8 +129,8 @@ def fill(
         flag V_filled, and if asked for V_ensemble, V_outlier, V_smooth and V_smooth_sd.
 
     Args:
-        data: an xarray object, a NumPy, masked or Dask array, a path, or several files of one
-            series: a list, a folder or a pattern.
+        data: an xarray or pandas object, a NumPy, masked or Dask array, a path or URL, or several
+            files of one series: a list, a folder or a pattern.
         output: a file to write as well. Tiles go there one by one, so the result may be larger
             than memory, and what is returned is then that file, opened lazily.
     """

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,9 @@ _PER_LOADING_ENTRY = 60
 _CGROUPS = Path("/sys/fs/cgroup")
 # No machine has a million gigabytes, so a bare number this large is in bytes.
 _FEWEST_BYTES = 1e6
+
+# Forty years of daily fields of the globe, at 0.01 degrees, have a tenth of this.
+_MOST_CELLS = 10**14
 
 Sizes = Mapping[Any, int]
 
@@ -54,4 +57,12 @@ def check_memory(sizes: Sizes, needed: float, given: str | float | None, remedy:
             f"A grid of {' x '.join(f'{size:,}' for size in sizes.values())} cells needs about "
             f"{needed / 1e9:,.1f} GB of memory, and the limit is {limit / 1e9:,.1f} GB. "
             f"{remedy}, or raise --max-memory."
+        )
+
+
+def check_cells(shape: Sequence[int], most: int | None, remedy: str) -> None:
+    if math.prod(shape) > (most := most or _MOST_CELLS):
+        raise MemoryError(
+            f"That makes a grid of {' x '.join(f'{size:,}' for size in shape)} cells, and the "
+            f"limit is {most:,}. {remedy}."
         )

@@ -75,6 +75,10 @@ def as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
+def marker(text: str) -> float | str:
+    return text if "=" in text else float(text)
+
+
 def rank(text: str) -> list[float]:
     return [int(part) if part.strip().isdigit() else float(part) for part in text.split(",")]
 
@@ -96,12 +100,18 @@ class Options:
     )
     sites: PathLike | None = _data("positions and covariates of a wide table's columns", "FILE")
     covariate: Any = _data("a gridded regressor, given as a mask is", "VAR", repeatable=True)
-    nodata: float | Sequence[float] | None = _data(
+    nodata: Any = _data(
         "marks gaps, besides the markers that the data declare",
-        "VALUE",
-        parse=float,
+        "[VAR=]VALUE",
+        parse=marker,
         repeatable=True,
     )
+    step: Any = _data(
+        "put the times on a regular axis: a duration such as 10min, `auto`, or `none` to keep "
+        "them (default: a table gains its absent steps)",
+        "STEP",
+    )
+    timezone: str | None = _data("of times that have none, e.g. Europe/Paris or UTC+2", "NAME")
     each: Names = _data("fill each slice of this dimension separately", "DIM", repeatable=True)
 
     bounds: Any = _values(
@@ -214,6 +224,7 @@ class Options:
                     f"A saved fit already fixes {flag(name)}. Drop that option or --fit."
                 )
         phrases.quality(self.quality), phrases.gap_limits(self.max_gap)
+        phrases.markers(self.nodata), phrases.step(self.step), phrases.zone(self.timezone)
         if phrases.seasons(self.season) and self.model not in (None, "pooled"):
             raise ValueError("Only the pooled model has seasons. Drop --season or --model.")
         if self.tile and self.tile < SMALLEST_TILE:
@@ -248,9 +259,14 @@ class Options:
         named = [self.mask, *as_list(self.covariate), *errors, *phrases.quality(self.quality)]
         return [given for given in named if given is not None and not isinstance(given, float)]
 
+    def markers(self, name: str) -> list[float]:
+        """What --nodata says of this variable."""
+        given = phrases.markers(self.nodata)
+        return given.get(None, []) + given.get(name, [])
+
     def matching(self, names: Iterable[str]) -> list[str]:
         """What --var asks for, with its patterns expanded among these names."""
-        known, found = list(names), []
+        known, found = dict.fromkeys(names), []
         for asked in as_list(self.var):
             matches = [] if asked in known else [n for n in known if fnmatch.fnmatchcase(n, asked)]
             found += matches or [asked]

@@ -1,7 +1,9 @@
 """The options with a small grammar of their own, as text or as Python values."""
 
+import datetime
 import numbers
 import re
+import zoneinfo
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -15,6 +17,11 @@ UNBOUNDED = -np.inf, np.inf
 class GapLimit(NamedTuple):
     dim: str | None
     longest: int | pd.Timedelta
+
+
+class Step(NamedTuple):
+    size: float
+    unit: str  # "s", "month", or "" for times that are plain numbers
 
 
 def is_none(value: Any) -> bool:
@@ -86,12 +93,58 @@ def quality(given: Any) -> dict[str, list[str]]:
     return found
 
 
+def markers(given: Any) -> dict[str | None, list[float]]:
+    """From values, NAME=VALUE, or a mapping. Those for every variable have the key None."""
+    found: dict[str | None, list[float]] = {}
+    items = given if isinstance(given, list | tuple | np.ndarray) else [given]
+    for name, values in (pair for item in items for pair in by_name(item).items()):
+        try:
+            found.setdefault(name, []).extend(map(float, np.ravel(values)))
+        except (TypeError, ValueError):
+            raise ValueError(f"--nodata is {given!r}. Give a number, or VAR=NUMBER.") from None
+    return found
+
+
 def duration(text: str) -> pd.Timedelta:
     """Also 1d, 1w and 1y, and the words day, week and year. It raises if the text is none."""
     days = {"d": 1, "day": 1, "w": 7, "week": 7, "y": 365.2425, "year": 365.2425}
     if (found := re.fullmatch(r"([\d.]*) *([a-z]+?)s?", text.strip().lower())) and found[2] in days:
         return pd.Timedelta(days=float(found[1] or 1) * days[found[2]])
     return pd.Timedelta(text)
+
+
+def step(given: Any) -> Step | str | None:
+    """A step, "auto" or "none". None leaves it to the kind of input."""
+    text = str(given).strip()
+    if given is None or text.lower() in ("auto", "none"):
+        return given and text.lower()
+    months = re.fullmatch(r"(\d*) *(?:(M[SE]?|mo|months?)|Y[SE]?|y|years?)", text)
+    try:
+        if (number := _number(given)) is not None:
+            found = Step(number, "")
+        elif months:
+            found = Step(int(months[1] or 1) * (1 if months[2] else 12), "month")
+        else:
+            found = Step(duration(text if text[:1].isdigit() else f"1{text}").total_seconds(), "s")
+        if 0 < found.size < np.inf:
+            return found
+    except (ValueError, AttributeError, OverflowError):
+        pass
+    raise ValueError(f"--step is {given!r}. Give a duration such as 10min or 1month, auto or none.")
+
+
+def zone(given: Any) -> datetime.tzinfo | None:
+    if given is None or isinstance(given, datetime.tzinfo):
+        return given
+    try:
+        if found := re.fullmatch(r"(?:UTC|GMT)?([+-])(\d\d?)(?::?(\d\d))?", str(given)):
+            minutes = int(f"{found[1]}1") * (60 * int(found[2]) + int(found[3] or 0))
+            return datetime.timezone(datetime.timedelta(minutes=minutes))
+        return zoneinfo.ZoneInfo(str(given))
+    except (KeyError, ValueError, OSError):
+        raise ValueError(
+            f"--timezone is {given!r}. Give a name such as Europe/Paris, or an offset: UTC+2."
+        ) from None
 
 
 def seasons(given: Any) -> list[float | pd.Timedelta] | None:

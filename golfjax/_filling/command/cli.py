@@ -30,8 +30,8 @@ def _add_shared_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "input",
         nargs="+",
-        help="NetCDF, Zarr, GRIB, GeoTIFF, .npy, CSV or Excel. Several files, a folder or a "
-        "pattern make one series",
+        help="NetCDF, Zarr, GRIB, GeoTIFF, .npy, CSV, Parquet or Excel, as a path or a URL. "
+        "Several files, a folder or a pattern make one series",
     )
     groups = {o.group: None for o in DECLARED.values()}
     sections = {group: parser.add_argument_group(group) for group in groups}

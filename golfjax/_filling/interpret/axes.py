@@ -24,10 +24,8 @@ from ..names import (
     is_y,
     names_station,
 )
+from ..timeline.intervals import ROUNDING
 from .coordinates import as_dates
-
-# Coordinates this close to a regular grid, in cells, were rounded or are calendar months.
-ROUNDING = 0.25
 
 
 @dataclasses.dataclass(frozen=True)
@@ -181,6 +179,8 @@ def describe_axis(
         raise ValueError(
             f"The coordinate {name!r} holds {coordinate.values[duplicated][0]} more than once. "
             "Drop or average the duplicates."
+            + " If they are local times, pass --timezone; --step auto averages them."
+            * is_time(coordinate)
         )
     if sites := _site_positions(array, dim):
         return _scattered_axis(name, sites, on_sphere)

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..notes import Notes
 from ..options import Options
 from ..read.source import plain_array
-from .axes import ROUNDING
+from ..timeline.intervals import ROUNDING
 from .values import companion_values
 from .variables import choose_variables, lookup
 
@@ -25,7 +26,7 @@ def aligned(
         given = (
             lookup(dataset, str(given), role)
             if file is None
-            else file[choose_variables(file, Options())[0]]
+            else file[choose_variables(file, Options(), Notes())[0]]
         )
     if not isinstance(given, xr.DataArray):
         given = xr.DataArray(plain_array(given))
@@ -72,7 +73,7 @@ def cells_to_keep(dataset: xr.Dataset, files: Files, array: xr.DataArray, mask: 
         return np.ones(array.shape, bool)
     flags = on_grid(dataset, files, array, mask, "--mask").fillna(0)
     for dim, absent in dataset.encoding.get("absent", {}).items():
-        if dim in flags.dims:  # a step with no file has no mask of its own
+        if dim in flags.dims:  # an absent step has no mask of its own
             flags[{dim: np.isin(array[dim], absent)}] = flags.max(dim)
     odd = flags.values[~np.isin(flags, (0, 1))]
     if odd.size:

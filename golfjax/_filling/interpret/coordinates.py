@@ -16,8 +16,21 @@ from .packing import STORAGE_ATTRIBUTES, unpack
 from .variables import companions
 
 
+def _with_dates(dataset: xr.Dataset) -> xr.Dataset:
+    """Plain HDF5 has no named dimensions, and keeps its dates in a dataset of their own."""
+    for name, variable in list(dataset.data_vars.variables.items()):
+        is_nameless = variable.ndim == 1 and str(variable.dims[0]).startswith("phony_dim")
+        if is_nameless and (variable.dtype.kind in "OSU" or names_date(name)):
+            found = as_dates(xr.DataArray(variable, name="time"))
+            if found is not None and variable.dims[0] in dataset.dims:
+                dated = dataset.drop_vars(name).rename_dims({variable.dims[0]: name})
+                dataset = dated.assign_coords({name: found})
+    return dataset
+
+
 def with_positions(dataset: xr.Dataset) -> xr.Dataset:
     """Positions and times that a file keeps among its variables become coordinates."""
+    dataset = _with_dates(dataset)
     most = max((array.ndim for array in dataset.data_vars.values()), default=0)
     places = [
         name

@@ -8,7 +8,7 @@ import xarray as xr
 
 from .. import phrases
 from ..notes import Notes
-from ..options import Options, as_list
+from ..options import Options
 from .ancillary import accepted_cells, declared_error, stated_errors
 from .companions import Files, cells_to_keep
 from .packing import unpack
@@ -70,7 +70,8 @@ def judge(
     array: xr.DataArray, everything: Tally, accepted: Tally, options: Options, notes: Notes
 ) -> Meaning:
     """The bounds and the period are as given, or else as the metadata suggest."""
-    name, markers = str(array.name), screen(array, *everything, as_list(options.nodata), notes)
+    name = str(array.name)
+    markers = screen(array, *everything, options.markers(name), notes)
     values = accepted.where(~np.isnan(markers.apply(accepted.distinct)[0]))
     check_measurements(name, values)
     tolerance, is_power = bound_tolerance(array, values), options.transform in ("log", "sqrt")

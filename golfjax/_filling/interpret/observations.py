@@ -22,6 +22,7 @@ from .measurements import measure
 from .quantity import Quantity
 from .series import join
 from .sites import describe_sites
+from .time_axis import on_time_axis
 from .totals import with_direction
 from .variables import choose_variables, find
 
@@ -108,22 +109,26 @@ def _sites_and_covariates(
 def open_input(source: Source, options: Options) -> Opened:
     decoded = {path: _decoded(groups, options) for path, groups in source.files.items()}
     dataset, stored_times = next(iter(decoded.values()))
-    names = choose_variables(dataset, options)
-    for option in ("bounds", "circular", "error", "monotone"):
-        for name in phrases.by_name(getattr(options, option)).keys() - {None, *names}:
+    names = choose_variables(dataset, options, source.notes)
+    for option in ("bounds", "circular", "error", "monotone", "nodata"):
+        read = phrases.markers if option == "nodata" else phrases.by_name
+        for name in read(getattr(options, option)).keys() - {None, *names}:
             raise ValueError(
                 f"--{option} names {name!r}, which is not filled. Choose from {names}."
             )
     for name in names if options.quality is None else ():
         mention_flags(dataset, name, source.notes)
+    others = named_variables(dataset, names, options)[len(names) :]
     if len(decoded) > 1:
         series = {path: dataset for path, (dataset, _) in decoded.items() if path}
-        others = [name for name in named_variables(dataset, names, options) if name not in names]
         dataset, stored_times = join(series, names, others, source.notes), {}
     each, dims = tuple(dict.fromkeys(as_list(options.each))), dataset[names[0]].dims
     for dim in set(each) - set(dims):
         raise ValueError(f"--each {dim!r} is not a dimension. Choose from {list(dims)}.")
     files = {path: _decoded(groups, Options())[0] for path, groups in source.others.items()}
+    on_steps = on_time_axis(dataset, files, names, others, options, source.notes)
+    if on_steps is not dataset:
+        dataset, stored_times = on_steps, {}
     sites, covariates = _sites_and_covariates(source, dataset, names, options)
     rest = stored_times, files, source.fit, source.notes
     return Opened(dataset, names, covariates, sites, each, *rest)

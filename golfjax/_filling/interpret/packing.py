@@ -187,7 +187,9 @@ def unpack(array: xr.DataArray) -> xr.DataArray:
     result = array.copy(deep=False, data=values)
     result.attrs = {k: v for k, v in array.attrs.items() if k not in STORAGE_ATTRIBUTES}
     result.encoding = {
-        k: array.encoding[k] for k in ("grid_mapping", "palette") if k in array.encoding
+        k: array.encoding[k]
+        for k in ("grid_mapping", "palette", "is_column")
+        if k in array.encoding
     }
     result.encoding["declared"] = Declared(
         packing, _ranges(array, packing), flags, bool(zero_is_fill)

@@ -45,10 +45,15 @@ def _short_runs(seen: np.ndarray, axis: Axis, limit: int | pd.Timedelta, wraps: 
     if wraps:
         ordered = np.concatenate([ordered] * 3)
         places = np.concatenate([places - len(axis), places, places + len(axis)])
-    places = places.reshape(-1, *[1] * (seen.ndim - 1))
-    before = np.maximum.accumulate(np.where(ordered, places, -np.inf))
-    after = np.minimum.accumulate(np.where(ordered, places, np.inf)[::-1])[::-1]
-    return (after - before - 1 <= longest)[axis.places + wraps * len(axis)]
+    column = (-1, *[1] * (seen.ndim - 1))
+    cells = np.arange(len(places)).reshape(column)
+    before = np.maximum.accumulate(np.where(ordered, cells, -1))
+    after = np.minimum.accumulate(np.where(ordered, cells, len(places))[::-1])[::-1]
+    # A run lasts from one observation to the next, less one step of the rate there.
+    steps = np.diff(places, append=np.inf, prepend=-np.inf)
+    local = np.minimum(steps[before + 1], steps[after])
+    ends = np.append(places, np.nan)
+    return (ends[after] - ends[before] - local <= longest)[axis.places + wraps * len(axis)]
 
 
 def within_reach(array: xr.DataArray, limits: Sequence[GapLimit], options: Options) -> np.ndarray:

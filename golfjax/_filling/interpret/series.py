@@ -1,7 +1,6 @@
 """Many files as one series along time."""
 
 import dataclasses
-import itertools
 import re
 from collections.abc import Hashable, Mapping
 from pathlib import Path
@@ -14,13 +13,12 @@ from xarray.core import indexing
 from .. import dates
 from ..names import is_time
 from ..notes import Notes
-from .axes import ROUNDING, as_slices
+from .axes import as_slices
 from .coordinates import as_dates
 from .packing import unpack
 from .variables import companions, grid_mappings
 
 _DATE_ATTRIBUTES = ("time_coverage_start", "start_time", "start_date", "RANGEBEGINNINGDATE", "date")
-_DAYS_IN_MONTH = 365.25 / 12
 
 
 def _time_coordinate(array: xr.DataArray) -> xr.DataArray | None:
@@ -65,7 +63,9 @@ def _times(
             f"Neither the contents nor the names of the files, such as {paths[0]}, give their "
             "dates. Put one in each name, as in sst_20210601, or fill them one by one."
         )
-    owners, times = np.repeat(np.array(paths), lengths), pd.Index(np.concatenate(found))
+    distinct = list(map(np.unique, found))  # a table may have several readings on a step
+    owners = np.repeat(np.array(paths), list(map(len, distinct)))
+    times = pd.Index(np.concatenate(distinct))
     if not times.is_unique:
         time = times[times.duplicated()][0]
         first, second = owners[times == time][:2]
@@ -105,39 +105,11 @@ def _grid_difference(first: xr.Dataset, other: xr.Dataset, name: str, dim: Hasha
     return "projections" if next(projections) != next(projections) else None
 
 
-def _absent_steps(times: np.ndarray) -> np.ndarray:
-    """The times that a regular series skips. If most are skipped, it is not regular."""
-    steps = np.diff(times)
-    if len(steps) < 2:
-        return times[:0]
-    usual = np.sort(steps)[(len(steps) - 1) // 2]
-    ratios = (steps / usual).astype(float)
-    counts = np.maximum(np.round(ratios), 1).astype(int)
-    # Composites start afresh each year, which cuts one step short.
-    uneven = np.abs(ratios - counts) > ROUNDING
-    if uneven.mean() > 0.1 or counts.sum() > 2 * len(times):
-        return times[:0]
-    months = 0.0 if times.dtype.kind != "M" else usual / np.timedelta64(1, "D") / _DAYS_IN_MONTH
-    absent = []
-    for (start, end), count in zip(itertools.pairwise(times), counts, strict=True):
-        for i in range(1, count):
-            if months > 0.9 and abs(months - round(months)) < 0.1:
-                date, later = pd.Timestamp(start), i * round(months)
-                offset = (
-                    pd.offsets.MonthEnd(later) if date.is_month_end else pd.DateOffset(months=later)
-                )
-                absent.append((date + offset).to_datetime64())
-            else:
-                is_even = abs((end - start) / usual - count) <= ROUNDING
-                absent.append(start + ((end - start) * i / count if is_even else usual * i))
-    return np.array(absent).astype(times.dtype)
-
-
 @dataclasses.dataclass
 class _Steps(xr.backends.BackendArray):
     """One variable of many files, read as needed, each under its own packing.
 
-    Step i is `entries[i]` of the file `owners[i]`, which is -1 if the step is absent.
+    Step i is `entries[i]` of the file `owners[i]`.
     """
 
     arrays: list[xr.DataArray]
@@ -157,7 +129,7 @@ class _Steps(xr.backends.BackendArray):
         index = dict(zip(self.dims, map(np.ravel, chosen), strict=True))
         values = np.full([part.size for part in chosen], np.nan, self.dtype)
         by_step, steps = np.moveaxis(values, self.dims.index(self.dim), 0), index.pop(self.dim)
-        for owner in set(self.owners[steps]) - {-1}:
+        for owner in set(self.owners[steps]):
             is_own = self.owners[steps] == owner
             wanted = index | {self.dim: self.entries[steps[is_own]]}
             part = self.arrays[owner].isel(as_slices(wanted), missing_dims="ignore")
@@ -180,8 +152,8 @@ def _stacked(
         first = unpack(arrays[0].isel({dim: 0}, missing_dims="ignore")).variable
         if all(unpack(array).variable.broadcast_equals(first) for array in arrays):
             return xr.Variable(first.dims, first.data, attrs, encoding)
-    owners = np.append(np.repeat(np.arange(len(arrays)), lengths), -1)[steps]
-    entries = np.concatenate([*map(np.arange, lengths), [0]])[steps]
+    owners = np.repeat(np.arange(len(arrays)), lengths)[steps]
+    entries = np.concatenate([*map(np.arange, lengths)])[steps]
     sizes = ({} if dim in arrays[0].dims else {dim: 0}) | dict(arrays[0].sizes) | {dim: len(steps)}
     dtype = np.result_type(*{head.dtype for head in heads})
     bare = [array.drop_vars(list(array.coords)) for array in arrays]
@@ -206,11 +178,7 @@ def join(
                 f"{difference}. Regrid them, or fill them one by one."
             )
     times = np.concatenate(_times(files, names[0], dim, notes))
-    absent = _absent_steps(np.sort(times))
-    notes.say(
-        f"Joined {len(files)} files along {dim}."
-        + f" Absent steps are gaps: {len(absent)}." * bool(len(absent))
-    )
+    notes.say(f"Joined {len(files)} files along {dim}.")
 
     moving = [
         k for k, v in first.variables.items() if dim in v.dims or (not v.ndim and is_time(first[k]))
@@ -222,10 +190,10 @@ def join(
     is_kept = clock is not None and clock.dtype.kind == times.dtype.kind
     joined.coords[dim] = dim, times, clock.attrs if clock is not None and is_kept else {}
     bounds = str(joined[dim].attrs.get("bounds"))
-    if not len(absent) and all(bounds in d and dim in d[bounds].dims for d in files.values()):
+    if all(bounds in d and dim in d[bounds].dims for d in files.values()):
         joined[bounds] = xr.Variable.concat([d[bounds].variable for d in files.values()], dim)
-    joined = joined.reindex({dim: np.sort(np.concatenate([times, absent]))})
-    steps = np.minimum(np.argsort(np.concatenate([times, absent])), len(times))
+    steps = np.argsort(times, kind="stable")
+    joined = joined.isel({dim: steps})
     lengths = [dataset.sizes.get(dim, 1) for dataset in files.values()]
     for name in names:
         arrays = [dataset[name] for dataset in files.values()]
@@ -240,5 +208,8 @@ def join(
         for key, value in first.attrs.items()
         if all(np.array_equal(value, dataset.attrs.get(key, [])) for dataset in files.values())
     }
-    joined.encoding = {"group": first.encoding.get("group", ""), "absent": {dim: absent}}
+    joined.encoding = {
+        k: v for k, v in first.encoding.items() if k in ("group", "is_table", "step")
+    }
+    joined.encoding["is_series"] = True
     return joined

@@ -1,10 +1,33 @@
 """The positions and covariates that a table of sites gives to named columns."""
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..names import is_x, is_y, names_station
+from ..names import is_latitude, is_longitude, is_x, is_y, names_station
 from ..notes import Notes, listed
+
+_CONSTANT, _TEXT = "it is the same at every site", "it is text"
+
+
+def _fault(numbers: pd.Series | None) -> str | None:
+    """Why a column cannot be a covariate."""
+    if numbers is None:
+        return _TEXT
+    if numbers.isna().any():
+        return f"it has no number for {listed(list(numbers.index[numbers.isna()]), 3)}"
+    return _CONSTANT if numbers.nunique() == 1 else None
+
+
+def _check_places(places: xr.Dataset, names: list[str]) -> None:
+    for column, values in places.items():
+        limit = 90 if is_latitude(values) else 360 if is_longitude(values) else np.inf
+        for row in np.flatnonzero(~(np.abs(values.values) <= limit)):
+            raise ValueError(
+                f"The --sites table gives {names[row]} the {column} {values.values[row]:g}. Give "
+                "degrees, and see that latitude and longitude are not swapped. Call projected "
+                "coordinates x and y."
+            )
 
 
 def describe_sites(
@@ -16,7 +39,8 @@ def describe_sites(
     """
     text, numbers = table
     key = max(text, key=lambda column: text[column].isin(names).sum())
-    if absent := [name for name in names if (text[key] == name).sum() != 1]:
+    counts = text[key].value_counts()
+    if absent := [name for name in names if counts.get(name) != 1]:
         raise ValueError(
             f"The --sites table needs one row for each of {listed(absent)}. Add or correct those "
             "rows, or leave the columns out with --var."
@@ -29,19 +53,23 @@ def describe_sites(
             "The --sites table needs columns of numbers called lat and lon, or x and y. It has "
             f"{listed(list(text))}."
         )
-    usable = [
-        str(c)
-        for c in rows
-        if c not in place
-        and not names_station(c)
-        and rows[c].notna().all()
-        and rows[c].nunique() > 1
-    ]
+    _check_places(sites[place], names)
+    faults = {
+        str(column): _fault(rows.get(column))
+        for column in text
+        if column not in (key, *place) and not names_station(column)
+    }
+    usable = [column for column, fault in faults.items() if not fault]
     for name in set(asked) - set(usable):
         raise ValueError(
-            f"{name!r} is no complete, varying column of the --sites table. Choose a --covariate "
-            f"from: {listed(usable) or 'it has none'}."
+            f"{name!r} is no complete, varying column of the --sites table"
+            + f": {faults.get(name)}" * (name in faults)
+            + f". Choose a --covariate from: {listed(usable) or 'it has none'}."
         )
+    for column, fault in faults.items() if not asked else ():
+        if fault:
+            tell = notes.say if fault in (_CONSTANT, _TEXT) else notes.warn
+            tell(f"{column!r} of the --sites table is no covariate, because {fault}.")
     covariates = asked or usable
     notes.say(
         f"The sites are placed by {' and '.join(map(str, place))}."

@@ -8,7 +8,9 @@ import numpy as np
 import xarray as xr
 
 from ..notes import Notes
+from ..options import Options
 from .packing import Declared, Packing, unpack
+from .quantity import words_of
 from .tallies import Tally, tally
 
 _USUAL_SENTINELS = np.array(
@@ -21,6 +23,11 @@ _MOST_MARKERS = 16
 _MOST_CLASSES = 32
 _CLASS_NAMES = re.compile(
     r"(land_cover|area_type|region|soil_type)(_lccs)?|.*(_flag|classification)"
+)
+_CLASS_UNITS = re.compile(r"(ids?|codes?|class(es)?|categor(y|ies|ical))")
+_CLASS_WORDS = re.compile(
+    rf"(\b{_CLASS_UNITS.pattern}|; (land ?(cover|use)|region|basin|zone|biome)s?( number| index)?)"
+    r"( ;|$)"
 )
 
 
@@ -89,7 +96,17 @@ def _range_markers(
     return markers
 
 
-def _refuse_classes(array: xr.DataArray, distinct: np.ndarray, coded: np.ndarray) -> None:
+def is_named_as_classes(array: xr.DataArray) -> bool:
+    units = str(array.attrs.get("units", "")).strip().lower()
+    is_plain = units in ("", "1", "-", "none")
+    return bool(
+        _CLASS_UNITS.fullmatch(units) or (is_plain and _CLASS_WORDS.search(words_of(array)))
+    )
+
+
+def _refuse_classes(
+    array: xr.DataArray, distinct: np.ndarray, coded: np.ndarray, are_real: bool
+) -> None:
     is_whole = len(distinct) > 0 and (distinct == np.round(distinct)).all()
     is_named = _CLASS_NAMES.fullmatch(str(array.attrs.get("standard_name")))
     is_coloured = array.encoding.get("palette") and len(distinct) <= _MOST_CLASSES
@@ -99,6 +116,11 @@ def _refuse_classes(array: xr.DataArray, distinct: np.ndarray, coded: np.ndarray
         raise ValueError(
             f"{array.name!r} is categorical (by its flags, standard_name or colour table), and "
             "classes cannot be averaged. Fill a continuous variable, or use a majority filter."
+        )
+    if is_whole and is_named_as_classes(array) and not are_real:
+        raise ValueError(
+            f"{array.name!r} is categorical (whole numbers, named as codes), and classes cannot be "
+            "averaged. Use a majority filter, or pass --nodata=nan if they are measurements."
         )
 
 
@@ -120,7 +142,8 @@ def screen(
             fate = "are gaps" if gaps[found].all() else "stay missing"
             described.append(f"{counts[found].sum():,} cells of {meaning} ({code}) {fate}")
             coded |= found & ~gaps
-    _refuse_classes(array, distinct[~gaps], coded[~gaps])
+    are_real = bool(np.isnan(nodata).any())
+    _refuse_classes(array, distinct[~gaps], coded[~gaps], are_real)
     if described:
         notes.say(f"Flags in {name}: {'; '.join(described)}. --nodata makes a flag a gap.")
     rest = ~gaps & ~coded
@@ -135,17 +158,20 @@ def screen(
             )
         else:
             notes.say(f"Zeros of {name} are data, though Zarr fills with them. See --nodata=0.")
-    if not np.isnan(nodata).any():
-        _check_sentinels(name, distinct[~gaps & ~coded].astype(float), counts[~gaps & ~coded])
+    if not are_real:
+        rest = ~gaps & ~coded
+        gaps[rest] = _undeclared_markers(
+            array, Tally(distinct[rest].astype(float), counts[rest]), notes
+        )
     return Screen(distinct[gaps], distinct[coded])
 
 
-def thinned(array: xr.DataArray, values: Tally, nodata: Sequence[float]) -> Tally:
+def thinned(array: xr.DataArray, values: Tally, options: Options) -> Tally:
     """Small, and still exact for every value that `screen` could take for a marker or a code."""
     declared = array.encoding["declared"]
     codes = [value for code in declared.flags for value in declared.packing.spellings(code)]
     special = np.isin(values.distinct, codes)
-    for marker in nodata:
+    for marker in options.markers(str(array.name)):
         special |= _named(values.distinct, marker, declared.packing)
     return values.thinned(special)
 
@@ -169,13 +195,33 @@ def check_measurements(name: str, values: Tally) -> None:
         )
 
 
-def _check_sentinels(name: str, distinct: np.ndarray, counts: np.ndarray) -> None:
-    """Refuse what looks like a marker that the file does not declare."""
-    if len(distinct) < 2 or np.isinf(distinct).any():
-        return
+def _undeclared_markers(array: xr.DataArray, values: Tally, notes: Notes) -> np.ndarray:
+    """A table has no way to declare one, so its plain ones are gaps. The rest are refused."""
+    (distinct, counts), name = values, str(array.name)
+    markers, is_column = np.zeros(len(distinct), bool), array.encoding.get("is_column", False)
+    if np.isinf(distinct).any():
+        return markers
     usual = np.isin(distinct.astype(np.float32), _USUAL_SENTINELS.astype(np.float32))
     usual |= np.abs(distinct) > 1e19
-    for end in (0, -1):
+    if is_column and usual.all() and len(distinct) == 1:  # a sensor that was never there
+        markers[:] = True
+    elif is_column and np.sum(~usual) > 1:
+        low, high = distinct[~usual][[0, -1]]
+        distance = np.maximum(low - distinct, distinct - high)
+        markers = usual & (distance > np.where(counts > 1, 1, 5) * (high - low))
+    for marker, count in zip(distinct[markers], counts[markers], strict=True):
+        notes.say(
+            f"{name} holds the marker {marker:.7g} in {count:,} cells, which are gaps. "
+            "--nodata=nan keeps it."
+        )
+    _refuse_doubtful(name, values.where(~markers), usual[~markers], is_column)
+    return markers
+
+
+def _refuse_doubtful(name: str, values: Tally, usual: np.ndarray, is_column: bool) -> None:
+    distinct, counts = values
+    own = f"{name}=" * is_column  # in another column, the same number may be a reading
+    for end in (0, -1) if len(distinct) > 1 else ():
         rest = distinct[~usual & (distinct != distinct[end])]
         if len(rest) < (1 if usual[end] else 10) or counts[end] < (1 if usual[end] else 2):
             continue
@@ -185,5 +231,5 @@ def _check_sentinels(name: str, distinct: np.ndarray, counts: np.ndarray) -> Non
             raise ValueError(
                 f"{name!r} holds {distinct[end]:.7g} in {counts[end]} cells, far from its other "
                 f"values ({rest[0]:.4g} to {rest[-1]:.4g}). If that marks gaps, pass "
-                f"--nodata={distinct[end]:.7g}; if it is real, pass --nodata=nan."
+                f"--nodata={own}{distinct[end]:.7g}; if it is real, pass --nodata={own}nan."
             )

@@ -4,7 +4,9 @@ import re
 
 import xarray as xr
 
+from ..notes import Notes, listed
 from ..options import Options, as_list
+from .values import is_named_as_classes
 
 # The CF attributes that name variables which describe the grid.
 REFERENCES = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms")
@@ -88,15 +90,27 @@ def candidates(dataset: xr.Dataset, options: Options) -> list[str]:
     return [str(array.name) for array in [a for a in numeric if not is_flag(a)] or numeric]
 
 
-def choose_variables(dataset: xr.Dataset, options: Options) -> list[str]:
-    """Several only if they were asked for, or are the columns of a wide table."""
+def _without_codes(dataset: xr.Dataset, names: list[str], notes: Notes) -> list[str]:
+    """Among the columns of a table, one of codes need not stop the others."""
+    columns = (dataset[name] for name in names)
+    codes = [str(own.name) for own in columns if is_named_as_classes(own) and not (own % 1).sum()]
+    if 0 < len(codes) < len(names):
+        notes.say(f"These columns are categorical, and not filled: {listed(codes)}.")
+        return [name for name in names if name not in codes]
+    return names
+
+
+def choose_variables(dataset: xr.Dataset, options: Options, notes: Notes) -> list[str]:
+    """Several only if they were asked for, or are the columns of a table."""
     usual = candidates(dataset, options)
+    if dataset.encoding.get("is_table") and not options.var:
+        usual = _without_codes(dataset, usual, notes)
     names = options.matching([*usual, *(n for n in as_list(options.var) if n in dataset)]) or usual
     if not names:
         raise ValueError(
             "There is no numeric variable to fill. Give values as well as their coordinates."
         )
-    if len(names) > 1 and not (options.var or dataset.encoding.get("is_wide")):
+    if len(names) > 1 and not (options.var or dataset.encoding.get("is_table")):
         raise ValueError(f"Choose the variable to fill with --var ({', '.join(names)}).")
     first, *others = arrays = [lookup(dataset, name, "--var") for name in names]
     if first.ndim == 0 or first.size == 0:

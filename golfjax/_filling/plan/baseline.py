@@ -183,6 +183,7 @@ def _whole(period: float) -> float:
 
 
 def scene_season(scene: Scene, given: Any) -> DatedSeason | None:
+    scene = scene.without_strays()
     axis = scene.axes[0]
     periods = given_periods(axis, given)
     is_series = axis.is_time or scene.is_stack or scene.values[0].size == 1
@@ -211,6 +212,7 @@ def scene_season(scene: Scene, given: Any) -> DatedSeason | None:
 
 
 def scene_cycles(scene: Scene, given: Any) -> list[float]:
+    scene = scene.without_strays()
     axis = scene.axes[0]
     if (periods := given_periods(axis, given)) is not None:
         return sorted(period for period in periods if period > 2)[:MOST_CYCLES]

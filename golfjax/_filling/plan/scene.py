@@ -13,6 +13,7 @@ from ..._inference.prediction.geometry import Geometry, Lattice
 from ..interpret.axes import Axis, describe_axis
 from ..names import X_NAMES, Y_NAMES, names_level, names_station
 from ..options import Names, as_list
+from ..timeline.intervals import strays
 
 # The dimension along which several variables, or the parts of one, lie side by side.
 LAYER = "golfjax_layer"
@@ -77,6 +78,15 @@ class Scene:
         ]
         unnamed = [a for a in others if a.name.lower() not in X_NAMES | Y_NAMES][: len(others) > 2]
         return any(axis is own for own in named or unnamed)
+
+    def without_strays(self) -> "Scene":
+        """For the search for cycles, which a far-off date would stretch."""
+        first, *sites = self.axes
+        if not first.is_time or not (is_stray := strays(first.positions)).any():
+            return self
+        body, kept = _crop(first, ~is_stray)
+        parts = {"values": self.values[kept], "keep": self.keep[kept], "covariates": {}}
+        return dataclasses.replace(self, axes=(body, *sites), **parts)  # type: ignore[arg-type]
 
     def by_layer(self, values: Sequence[float] | np.ndarray) -> Float[np.ndarray, "1 *#sites"]:
         """One value for each layer, to broadcast against the scene."""

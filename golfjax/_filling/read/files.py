@@ -1,28 +1,30 @@
 """Opening a file of any supported kind as lazy datasets, with their values as they are stored."""
 
+import contextlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ..names import GEOTIFF_SUFFIXES
 from ..notes import Notes
 from ..options import Options
 from .classic import check_length
+from .formats import COMPRESSED, format_of, unpacked
 from .geotiff import read_geotiff
 from .grib import read_grib
-from .paths import GRIB_SUFFIXES, TEXT_SUFFIXES, WORKBOOK_SUFFIXES
+from .paths import TEXT_SUFFIXES
+from .tables.frames import open_parquet, read_frame
 from .tables.layouts import read_table
+from .urls import download, name_in
 
 Groups = dict[str, xr.Dataset]  # by path; the root's is empty
 
 _RAW: dict[str, Any] = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
-# A bulletin's header may stand before the first GRIB message.
-_LONGEST_HEADER = 1024
+_GRID_FORMATS = ("Zarr", "GeoTIFF", "NumPy", "HDF5", "GRIB", "NetCDF")
 
 
-def _open_groups(path: Path, engine: str, **options: Any) -> Groups:
+def _open_groups(path: Path | str, engine: str, **options: Any) -> Groups:
     groups = xr.open_groups(path, engine=engine, **_RAW, **options)
     return {name.strip("/"): dataset for name, dataset in groups.items()}
 
@@ -51,35 +53,80 @@ def _read_zarr(path: Path) -> Groups:
     return groups
 
 
-def _read_grid(path: Path, notes: Notes) -> Groups:
-    suffix = path.suffix.lower()
-    if path.is_dir():
+def _read_grid(path: Path, kind: str | None, notes: Notes) -> Groups:
+    if kind == "Zarr":
         return _read_zarr(path)
-    if suffix in GEOTIFF_SUFFIXES:
+    if kind == "GeoTIFF":
         return {"": read_geotiff(path, notes)}
-    if suffix == ".npy":
+    if kind == "NumPy":
         return {"": xr.DataArray(np.load(path, mmap_mode="r")).to_dataset(name="data")}
-    with path.open("rb") as file:
-        start = file.read(_LONGEST_HEADER)
-    if start.startswith(b"\x89HDF"):
+    if kind == "HDF5":
         return _open_groups(path, "netcdf4")
-    if start.startswith(b"CDF"):
-        check_length(path)
-    elif b"GRIB" in start or suffix in GRIB_SUFFIXES:
+    if kind == "GRIB":
         return read_grib(path)
+    if kind == "NetCDF":
+        check_length(path)
     return {"": xr.open_dataset(path, **_RAW)}
 
 
-def open_file(path: Path, options: Options, notes: Notes) -> Groups:
-    if path.suffix.lower() in TEXT_SUFFIXES + WORKBOOK_SUFFIXES:
-        return {"": read_table(path, options, notes)}
+def _reason(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0].partition(". ")[0]
+
+
+def _open_remote(url: str) -> Groups:
+    """What xarray reads in place: Zarr, and OPeNDAP."""
     try:
-        return _read_grid(path, notes)
-    except (ImportError, PermissionError):
+        if not name_in(url).endswith(".zarr"):
+            return {"": xr.open_dataset(url, engine="netcdf4", **_RAW)}
+        require_zarr()
+        return _open_groups(url, "zarr")
+    except ImportError:
+        raise
+    except Exception as error:
+        raise OSError(f"{url} cannot be opened ({_reason(error)}). Check the address.") from error
+
+
+def local_file(given: Path | str) -> tuple[Path, str | None]:
+    """Fetched and unpacked, with its format."""
+    path = download(given) if isinstance(given, str) else given
+    if (kind := format_of(path)) in COMPRESSED:
+        path = unpacked(path, str(kind))
+        kind = format_of(path)
+    return path, kind
+
+
+def _open_local(path: Path, kind: str | None, options: Options, notes: Notes) -> Groups:
+    if kind in ("text", "workbook"):
+        return {"": read_table(path, options, notes, kind)}
+    if kind == "Parquet":
+        return {"": read_frame(open_parquet(path, options), options, notes)}
+    try:
+        return _read_grid(path, kind, notes)  # xarray may have a plug-in for any format
+    except (ImportError, PermissionError, MemoryError):
         raise
     except Exception as error:  # each format's library has its own kinds of error
-        reason = str(error).strip().partition("\n")[0].partition(". ")[0]
+        if kind in _GRID_FORMATS:
+            raise ValueError(
+                f"{path} cannot be read: it is truncated or damaged ({_reason(error)}). Get a "
+                "complete copy."
+            ) from error
         raise ValueError(
-            f"{path} cannot be read: it is truncated, damaged or of an unknown format ({reason}). "
-            "Get a complete copy, or convert it to NetCDF."
+            f"{path} is {kind or 'in an unknown format'}, which golfjax does not read. Convert it "
+            "to NetCDF, GeoTIFF, CSV or Parquet."
         ) from error
+
+
+def open_file(given: Path | str, options: Options, notes: Notes) -> Groups:
+    """Text is a URL."""
+    if isinstance(given, Path):
+        return _open_local(*local_file(given), options, notes)
+    if name_in(given).endswith(".zarr"):
+        return _open_remote(given)
+    try:
+        return _open_local(*local_file(given), options, notes)
+    except (OSError, ValueError):
+        # An OPeNDAP server has no file at a dataset's own address.
+        if given.startswith("http") and not name_in(given).endswith(TEXT_SUFFIXES):
+            with contextlib.suppress(OSError):
+                return _open_remote(given)
+        raise

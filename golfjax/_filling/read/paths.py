@@ -2,16 +2,18 @@
 
 import glob
 import os
+import re
 from pathlib import Path
 from typing import Any
 
 from ..names import GEOTIFF_SUFFIXES
 from ..options import as_list
 
-TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
-WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
+TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".rdb")
+WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
 GRIB_SUFFIXES = (".grib", ".grib1", ".grib2", ".grb", ".grb2")
 _GRID_SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".zarr", ".npy", *GEOTIFF_SUFFIXES, *GRIB_SUFFIXES)
+_TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", *WORKBOOK_SUFFIXES)
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 
 
@@ -19,11 +21,20 @@ def is_zarr(path: Path) -> bool:
     return any((path / mark).exists() for mark in _ZARR_MARKS)
 
 
+def is_url(given: Any) -> bool:
+    return isinstance(given, str) and bool(re.match(r"[a-z][a-z0-9+]+://", given))
+
+
+def _inner_suffix(path: Path) -> str:
+    is_packed = path.suffix.lower() in (".gz", ".bz2", ".xz", ".zip")
+    return (Path(path.stem) if is_packed else path).suffix.lower()
+
+
 def _in_folder(folder: Path) -> list[Path]:
     """Beside grids, text files are notes and checksums."""
     visible = sorted(path for path in folder.iterdir() if not path.name.startswith((".", "~$")))
-    for suffixes in (_GRID_SUFFIXES, (".csv", ".tsv", *WORKBOOK_SUFFIXES), TEXT_SUFFIXES):
-        if found := [path for path in visible if path.suffix.lower() in suffixes]:
+    for suffixes in (_GRID_SUFFIXES, _TABLE_SUFFIXES, TEXT_SUFFIXES):
+        if found := [path for path in visible if _inner_suffix(path) in suffixes]:
             return found
     raise ValueError(f"{folder} holds no file of a known kind. Name the files, or give a pattern.")
 
@@ -37,8 +48,10 @@ def _expand(path: Path) -> list[Path]:
     return found
 
 
-def input_paths(data: Any) -> list[Path]:
-    """Empty for data that are not files."""
-    if not all(isinstance(item, str | os.PathLike) for item in as_list(data)):
+def input_paths(data: Any) -> list[Path | str]:
+    """Empty for data that are not files. A URL stays text."""
+    items = as_list(data)
+    if not all(isinstance(item, str | os.PathLike) for item in items):
         return []
-    return list(dict.fromkeys(path for item in as_list(data) for path in _expand(Path(item))))
+    each: list[Any] = [[item] if is_url(item) else _expand(Path(item)) for item in items]
+    return list(dict.fromkeys(path for paths in each for path in paths))

@@ -11,8 +11,9 @@ import xarray as xr
 
 from ..notes import Notes
 from ..options import Options
-from .files import Groups, open_file
-from .paths import input_paths
+from .files import Groups, local_file, open_file
+from .paths import input_paths, is_url
+from .tables.frames import read_frame
 from .tables.sites import read_sites
 
 _UNNAMED = "data"
@@ -39,12 +40,13 @@ def plain_array(data: Any) -> Any:
     return data if hasattr(data, "dask") else np.asarray(data)
 
 
-def _from_memory(data: Any) -> Groups:
+def _from_memory(data: Any, options: Options, notes: Notes) -> Groups:
+    if isinstance(data, pd.Series | pd.DataFrame):
+        return {"": read_frame(data, options, notes)}
     if isinstance(data, xr.DataTree):
         return {node.path.strip("/"): node.to_dataset() for node in data.subtree}
     if not isinstance(data, xr.Dataset | xr.DataArray):
-        is_table = hasattr(data, "iloc")
-        data = xr.DataArray(data) if is_table else xr.DataArray(plain_array(data), name=_UNNAMED)
+        data = xr.DataArray(plain_array(data), name=_UNNAMED)
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name=_UNNAMED if data.name is None else str(data.name))
     return {"": data}
@@ -53,18 +55,21 @@ def _from_memory(data: Any) -> Groups:
 def read(data: Any, options: Options) -> Source:
     notes, plain = Notes(), Options()
     files: dict[Path | None, Groups]
-    files = {path: open_file(path, options, notes) for path in input_paths(data)}
-    files = files or {None: _from_memory(data)}
+    files = {Path(path): open_file(path, options, notes) for path in input_paths(data)}
+    files = files or {None: _from_memory(data, options, notes)}
     variables = {name for group in next(iter(files.values())).values() for name in group.variables}
     others = {
         str(given): open_file(input_paths(given)[0], plain, notes)
         for given in options.companions
         if isinstance(given, os.PathLike)
+        or is_url(given)
         or (isinstance(given, str) and given not in variables and os.path.exists(given))
     }
     fit = None
     if options.fit is not None:
         with open_file(input_paths(options.fit)[0], plain, notes)[""] as stored:
             fit = stored.load()
-    sites = None if options.sites is None else read_sites(input_paths(options.sites)[0], notes)
+    sites = None
+    if options.sites is not None:
+        sites = read_sites(*local_file(input_paths(options.sites)[0]), notes)
     return Source(files, others, fit, sites, notes)

@@ -10,10 +10,10 @@ import xarray as xr
 from dask.delayed import Delayed
 from scipy.spatial import KDTree
 
-from ..interpret.axes import ROUNDING
 from ..memory import check_memory, memory_needed
 from ..plan.parts import make_parts
 from ..plan.saved_fit import SavedFit, fits_from_dataset
+from ..timeline.intervals import ROUNDING
 from .engine import Engine, constant, task
 from .layout import Layout, lay_out, spacing
 from .lines import Block, Line, all_blocks, slice_of

@@ -15,7 +15,6 @@ from ..interpret.observations import check_observed
 from ..interpret.tallies import Tally, merge
 from ..interpret.values import thinned
 from ..notes import Notes
-from ..options import as_list
 from .engine import Engine
 from .lines import Block, Index, Line, all_blocks, crossing, slice_of
 from .reader import Reader, Slice
@@ -32,8 +31,7 @@ def _tally_block(reader: Reader, block: Block) -> list[tuple[Tally, Tally]]:
     for name in reader.names:
         array = masked(part, {}, part[name].transpose(*reader.dims), options)[0]
         everything, accepted = (
-            thinned(array, own, as_list(options.nodata))
-            for own in tally_values(part, array, options)
+            thinned(array, own, options) for own in tally_values(part, array, options)
         )
         tallies.append((everything, accepted))
     return tallies

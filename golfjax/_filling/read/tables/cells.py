@@ -20,6 +20,9 @@ _NUMBER = {
     for mark, grouping in (".,", ",.")
 }
 _SPREADSHEET_ERROR = re.compile(r"#(N/?[AVD]|[¡¿]?[A-Z/0_]+[!?]|#+)|Err:\d+")
+_CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?( ?(z|utc|gmt|[+-]).*)?", re.IGNORECASE)
+_DURATION = re.compile(r"-?\d{1,5} days?( \+?\d\d:\d\d:\d\d(\.\d+)?)?")
+MOST_COLUMNS = 100_000
 
 
 class Row(NamedTuple):
@@ -48,7 +51,7 @@ def is_missing(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+    return bool(_NUMBER["."].fullmatch(cell) or _NUMBER[","].fullmatch(cell))
 
 
 def is_date(cell: str) -> bool:
@@ -57,6 +60,26 @@ def is_date(cell: str) -> bool:
 
 def is_text(cell: str) -> bool:
     return not (is_missing(cell) or is_number(cell) or is_date(cell))
+
+
+def kind_of(cell: str) -> str:
+    if is_number(cell):
+        return "number"
+    if is_missing(cell):
+        return "missing"
+    if looks_like_date(cell):
+        return "date"
+    return (
+        "clock" if _CLOCK.fullmatch(cell) else "duration" if _DURATION.fullmatch(cell) else "text"
+    )
+
+
+def check_columns(count: int) -> None:
+    if count > MOST_COLUMNS:
+        raise MemoryError(
+            f"The table has {count:,} columns, and the limit is {MOST_COLUMNS:,}. If its line "
+            "breaks were lost, save it again. Otherwise transpose it, or save it as NetCDF."
+        )
 
 
 def decimal_mark(rows: Sequence[Row], delimiter: str) -> str:

@@ -1,16 +1,22 @@
-"""Reading one column of a table as values or as a coordinate."""
+"""One column of a table, and what its contents show it to be."""
 
 import dataclasses
+import functools
 import re
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 
 from ... import dates
 from ...names import LEVEL_NAMES, TIME_NAMES, X_NAMES, Y_NAMES, bare, names_date, names_station
-from . import cells
-from .cells import is_date, is_missing, is_number
+from ...notes import Notes
+from .cells import is_missing, kind_of, parse_numbers
+
+_MOST_WORDS = 12  # that stand for gaps in one column of numbers
+_COUNTER_NAME = re.compile(r"rec(ord)?s?|index|unnamed: \d+")
 
 
 def names_coordinate(name: str) -> bool:
@@ -19,70 +25,200 @@ def names_coordinate(name: str) -> bool:
 
 
 @dataclasses.dataclass(frozen=True)
-class Parser:
-    decimal: str
-    date_format: str | None
+class Spelling:
+    decimal: str = "."
+    date_format: str | None = None
 
-    def numbers(self, column: Sequence[str], lines: Sequence[int]) -> np.ndarray:
-        return cells.parse_numbers(column, lines, self.decimal)
 
-    def _stamps(self, column: Sequence[str]) -> np.ndarray | None:
+@dataclasses.dataclass(frozen=True)
+class Column:
+    """Row i, on line `lines[i]`, holds `distinct[codes[i]]`: text, or floats that came as such.
+
+    An `index` of pandas is known to be no measurement.
+    """
+
+    name: str
+    distinct: np.ndarray
+    codes: Int[np.ndarray, " rows"]
+    lines: Sequence[int]
+    spelling: Spelling
+    is_index: bool = False
+
+    @classmethod
+    def of(
+        cls, name: str, cells: Sequence | np.ndarray, lines: Sequence[int], spelling: Spelling
+    ) -> "Column":
+        values = cells if isinstance(cells, np.ndarray) else np.array(cells, object)
+        codes, distinct = pd.factorize(values, use_na_sentinel=False)
+        return cls(name, distinct, codes, lines, spelling)
+
+    @functools.cached_property
+    def texts(self) -> list[str]:
+        if self.distinct.dtype.kind == "f":
+            return ["" if np.isnan(value) else str(value) for value in self.distinct]
+        return self.distinct.tolist()
+
+    @functools.cached_property
+    def _kinds(self) -> np.ndarray:
+        if self.distinct.dtype.kind == "f":
+            return np.where(np.isnan(self.distinct), "missing", "number")
+        return np.array(list(map(kind_of, self.distinct)))
+
+    @functools.cached_property
+    def kind(self) -> str:
+        """Number, date, clock, duration, text, or missing if every cell is."""
+        distinct, cells = Counter(self._kinds.tolist()), Counter(self._kinds[self.codes].tolist())
+        del cells["missing"]
+        if distinct["number"] > 2 * distinct["text"] > 0:  # "Ice" may last for most of a record
+            del cells["text"]
+        return cells.most_common(1)[0][0] if cells else "missing"
+
+    @property
+    def is_complete(self) -> bool:
+        return "missing" not in self._kinds or (self.kind == "text" and all(self.texts))
+
+    @property
+    def repeats(self) -> bool:
+        return 2 * len(self.distinct) <= len(self.codes)
+
+    @functools.cached_property
+    def whole_numbers(self) -> Int[np.ndarray, " rows"] | None:
+        if self.distinct.dtype.kind == "f":
+            return None
+        if not all(re.fullmatch(r"-?\d{1,18}", text, re.ASCII) for text in self.distinct):
+            return None
+        return np.array(list(map(int, self.distinct)))[self.codes]
+
+    @property
+    def is_counter(self) -> bool:
+        """Row or record numbers, which may skip or start again."""
+        if (values := self.whole_numbers) is None or len(values) < 2:
+            return False
+        if _COUNTER_NAME.fullmatch(bare(self.name)):
+            return True
+        orders = [values, np.sort(values)] if len(self.distinct) == len(values) else [values]
+        steps = [np.mean(np.diff(order) == step) for order in orders for step in (1, -1)]
+        return len(self.distinct) >= 10 and max(steps) >= 0.9 and not self.repeats_in_cycles
+
+    @property
+    def repeats_in_cycles(self) -> bool:
+        """As the columns of a grid do, or the hours of a day."""
+        return self.repeats and np.bincount(self.codes).min() > 1
+
+    def _lines(self) -> list[int]:
+        """Where each distinct cell first stands."""
+        return [self.lines[row] for row in np.unique(self.codes, return_index=True)[1]]
+
+    def _parsed(self, texts: Sequence[str]) -> Float[np.ndarray, " rows"]:
+        return parse_numbers(texts, self._lines(), self.spelling.decimal)[self.codes]
+
+    def numbers(self) -> Float[np.ndarray, " rows"]:
+        if self.distinct.dtype.kind == "f":
+            return self.distinct[self.codes]
+        return self._parsed(self.texts)
+
+    def measurements(self, notes: Notes) -> Float[np.ndarray, " rows"]:
+        """A few words are gaps. A cell with a digit, such as <0.1, may be a reading: an error."""
+        words = [i for i in np.flatnonzero(self._kinds == "text") if is_word(self.distinct[i])]
+        if not words or len(words) > _MOST_WORDS or self.kind != "number":
+            return self.numbers()
+        counts, texts = np.bincount(self.codes), list(self.texts)
+        listed = ", ".join(f"{texts[i]!r} in {counts[i]:,} cells" for i in words)
+        notes.say(f"Words among the numbers of {self.name} are gaps: {listed}.")
+        for i in words:
+            texts[i] = ""
+        return self._parsed(texts)
+
+    def _stamps(self, texts: Sequence[str]) -> np.ndarray | None:
         # A spreadsheet may have saved them as numbers, with separators or decimals.
-        grouping = "," if self.decimal == "." else "."
-        trimmings = re.compile(rf"[{grouping} '](?=\d{{3}})|[{self.decimal}]0*$")
-        return dates.from_stamps([trimmings.sub("", cell) for cell in column])
+        decimal = self.spelling.decimal
+        grouping = "," if decimal == "." else "."
+        trimmings = re.compile(rf"[{grouping} '](?=\d{{3}})|[{decimal}]0*$")
+        return dates.from_stamps([trimmings.sub("", text) for text in texts])
 
-    def dates(self, column: Sequence[str], lines: Sequence[int]) -> np.ndarray:
-        found = None if self.date_format else self._stamps(column)
-        found = dates.from_text(column, self.date_format) if found is None else found
+    def dates(self) -> np.ndarray:
+        layout = self.spelling.date_format
+        found = None if layout else self._stamps(self.texts)
+        found = dates.from_text(self.texts, layout) if found is None else found
         if (wrong := pd.isna(found)).any():
             raise ValueError(
-                f"Line {lines[wrong.argmax()]} holds {column[wrong.argmax()]!r}, which is not a "
-                "full date. Correct it, write any zone as in UTC+2, or pass --date-format."
+                f"Line {self._lines()[wrong.argmax()]} holds {self.texts[wrong.argmax()]!r}, which "
+                "is not a full date. Correct it, write any zone as in UTC+2, or pass --date-format."
             )
-        return found
+        return found[self.codes]
 
-    def holds_dates(self, name: str, column: Sequence[str], is_first: bool = False) -> bool:
+    def have_zones(self) -> np.ndarray:
+        return np.array(list(map(dates.has_zone, self.texts)))[self.codes]
+
+    def holds_dates(self, is_first: bool = False) -> bool:
         """Digits alone are dates under a name that says so, or if long and in the first column."""
-        distinct = list(dict.fromkeys(column))
-        if names_station(name) or not any(distinct):
+        layout, is_named = self.spelling.date_format, names_date(self.name)
+        if names_station(self.name) or self.kind == "missing":
             return False
-        if is_date(distinct[0]):
+        if self.kind == "date":
             return True
-        if not (names_date(name) or (is_first and (self.date_format or len(distinct[0]) >= 8))):
+        if not (is_named or (is_first and (layout or len(self.texts[0]) >= 8))):
             return False
-        if self.date_format:
-            return not pd.isna(dates.from_text(distinct[:1], self.date_format)[0])
-        stamps = self._stamps([cell for cell in distinct if cell])
+        if layout:
+            return not pd.isna(dates.from_text(self.texts[:1], layout)[0])
+        stamps = self._stamps([text for text in self.texts if text])
         # A counter passes for a date now and then. A slip among real dates is reported later.
-        return stamps is not None and pd.isna(stamps).mean() <= 0.1 * names_date(name)
+        return stamps is not None and pd.isna(stamps).mean() <= 0.1 * is_named
 
-    def labels(
-        self, name: str, column: Sequence[str], lines: Sequence[int], is_first: bool = False
-    ) -> np.ndarray:
-        """A coordinate: dates, numbers or names, with none missing."""
-        distinct, named = set(column), names_station(name)
-        dated, numbers = (sum(map(test, distinct)) for test in (is_date, is_number))
-        for cell, line in zip(column, lines, strict=True):
-            if not cell or (is_missing(cell) and not named and (dated or numbers)):
+    def labels(self, is_first: bool = False) -> np.ndarray:
+        """A coordinate: dates, durations, numbers or names, with none missing."""
+        name, texts, named = self.name, self.texts, names_station(self.name)
+        dated, numbers = "date" in self._kinds, "number" in self._kinds
+        for text, line in zip(texts, self._lines(), strict=True):
+            if not text or (not named and (dated or numbers) and is_missing(text)):
                 raise ValueError(
                     f"Line {line} has no {name!r}, which is read as a coordinate. Complete the "
                     "line, or say what the table is with --dims or --layout."
                 )
-        must_be_dates = bare(name) in TIME_NAMES and (self.date_format or not numbers)
-        if (dated and not named) or must_be_dates or self.holds_dates(name, column, is_first):
-            return self.dates(column, lines)
-        if not numbers or (
-            named and not all(re.fullmatch(r"0|[1-9]\d{0,14}", c) for c in distinct)
-        ):
-            return np.array(column)
-        lost_digits = [c for c in distinct if re.fullmatch(r"[12][.,]\d+E\+(09|1[13])", c)]
-        is_short = "date" in bare(name) and all(re.fullmatch(r"\d{6}|\d{8}", c) for c in distinct)
+        if (self._kinds == "duration").all():
+            return pd.to_timedelta(texts).to_numpy()[self.codes]
+        must_be_dates = bare(name) in TIME_NAMES and (self.spelling.date_format or not numbers)
+        if (dated and not named) or must_be_dates or self.holds_dates(is_first):
+            return self.dates()
+        is_plain = all(re.fullmatch(r"0|[1-9]\d{0,14}", text) for text in texts)
+        if not numbers or (named and not is_plain) or (self.kind == "text" and self.repeats):
+            return np.array(texts)[self.codes]
+        lost_digits = [c for c in texts if re.fullmatch(r"[12][.,]\d+E\+(09|1[13])", c)]
+        is_short = "date" in bare(name) and all(re.fullmatch(r"\d{6}|\d{8}", c) for c in texts)
         if names_date(name) and (lost_digits or is_short):
             raise ValueError(
-                f"{name!r} holds {min(lost_digits or distinct)}, a date of unknown layout. Pass "
+                f"{name!r} holds {min(lost_digits or texts)}, a date of unknown layout. Pass "
                 "--date-format, as in %d%m%Y, or save the column again with all its digits."
             )
-        if all(re.fullmatch(r"-?\d{1,18}", cell) for cell in distinct):
-            return np.array(list(map(int, column)))
-        return self.numbers(column, lines)
+        return self.numbers() if self.whole_numbers is None else self.whole_numbers
+
+
+def is_word(cell: str) -> bool:
+    return not re.search(r"\d", cell)
+
+
+Table = dict[str, Column]
+
+
+def with_names(columns: Sequence[Column]) -> Table:
+    """A column with no header cell is called by what it holds."""
+    taken = {column.name for column in columns}
+    table = {}
+    for place, column in enumerate(columns):
+        name = column.name
+        if not name or name.startswith("Unnamed: "):
+            if column.kind == "duration" or column.holds_dates(place == 0):
+                name = "time"
+            elif column.kind == "text":
+                name = "station" if column.repeats else "label"
+            elif column.is_index or (name and place == 0):
+                name = "index"
+            elif column is columns[-1] and column.kind == "number":
+                name = "data"
+            name = name if name and name not in taken else f"column_{place + 1}"
+            column = dataclasses.replace(column, name=name)
+            taken.add(name)
+        if name in table:
+            raise ValueError(f"The header must name each column once, but has {name!r} twice.")
+        table[name] = column
+    return table

@@ -1,155 +1,189 @@
 """A table with one row for each cell, as a grid."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...memory import check_memory, memory_needed
-from ...names import LEVEL_NAMES, X_NAMES, Y_NAMES, bare, names_station
-from ...notes import Notes
+from ... import phrases
+from ...memory import check_cells, check_memory, memory_needed
+from ...names import TIME_NAMES, X_NAMES, Y_NAMES, bare, names_station
+from ...notes import Notes, listed
 from ...options import Options, as_list
-from .cells import Row, is_number, is_text
-from .columns import Parser, names_coordinate
-from .rows import without_padding
-from .times import Columns, combine_time
+from ...timeline.rounding import rounded
+from ...timeline.zones import to_utc
+from .columns import Column, Table, names_coordinate
+from .keys import combined, coordinate_columns, find_owners, follows, station_column
+from .times import Clock, combine_time
+
+MOST_CELLS = 10**9
 
 
-def _coordinate_columns(table: Columns, dated: list[str], asked: list[str]) -> list[str]:
-    """Those with a coordinate's name, and then as many leading ones as tell the rows apart."""
-    last = list(table)[-1]
-    candidates = [name for name in table if name not in (asked or [last])]
-    if not asked and (last in dated or (names_coordinate(last) and bare(last) not in LEVEL_NAMES)):
-        candidates = list(table)
-    dims = [name for name in candidates if names_coordinate(name) or name in dated]
-    if not dims:
-        return candidates
-    for name in candidates:
-        rows = list(zip(*(table[dim] for dim in dims), strict=True))
-        repeats = 2 * len(set(table[name])) <= len(rows)
-        if len(set(rows)) < len(rows) and name not in dims and repeats and all(table[name]):
-            dims.append(name)
-    return [name for name in table if name in dims]
+def _find_clocks(
+    table: Table, asked: list[str], dims: Sequence[str] | None, notes: Notes
+) -> tuple[Table, dict[str, Clock]]:
+    """The table with any parts of a date as one column, and the times of each dated column."""
+    first = next(iter(table.values()))
+    others = {name: column for name, column in table.items() if name not in asked}
+    dated = [own for own in others.values() if own.holds_dates(own is first)]
+    clocks = {}
+    may_combine = not dims or "time" in set(dims) - table.keys()
+    if may_combine and (clock := combine_time(others, dated[0] if dated else None)):
+        notes.say(f"The time is made of {', '.join(clock.columns)}.")
+        name = dated[0].name if dated and not dims else "time"
+        column = Column.of(name, clock.times.astype(str), first.lines, first.spelling)
+        places = [name if own in clock.columns else own for own in table]
+        table = {own: column if own == name else table[own] for own in places}
+        clocks, dated = {name: clock}, dated[1:]
+    for own in dated:
+        if not dims or own.name in dims:
+            clocks[own.name] = Clock(own.labels(own is first), own.have_zones(), [own.name])
+    return table, clocks
 
 
-def _follows(frame: pd.DataFrame, name: str, leader: str) -> bool:
-    """Whether rows that agree in `leader` agree in `name`."""
-    return bool(frame.groupby(leader)[name].nunique(dropna=False).max() == 1)
+def _on_steps(
+    keys: pd.DataFrame,
+    axes: list[str],
+    time: str,
+    clock: Clock | None,
+    options: Options,
+    notes: Notes,
+) -> phrases.Step | str | None:
+    """Puts the `time` of the keys in UTC and on its steps, and returns what --step came to."""
+    times = keys[time].to_numpy().copy()
+    series = combined((keys[name].to_numpy() for name in axes if name != time), len(keys))
+    if (zone := phrases.zone(options.timezone)) and clock and times.dtype.kind == "M":
+        is_local = ~clock.have_zones
+        times[is_local] = to_utc(times[is_local], series[is_local], zone)
+        notes.say(f"{is_local.sum():,} times with no zone are taken from {zone} to UTC.")
+    given = phrases.step(options.step)
+    keys[time], step = rounded(times, series, given, notes)
+    if given in (None, "none"):  # only rounding may bring two readings together
+        _refuse_duplicates(keys[axes].assign(**{time: times}), is_dated=clock is not None)
+    if step is None and clock and series.any() and keys[time].nunique() > 0.75 * len(keys):
+        notes.warn("The series share few of their times. --step puts them on one axis.")
+    return step
 
 
-def _scattered_pair(keys: pd.DataFrame) -> list[str]:
-    """The x and y columns, if their points share too few rows and columns to be a grid."""
-    pair = [next((n for n in keys if bare(n) in names), "") for names in (X_NAMES, Y_NAMES)]
-    if not all(pair):
-        return []
-    points, sides = len(keys[pair].drop_duplicates()), keys[pair].nunique()
-    return pair if 2 * points <= sides.prod() and points < 3 * sides.min() else []
-
-
-def _find_owners(keys: pd.DataFrame, notes: Notes) -> dict[str, str]:
-    """For each column that is no dimension of its own, the one that it describes.
-
-    Adds a station column to `keys` if only their positions tell the stations apart.
-    """
-    times = [name for name in keys if keys[name].dtype.kind == "M" or bare(name) == "time"]
-    owners = {name: times[0] for name in times[1:] if _follows(keys, name, times[0])}
-    stations = sorted(filter(names_station, keys), key=lambda name: -keys[name].nunique())
-    if not stations and (pair := _scattered_pair(keys)):
-        if times and keys[times[0]].is_unique:  # a track
-            return owners | dict.fromkeys(pair, times[0])
-        stations, place = ["station"], list(keys).index(pair[0])
-        keys.insert(place, "station", keys.groupby(pair, sort=False).ngroup())
-        notes.say(f"{keys.station.nunique()} stations are told apart by {' and '.join(pair)}.")
-    for name in keys if stations else ():
-        if name not in (stations[0], *owners) and _follows(keys, name, stations[0]):
-            owners[name] = stations[0]
-    return owners
-
-
-def _check_grid(keys: pd.DataFrame, lines: list[int], options: Options) -> None:
-    remedy = "If the rows are scattered points, add a station column that names each, or bin them"
-    sizes = keys.nunique().to_dict()
-    check_memory(sizes, memory_needed(sizes, sizes), options.max_memory, remedy)
+def _refuse_duplicates(keys: pd.DataFrame, is_dated: bool = False) -> None:
     if (repeated := keys.duplicated()).any():
+        remedy = "If a clock went back, pass --timezone. Otherwise --step auto averages them"
         raise ValueError(
-            f"Line {lines[repeated.argmax()]} has duplicate coordinates ({', '.join(keys)}). "
-            "Drop or average the duplicates, or name the coordinate columns with --dims."
+            f"Line {keys.index[repeated][0]} has duplicate coordinates ({', '.join(keys)}). "
+            f"{remedy if is_dated else 'Average the duplicates'}, or name the coordinate columns "
+            "with --dims."
         )
 
 
-def named_columns(rows: list[Row]) -> tuple[dict[str, tuple[str, ...]], list[int]]:
-    header, *body = without_padding(rows) if len(rows[0].cells) > 1 else rows
-    if not body or len(set(header.cells)) < len(header.cells):
-        raise ValueError(f"Line {header.line} must name each column once, with data below it.")
-    columns = zip(header.cells, zip(*(row.cells for row in body), strict=True), strict=True)
-    return {name: column for name, column in columns if name}, [row.line for row in body]
-
-
-def read_long_table(rows: list[Row], parser: Parser, options: Options, notes: Notes) -> xr.Dataset:
-    (table, lines), dims = named_columns(rows), options.dims
-    first = next(iter(table))
-    asked = options.matching(
-        n for n in table if not names_coordinate(n) or n in as_list(options.var)
-    )
-    dated = [n for n in table if n not in asked and parser.holds_dates(n, table[n], n == first)]
-    labels: dict[str, np.ndarray] = {}
-    if not dims or "time" in set(dims) - table.keys():
-        others = {name: column for name, column in table.items() if name not in asked}
-        if combined := combine_time(others, dated[0] if dated else None, parser, lines):
-            times, parts = combined
-            notes.say(f"The time is made of {', '.join(parts)}.")
-            name = dated[0] if dated and not dims else "time"
-            renamed = {
-                name if n == parts[0] else n: c for n, c in table.items() if n not in parts[1:]
-            }
-            table = renamed | {name: tuple(map(str, times))}
-            labels[name], dated = times, [name, *dated[1:]]
-    for absent in {*(dims or ()), *asked} - {*table}:
-        raise ValueError(f"There is no column {absent!r}. The columns are: {', '.join(table)}.")
-    names = list(dims or _coordinate_columns(table, dated, asked))
-    keys = pd.DataFrame(
-        {
-            n: labels[n] if n in labels else parser.labels(n, table[n], lines, n == first)
-            for n in names
-        }
-        or {"row": np.arange(len(lines))}
-    )
-    owners = _find_owners(keys, notes)
-    axes = [name for name in keys if name not in owners]
-    station = next(filter(names_station, axes), None)
-    has_places = any(bare(name) in X_NAMES | Y_NAMES for name in owners)
-    if station and keys[station].is_unique and owners and not dims and not has_places:
-        raise ValueError(
-            f"Every row has its own {station!r}. Name the coordinate columns with --dims."
-        )
-    _check_grid(keys[axes], lines, options)
-
-    is_wide = len(names) == 1 and options.sites is not None
-    values = {
-        name: parser.numbers(column, lines)
-        for name, column in table.items()
-        if name not in names
-        and (
-            name in asked
-            or any(map(is_number, column))
-            or (is_wide and not any(map(is_text, column)))
-        )
+def _values(
+    table: Table, keys: pd.DataFrame, asked: list[str], options: Options, notes: Notes
+) -> dict[str, np.ndarray]:
+    """The columns to fill, and those that options name."""
+    rest = {name: column for name, column in table.items() if name not in keys}
+    named = {given for given in options.companions if isinstance(given, str)}
+    kinds = ("number", "missing") if options.sites else ("number",)
+    measured = asked or [name for name, column in rest.items() if column.kind in kinds]
+    if not asked:
+        counters = {name for name in measured if rest[name].is_counter}
+        measured = [name for name in measured if name not in counters] or measured
+        if left := sorted(rest.keys() - {*measured, *named, "index"}):
+            notes.say(f"These columns are text, counters or empty, and not filled: {listed(left)}.")
+    wanted = {*measured, *named}
+    return {
+        name: np.array(column.texts)[column.codes]
+        if column.kind == "text" and name not in asked
+        else column.measurements(notes)
+        for name, column in rest.items()
+        if name in wanted
     }
-    frame = keys.assign(**values)
+
+
+def _axis(labels: np.ndarray, series: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """The coordinate, and each row's entry. A step has as many as any `series` has readings."""
+    distinct, places = np.unique(labels, return_inverse=True)
+    if series is None:
+        return distinct, places
+    ranks = pd.Series(places).groupby([places, series]).cumcount().to_numpy()
+    counts = pd.Series(ranks).groupby(places).max().to_numpy() + 1
+    return np.repeat(distinct, counts), (np.cumsum(counts) - counts)[places] + ranks
+
+
+def _plain(column: pd.Series) -> np.ndarray:
+    return np.array(column.tolist()) if column.dtype.kind == "O" else column.to_numpy()
+
+
+def _grid(
+    keys: pd.DataFrame,
+    owners: dict[str, str],
+    time: str | None,
+    values: dict[str, np.ndarray],
+    options: Options,
+) -> xr.Dataset:
+    names = [name for name in keys if name not in owners]
+    series = combined((keys[name].to_numpy() for name in names if name != time), len(keys))
+    axes = {name: _axis(_plain(keys[name]), series if name == time else None) for name in names}
+    sizes = {name: len(labels) for name, (labels, _) in axes.items()}
+    remedy = "If the rows are scattered points, add a station column that names each, or bin them"
+    if time:
+        remedy = "If the stations keep other times, pass --step. " + remedy
+    check_cells([*sizes.values(), *[len(values)] * (len(values) > 1)], MOST_CELLS, remedy)
+    stored = sizes | {"variable": len(values)} if len(values) > 1 else sizes
+    check_memory(stored, memory_needed(stored, sizes), options.max_memory, remedy)
+
+    def spread(column: np.ndarray, dims: list[str]) -> xr.Variable:
+        shape = [sizes[dim] for dim in dims]
+        if len(dims) < len(names) or column.dtype.kind != "f":
+            grid = np.zeros(shape, column.dtype)
+        else:
+            grid = np.full(shape, np.nan, column.dtype)
+        grid[tuple(axes[dim][1] for dim in dims)] = column
+        return xr.Variable(dims, grid, encoding={"is_column": True})
+
+    coords = {name: labels for name, (labels, _) in axes.items()}
+    described = {n: spread(_plain(keys[n]), [owner]) for n, owner in owners.items() if n in keys}
+    variables = {n: spread(v, [owners[n]] if n in owners else names) for n, v in values.items()}
+    return xr.Dataset(variables, coords | described)
+
+
+def read_long_table(table: Table, options: Options, notes: Notes) -> xr.Dataset:
+    first, dims, given = next(iter(table.values())), options.dims, as_list(options.var)
+    asked = options.matching(
+        name
+        for name, own in table.items()
+        if name in given or (not names_coordinate(name) and own.kind in ("number", "missing"))
+    )
+    table, clocks = _find_clocks(table, asked, dims, notes)
+    for absent in {*(dims or ()), *asked} - {*table}:
+        raise ValueError(f"There is no column {absent!r}. The columns are: {listed([*table], 40)}.")
+    times = {name: clock.times for name, clock in clocks.items()}
+    names = list(dims or coordinate_columns(table, times, asked))
+    check_cells([len(first.lines), len(names)], MOST_CELLS, "Name the coordinates with --dims")
+    labels = {n: times[n] if n in times else table[n].labels(table[n] is first) for n in names}
+    keys = pd.DataFrame(labels or {"row": np.arange(len(first.lines))}, index=first.lines)
+    owners = find_owners(keys, notes)
+    axes = [name for name in keys if name not in owners]
+    station = station_column(keys[axes])
+    has_places = any(bare(name) in X_NAMES | Y_NAMES for name in owners)
+    if station and names_station(station) and keys[station].is_unique:
+        is_alone = any(follows(labels[n], table[station].codes) for n in axes if n != station)
+        if (owners or is_alone) and not dims and not has_places and len(keys) > 1:
+            raise ValueError(
+                f"Every row has its own {station!r}. Name the coordinate columns with --dims."
+            )
+    timed = [n for n in axes if keys[n].dtype.kind in "Mm"]
+    timed += [n for n in axes if bare(n) in TIME_NAMES and keys[n].dtype.kind in "fi"]
+    time, step = next(iter(timed), None), None
+    if time:
+        step = _on_steps(keys, axes, time, clocks.get(time), options, notes)
+    values = _values(table, keys, asked, options, notes)
     # A height or a number that never changes at a station describes it, and is not to be filled.
     if station and len(axes) > 1:
-        steady = [name for name in values if name not in asked and _follows(frame, name, station)]
+        leader = pd.factorize(keys[station])[0]
+        steady = [name for name in values if name not in asked and follows(values[name], leader)]
         owners |= dict.fromkeys(steady if len(steady) < len(values) else (), station)
-    dataset = frame.drop(columns=list(owners)).set_index(axes).sort_index().to_xarray()
-    dataset = dataset.assign_coords(
-        {name: np.unique(keys[name].tolist()) for name in axes if _is_text(keys[name])}
-    )
-    for name, owner in owners.items():
-        column = frame.groupby(owner)[name].first()
-        dataset[name] = owner, np.array(column.tolist()) if _is_text(column) else column.to_numpy()
-    dataset = dataset.set_coords([name for name in owners if name in keys])
-    dataset.encoding["is_wide"] = len(names) == 1
+    dataset = _grid(keys, owners, time, values, options)
+    if not time:
+        _refuse_duplicates(keys[axes])
+    dataset.encoding |= {"is_table": True, "step": step}
     return dataset
-
-
-def _is_text(column: pd.Series) -> bool:
-    return column.dtype.kind == "O"

@@ -1,11 +1,66 @@
 """Finding the table among the titles and padding of a CSV file."""
 
 import itertools
+import re
 from collections import Counter
 from pathlib import Path
 
 from .cells import Row, is_date, is_missing, is_number, is_text
+from .columns import names_coordinate
 from .units import as_unit, is_units_row
+
+_COMMENT_LABEL = re.compile(r"(?i)^(columns?|fields?|names?|header|units?)\s*[:=]\s*")
+_FIELD_WIDTH = re.compile(r"\d+[sdn]")
+
+
+def _uncommented(row: Row) -> Row:
+    cells = [row.cells[0].lstrip("# "), *row.cells[1:]]
+    cells = cells if cells[0] else cells[1:]
+    cells[:1] = [_COMMENT_LABEL.sub("", cell) for cell in cells[:1]]
+    return Row(row.line, cells[1:] if cells[:1] == [""] else cells)
+
+
+def without_comments(rows: list[Row]) -> list[Row]:
+    """Those just above the data stay, if they are its header or its units."""
+    plain = [row for row in rows if not row.is_comment]
+    if plain and plain[0].cells[:1] == ["TOA5"]:  # Campbell's line about the logger
+        plain = plain[1:]
+    # The USGS gives the width and type of each column under its name.
+    if len(plain) > 1 and plain[1].cells and all(map(_FIELD_WIDTH.fullmatch, plain[1].cells)):
+        del plain[1]
+    start = next((i for i, row in enumerate(plain) if _is_surely_data(row)), None)
+    if start is None:
+        return plain
+    first, header = plain[start], [row for row in plain[:start] if any(row.cells)][-1:]
+    above = itertools.takewhile(lambda row: row.line < first.line, rows)
+    lines = [_uncommented(row) for row in above if row.is_comment][-2:]
+    lines = [r for r in lines if len(r.cells) == len(first.cells) and not _is_surely_data(r)]
+    below = [row.cells for row in plain[start : start + 20] if _is_surely_data(row)]
+    if header:
+        lines = [r for r in lines[-1:] if r.line > header[0].line]
+        lines = [r for r in lines if is_units_row(header[0].cells, r.cells, below)]
+    elif lines:
+        lines = lines if is_units_row(lines[0].cells, lines[-1].cells, below) else lines[-1:]
+        names = lines[0].cells
+        is_keyed = any(map(is_date, first.cells)) or any(map(names_coordinate, names))
+        is_keyed = is_keyed or names[0].lower() in ("yy", "yyyy", "yr")
+        lines = lines if is_keyed and len(set(names)) == len(names) else []
+    return plain[:start] + lines + plain[start:]
+
+
+def with_one_header(rows: list[Row]) -> list[Row]:
+    """pandas writes a row for each level of the columns, and then one that names the index."""
+    levels = list(itertools.takewhile(lambda row: all(row.cells[1:]), rows[:4]))
+    levels = list(itertools.takewhile(lambda row: not _is_value("".join(row.cells[:1])), levels))
+    if len(levels) < 2 or len({len(row.cells) for row in rows[: len(levels) + 1]}) > 1:
+        return rows
+    top, following = levels[0].cells[1:], rows[len(levels) : len(levels) + 1]
+    naming = [row for row in following if is_text(row.cells[0]) and not any(row.cells[1:])]
+    if not top or not (naming or (len(set(top)) < len(top) and not levels[0].cells[0])):
+        return rows
+    names = map("_".join, zip(*(row.cells[1:] for row in levels), strict=True))
+    corner = naming[0].cells[0] if naming else ""
+    return [Row(levels[0].line, [corner, *names]), *rows[len(levels) + len(naming) :]]
 
 
 def split_off_units(rows: list[Row]) -> tuple[list[Row], dict[str, str]]:

@@ -2,30 +2,30 @@
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from ...notes import Notes
-from ..paths import WORKBOOK_SUFFIXES
-from .cells import decimal_mark, is_missing, is_number, parse_numbers
-from .long_table import named_columns
-from .rows import find_table, split_off_units
-from .text import read_rows
-from .workbook import read_sheet
+from ...options import Options
+from .cells import decimal_mark, is_number, parse_numbers
+from .columns import Spelling
+from .frames import frame_columns, open_parquet
+from .layouts import as_columns, table_rows
 
 
-def read_sites(path: Path, notes: Notes) -> tuple[pd.DataFrame, pd.DataFrame]:
+def read_sites(path: Path, kind: str | None, notes: Notes) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Every column as text, for one of them names the sites, and the numeric ones as numbers."""
-    is_workbook = path.suffix.lower() in WORKBOOK_SUFFIXES
-    rows, delimiter = (
-        (read_sheet(path, None)[0], "") if is_workbook else read_rows(path, None, notes)
-    )
-    header, *body = find_table(split_off_units(rows)[0], path)
-    header.cells[0] = header.cells[0] or "name"
-    table, lines = named_columns([header, *body])
-    mark = decimal_mark(body, delimiter)
-    numbers = {
-        name: parse_numbers(column, lines, mark)
-        for name, column in table.items()
-        if all(is_number(cell) or is_missing(cell) for cell in column)
-    }
-    return pd.DataFrame(table), pd.DataFrame(numbers)
+    if kind == "Parquet":
+        table = frame_columns(open_parquet(path, Options()), Options())
+        table.pop("index", None)
+    else:
+        rows, _, delimiter = table_rows(path, kind, Options(), notes)
+        rows[0].cells[0] = rows[0].cells[0] or "name"
+        table = as_columns(rows, Spelling(decimal_mark(rows[1:], delimiter)))
+    texts, numbers = {}, {}
+    for name, column in table.items():
+        texts[name] = np.array(column.texts, object)[column.codes]
+        if column.kind in ("number", "missing"):
+            cells = [cell if is_number(cell) else "" for cell in texts[name]]
+            numbers[name] = parse_numbers(cells, column.lines, column.spelling.decimal)
+    return pd.DataFrame(texts), pd.DataFrame(numbers)

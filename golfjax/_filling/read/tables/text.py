@@ -3,12 +3,15 @@
 import codecs
 import csv
 import io
+import itertools
 import re
 from collections import Counter
 from pathlib import Path
 
+from ...memory import memory_limit
 from ...notes import Notes
-from .cells import Row, clean
+from ...options import Options
+from .cells import MOST_COLUMNS, Row, check_columns, clean
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -16,6 +19,8 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_SAMPLED_LINES, _SAMPLED_CHARACTERS = 2000, 130_000
+_MEMORY_PER_BYTE = 40
 
 
 def _decode(path: Path, encoding: str | None, notes: Notes) -> str:
@@ -43,24 +48,38 @@ def _split(text: str, delimiter: str) -> list[Row]:
     return [Row(reader.line_num, list(map(clean, cells))) for cells in reader]
 
 
-def read_rows(path: Path, encoding: str | None, notes: Notes) -> tuple[list[Row], str]:
-    """The rows without comments, and the delimiter that splits most of them alike."""
-    text = _decode(path, encoding, notes)
-    declared = re.match(r'"?sep=(.)"?\s*?[\r\n]', text)
-
-    def consistent(delimiter: str) -> bool:
-        widths = Counter(
-            len(row.cells) for row in _split(text[:200_000], delimiter) if any(row.cells)
-        )
+def _delimiter(lines: list[str]) -> str:
+    """The one that splits most rows alike. Commas come late because they may be decimal marks."""
+    sample = "\n".join(
+        itertools.islice((line for line in lines if line[:1] != "#"), _SAMPLED_LINES)
+    )
+    for delimiter in "\t;|, ":
+        rows = _split(sample[:_SAMPLED_CHARACTERS], delimiter)
+        widths = Counter(len(row.cells) for row in rows if any(row.cells))
         width, count = max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
-        return width > 1 and 2 * count >= widths.total()
+        if width > 1 and 2 * count >= widths.total():
+            return delimiter
+    return ";"
 
+
+def read_rows(path: Path, options: Options, notes: Notes) -> tuple[list[Row], str]:
+    """The rows, comments among them, and their delimiter."""
+    if (needed := _MEMORY_PER_BYTE * path.stat().st_size) > memory_limit(options.max_memory):
+        raise MemoryError(
+            f"Reading {path.name} needs about {needed / 1e9:,.1f} GB of memory, which is over the "
+            "limit. Save it as Parquet or NetCDF, or raise --max-memory."
+        )
+    lines = re.split(r"\r\n?|\n", _decode(path, options.encoding, notes))
+    # A stray quote in a comment would swallow the lines after it.
+    lines = [line.replace('"', "") if line[:1] == "#" else line for line in lines]
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0])
     try:
-        # Commas come late because they may be decimal marks.
-        delimiter = declared[1] if declared else next(filter(consistent, "\t;|, "), ";")
-        rows = _split(text, delimiter)[bool(declared) :]
-    except csv.Error as error:
+        longest = max(lines, key=len)
+        marks = max(map(longest.count, "\t;|,"))
+        check_columns(max(1 + marks, len(longest.split(None, MOST_COLUMNS))))
+        delimiter = declared[1] if declared else _delimiter(lines)
+        return _split("\n".join(lines), delimiter)[bool(declared) :], delimiter
+    except (csv.Error, ValueError) as error:
         raise ValueError(
             f"{path} is not a readable table ({error}). Save it again as CSV."
         ) from error
-    return [row for row in rows if not row.is_comment], delimiter

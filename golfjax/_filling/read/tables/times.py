@@ -1,17 +1,19 @@
 """One time axis from columns that each hold a part of the date."""
 
 import calendar
+import dataclasses
+import itertools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ...names import bare
-from .cells import is_number
-from .columns import Parser
+from .columns import Column, Spelling, Table, names_coordinate
 
-Columns = Mapping[str, Sequence[str]]
+Parts = dict[str, Column]
 
 _PARTS = {
     "year": "year|yr|yyyy|yy",
@@ -28,22 +30,28 @@ _FOLLOWERS = {
     "hour": ("mm|min|mn", "minute"),
     "minute": ("ss|sec", "second"),
 }
-_LARGEST = {
-    "year": 9999,
-    "month": 12,
-    "day": 31,
-    "doy": 367,
-    "hour": 24,
-    "minute": 60,
-    "second": 60,
+_RANGES = {
+    "year": (1000, 9999),
+    "month": (1, 12),
+    "day": (1, 31),
+    "doy": (0, 367),
+    "hour": (0, 24),
+    "minute": (0, 60),
+    "second": (0, 60),
 }
-_CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?( ?(z|utc|gmt|[+-]).*)?", re.IGNORECASE)
 _MONTHS = {name.lower(): str(i) for i, name in enumerate(calendar.month_abbr) if name}
 
 
-def _find_parts(table: Columns) -> dict[str, str]:
-    """The column that holds each part."""
-    parts: dict[str, str] = {}
+class Clock(NamedTuple):
+    """The time of each row, whether it came with a zone, and the columns that made it."""
+
+    times: np.ndarray
+    have_zones: np.ndarray
+    columns: list[str]
+
+
+def _named_parts(table: Table) -> Parts:
+    parts: Parts = {}
     previous = None
     for name, column in table.items():
         spellings = dict(_PARTS)
@@ -53,35 +61,69 @@ def _find_parts(table: Columns) -> dict[str, str]:
         previous = next(
             (p for p, text in spellings.items() if re.fullmatch(text, bare(name))), None
         )
-        if _CLOCK.fullmatch(column[0]):
+        if column.kind == "clock":
             previous = "clock"
-        elif previous != "month" and not is_number(column[0]):
+        elif previous != "month" and column.kind != "number":
             previous = None
         if previous:
-            parts.setdefault(previous, name)
+            parts.setdefault(previous, column)
     if "hour" not in parts:
-        parts = {part: name for part, name in parts.items() if part not in ("minute", "second")}
+        parts = {part: own for part, own in parts.items() if part not in ("minute", "second")}
     return parts
 
 
-def _numbers(table: Columns, parts: dict[str, str], parser: Parser, lines: Sequence[int]) -> dict:
-    numbers = {
-        part: parser.numbers([_MONTHS.get(cell[:3].lower(), cell) for cell in table[name]], lines)
-        for part, name in parts.items()
-        if part != "clock"
-    }
+def _counting_on(key: np.ndarray, columns: Sequence[Column], names: Sequence[str]) -> Parts:
+    """As many of the columns as go on from the `key` like the digits of a calendar."""
+    parts: Parts = {}
+    for name, column in zip(names, columns, strict=False):
+        values, (least, most) = column.whole_numbers, _RANGES[name]
+        if values is None or values.min() < least or values.max() > most:
+            break
+        finer = 100 * key + values
+        steps = np.sign(np.diff(finer))
+        is_in_order = min(np.mean(steps < 0), np.mean(steps > 0)) < 0.02
+        comes_round = np.ptp(key) == 0 or 2 * values.max() >= most
+        tells_apart = len(np.unique(finer)) > len(np.unique(key)) or name in ("month", "day")
+        is_other = names_coordinate(column.name) and not re.fullmatch(
+            _PARTS[name], bare(column.name)
+        )
+        if is_other or not (is_in_order and comes_round and tells_apart):
+            break
+        parts[name], key = column, finer
+    return parts
+
+
+def parts_by_contents(columns: Sequence[Column]) -> Parts:
+    """A year, with the month and the day on either side of it, and then hours and minutes."""
+    order = ("month", "day", "hour", "minute")
+    for place, column in enumerate(columns):
+        years = column.whole_numbers if 8 * len(column.distinct) <= len(column.codes) else None
+        if years is None or not 1800 <= years.min() <= years.max() <= 2200:
+            continue
+        before, after = columns[max(place - 2, 0) : place], columns[place + 1 : place + 5]
+        layouts = [after, *([*own, *after] for own in itertools.permutations(before))]
+        parts = max((_counting_on(years, layout, order) for layout in layouts), key=len)
+        if any(len(own.distinct) > 1 for own in parts.values()):
+            return {"year": column} | parts
+    return {}
+
+
+def _numbers(parts: Parts) -> dict[str, np.ndarray]:
+    if month := parts.get("month"):
+        numerals = [_MONTHS.get(text[:3].lower(), text) for text in month.texts]
+        parts = parts | {"month": dataclasses.replace(month, distinct=np.array(numerals, object))}
+    numbers = {part: column.numbers() for part, column in parts.items() if part != "clock"}
     if "month" not in numbers and "day" in numbers:
         numbers.setdefault("doy", numbers.pop("day"))
     if "hour" in numbers and "minute" not in numbers and np.nanmax(numbers["hour"]) >= 100:
         numbers["hour"], numbers["minute"] = np.divmod(numbers["hour"], 100)
     for part, values in numbers.items():
-        least = {"year": 1000, "month": 1, "day": 1}.get(part, 0)
-        wrong = ~((least <= values) & (values <= _LARGEST[part]))
-        if wrong.any():
+        least, most = _RANGES[part]
+        if (wrong := ~((least <= values) & (values <= most))).any():
             row = int(wrong.argmax())
             raise ValueError(
-                f"Line {lines[row]} has the {part} {values[row]:g}. Correct "
-                "it (a year needs four digits), or name the coordinate columns with --dims."
+                f"Line {next(iter(parts.values())).lines[row]} has the {part} {values[row]:g}. "
+                "Correct it (a year needs four digits), or name the coordinate columns with --dims."
             )
     return numbers
 
@@ -105,38 +147,48 @@ def _days(numbers: dict[str, np.ndarray], has_clock: bool, lines: Sequence[int])
     )
 
 
-def combine_time(
-    table: Columns, date_column: str | None, parser: Parser, lines: Sequence[int]
-) -> tuple[np.ndarray, list[str]] | None:
-    """The time of each row and the columns that make it, if it takes more than one."""
-    parts = _find_parts({name: column for name, column in table.items() if name != date_column})
-    has_clock, used = bool(parts.keys() & {"hour", "clock"}), list(parts.values())
-    if date_column is not None and parts:
-        used = [date_column, *used]
-        if "clock" in parts and "%H" in (parser.date_format or ""):
-            stamps = map(" ".join, zip(table[date_column], table[parts["clock"]], strict=True))
-            return parser.dates(list(stamps), lines), used
-        days = pd.Series(parser.labels(date_column, table[date_column], lines, is_first=True))
+def _with_clock(days: Sequence, clock: Column, spelling: Spelling, used: list[str]) -> Clock:
+    stamps = [f"{day} {clock.texts[code]}" for day, code in zip(days, clock.codes, strict=True)]
+    column = Column.of("time", stamps, clock.lines, spelling)
+    return Clock(column.dates(), column.have_zones(), used)
+
+
+def combine_time(table: Table, date: Column | None) -> Clock | None:
+    """None unless the time takes more than one column."""
+    others = {name: column for name, column in table.items() if column is not date}
+    parts = _named_parts(others)
+    if date is None and "year" not in parts:
+        parts = parts_by_contents(list(others.values())) | parts
+    elif date is not None and not parts and date.repeats:
+        following = list(table.values())[list(table).index(date.name) + 1 :]
+        if np.all((stamps := date.labels(is_first=True)) == stamps.astype("M8[D]")):
+            parts = _counting_on(stamps.astype("M8[D]").astype(int), following, ("hour", "minute"))
+    if not parts:
+        return None
+    has_clock, lines = bool(parts.keys() & {"hour", "clock"}), next(iter(parts.values())).lines
+    used, no_zones = [column.name for column in parts.values()], np.zeros(len(lines), bool)
+    if date is not None:
+        used = [date.name, *used]
+        if "clock" in parts and "%H" in (date.spelling.date_format or ""):
+            texts = np.array(date.texts, object)[date.codes].tolist()
+            return _with_clock(texts, parts["clock"], date.spelling, used)
+        days = pd.Series(date.labels(is_first=True))
         if (days != days.dt.normalize()).any():  # the other columns only repeat it
-            return days.to_numpy(), used
-        parts = {p: name for p, name in parts.items() if p not in ("year", "month", "day", "doy")}
-        numbers = _numbers(table, parts, parser, lines)
+            return Clock(days.to_numpy(), date.have_zones(), used)
+        parts = {p: own for p, own in parts.items() if p not in ("year", "month", "day", "doy")}
+        numbers = _numbers(parts)
     elif "year" in parts and parts.keys() & {"month", "day", "doy"}:
-        numbers = _numbers(table, parts, parser, lines)
+        numbers = _numbers(parts)
         days = _days(numbers, has_clock, lines)
     elif "doy" in parts and "hour" in parts:  # with no year, time stays a count of days
-        numbers = _numbers(table, parts, parser, lines)
-        return np.floor(numbers["doy"]) + numbers["hour"] / 24 + numbers.get(
-            "minute", 0
-        ) / 1440, used
+        numbers = _numbers(parts)
+        fraction = numbers["hour"] / 24 + numbers.get("minute", 0) / 1440
+        return Clock(np.floor(numbers["doy"]) + fraction, no_zones, used)
     else:
         return None
     if "clock" in parts:
-        both = (
-            f"{day} {clock}" for day, clock in zip(days.dt.date, table[parts["clock"]], strict=True)
-        )
-        return Parser(parser.decimal, None).dates(list(both), lines), used
+        return _with_clock(days.dt.date.tolist(), parts["clock"], Spelling(), used)
     seconds = (
         3600 * numbers.get("hour", 0) + 60 * numbers.get("minute", 0) + numbers.get("second", 0)
     )
-    return (days + pd.to_timedelta(seconds, "s")).dt.round("s").to_numpy(), used
+    return Clock((days + pd.to_timedelta(seconds, "s")).dt.round("s").to_numpy(), no_zones, used)

@@ -2,10 +2,15 @@
 
 import datetime
 import warnings
+import zipfile
 from pathlib import Path
 from typing import Any
 
+from ...memory import check_cells
+from ..formats import check_unpacked_size
 from .cells import Row, clean, is_number
+
+_MOST_CELLS = 10**8
 
 
 def _as_text(value: Any) -> str:
@@ -20,14 +25,19 @@ def _sheets(path: Path, formulas: bool) -> dict[str, list[Row]]:
     except ImportError as error:
         raise ImportError("Workbooks need an extra: install golfjax[excel].") from error
     try:
+        with zipfile.ZipFile(path) as archive:
+            check_unpacked_size(path, sum(member.file_size for member in archive.infolist()))
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(path, data_only=not formulas)
-    except PermissionError:
+    except (PermissionError, MemoryError):
         raise
     except Exception as error:  # from the zip or the XML reader
         raise ValueError(
             f"{path} is damaged, locked, or not an .xlsx workbook. Save it again as .xlsx or CSV."
         ) from error
+    for sheet in book.worksheets:
+        remedy = f"Delete the stray cells far down or to the right in the sheet {sheet.title!r}"
+        check_cells([sheet.max_row, sheet.max_column], _MOST_CELLS, remedy)
     return {
         sheet.title: [Row(i, list(map(_as_text, row))) for i, row in enumerate(sheet.values, 1)]
         for sheet in book.worksheets
@@ -60,4 +70,4 @@ def read_sheet(path: Path, sheet: str | None) -> tuple[list[Row], str]:
             f"The formulas of {path} have never been calculated, and would be taken for gaps. "
             "Open it in a spreadsheet and save it."
         )
-    return [row for row in sheets[sheet] if not row.is_comment], sheet
+    return sheets[sheet], sheet

@@ -1,0 +1,149 @@
+"""Which columns of a long table are coordinates, and which of those only describe another."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from ...names import LEVEL_NAMES, X_NAMES, Y_NAMES, bare, names_station
+from ...notes import Notes
+from ...timeline.rounding import without_jitter
+from .columns import Column, Table, names_coordinate
+
+Codes = Int[np.ndarray, " rows"]
+
+
+def combined(columns: Iterable[np.ndarray], rows: int) -> Codes:
+    """A number from 0 up for each combination of values."""
+    codes = np.zeros(rows, int)
+    for column in columns:
+        own, distinct = pd.factorize(column, use_na_sentinel=False)
+        codes = pd.factorize(codes * len(distinct) + own)[0]
+    return codes
+
+
+def follows(values: np.ndarray, leader: Codes) -> bool:
+    """Whether rows that agree in `leader` agree in their values."""
+    return bool(combined([leader, values], len(leader)).max() == leader.max())
+
+
+def _merit(column: Column, known: Codes, times: np.ndarray | None) -> tuple | None:
+    """Of a column as one more coordinate. Most of its labels must meet others at the same cell."""
+    rows = len(known)
+    if times is not None:
+        if column.kind == "text":  # stations need not keep the same seconds
+            times = without_jitter(times, combined([known, column.codes], rows), Notes())
+        known = combined([known, times], rows)
+    finer = combined([known, column.codes], rows)
+    before, after = known.max() + 1, finer.max() + 1
+    commonest = len(np.unique(finer[column.codes == np.bincount(column.codes).argmax()]))
+    density = after / (before * len(column.distinct))
+    if 4 * (after - before) <= after - commonest or (column.kind != "text" and density < 0.25):
+        return None
+    return after > 0.99 * rows, column.kind == "text", density
+
+
+def _further_keys(
+    chosen: list[str], table: Table, candidates: list[str], clocks: Mapping[str, np.ndarray]
+) -> list[str]:
+    """Stations and the like, which have no usual name, as long as they tell rows apart."""
+    rows = len(next(iter(table.values())).codes)
+    time = next((name for name in chosen if name in clocks), None)
+    times, found = clocks.get(time or ""), []
+    possible = [n for n in candidates if table[n].repeats and table[n].is_complete]
+    while True:
+        others = [name for name in chosen + found if name != time]
+        known = combined((table[name].codes for name in others), rows)
+        is_settled = combined([known, known if times is None else times], rows).max() + 1 == rows
+        merits = {
+            name: merit
+            for name in possible
+            if name not in chosen + found and not (is_settled and table[name].kind != "text")
+            if (merit := _merit(table[name], known, times))
+        }
+        if not merits:
+            return found
+        found.append(max(merits, key=merits.__getitem__))
+
+
+def _is_ordered(column: Column) -> bool:
+    if column.kind != "number" or not column.is_complete or column.repeats:
+        return False
+    steps = np.diff(column.numbers())
+    return bool((steps > 0).all() or (steps < 0).all())
+
+
+def coordinate_columns(
+    table: Table, clocks: Mapping[str, np.ndarray], asked: list[str]
+) -> list[str]:
+    """Dates, indexes and usual names, and then as many others as tell the rows apart."""
+    last = list(table)[-1]
+    is_value = not asked and (not names_coordinate(last) or bare(last) in LEVEL_NAMES)
+    values = set(asked) or ({last} if is_value and table[last].kind == "number" else set())
+    candidates = [name for name in table if name not in values or name in clocks]
+    indexes = [n for n in candidates if table[n].is_index and len(table[n].distinct) > 1]
+    named = [n for n in candidates if n in clocks or names_coordinate(n) or n in indexes]
+    numbering = [n for n in candidates if n not in clocks and table[n].is_counter]
+    # Row numbers are a coordinate only for want of a better one.
+    is_row_number = {n: n == "index" or bare(n) == "id" or n not in named for n in numbering}
+    chosen = [name for name in named if not is_row_number.get(name)]
+    rest = [name for name in candidates if name not in named and name not in numbering]
+    if chosen:
+        numeric = [name for name in table if table[name].kind == "number" and name not in chosen]
+        late = [last] if not asked and last in values and len(numeric) > 1 else []
+        chosen += _further_keys(chosen, table, rest + late, clocks)
+    elif rest and all(table[name].repeats for name in rest) and _tell_rows_apart(table, rest):
+        chosen = rest
+    elif candidates and (numbering or _is_ordered(table[candidates[0]])):
+        chosen = (numbering or candidates)[:1]
+    else:
+        chosen = candidates
+    return [name for name in table if name in set(chosen)]
+
+
+def _tell_rows_apart(table: Table, names: list[str]) -> bool:
+    rows = len(table[names[0]].codes)
+    return bool(combined((table[name].codes for name in names), rows).max() + 1 == rows)
+
+
+def _scattered_pair(keys: pd.DataFrame) -> list[str]:
+    """The x and y columns, if their points share too few rows and columns to be a grid."""
+    pair = [next((n for n in keys if bare(n) in names), "") for names in (X_NAMES, Y_NAMES)]
+    if not all(pair):
+        return []
+    points, sides = len(keys[pair].drop_duplicates()), keys[pair].nunique()
+    return pair if 2 * points <= sides.prod() and points < 3 * sides.min() else []
+
+
+def station_column(keys: pd.DataFrame) -> str | None:
+    """By its name, or else as the text beside a time."""
+    stations = [name for name in keys if names_station(name)]
+    if not stations and any(keys[name].dtype.kind == "M" for name in keys):
+        stations = [name for name in keys if keys[name].dtype.kind == "O"]
+    return max(stations, key=lambda name: keys[name].nunique(), default=None)
+
+
+def find_owners(keys: pd.DataFrame, notes: Notes) -> dict[str, str]:
+    """For each column that is no dimension of its own, the one that it describes.
+
+    Adds a station column to `keys` if only their positions tell the stations apart.
+    """
+
+    def describes(name: str, leader: str) -> bool:
+        return follows(keys[name].to_numpy(), pd.factorize(keys[leader])[0])
+
+    times = [name for name in keys if keys[name].dtype.kind == "M" or bare(name) == "time"]
+    owners = {name: times[0] for name in times[1:] if describes(name, times[0])}
+    station, pair = station_column(keys), _scattered_pair(keys)
+    is_placed = station and all(describes(name, station) for name in pair)
+    if pair and not (station and (names_station(station) or is_placed)):
+        if times and keys[times[0]].is_unique:  # a track
+            return owners | dict.fromkeys(pair, times[0])
+        station, place = "station", list(keys).index(pair[0])
+        keys.insert(place, "station", keys.groupby(pair, sort=False).ngroup())
+        notes.say(f"{keys.station.nunique()} stations are told apart by {' and '.join(pair)}.")
+    for name in keys if station else ():
+        if station and name not in (station, *owners, *times[:1]) and describes(name, station):
+            owners[name] = station
+    return owners

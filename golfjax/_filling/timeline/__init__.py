@@ -1,0 +1,1 @@
+"""Time axes, wherever they come from: their zone, their step, and the steps that they lack."""
