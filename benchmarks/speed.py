@@ -11,7 +11,7 @@ from golfjax._filling.process import tune_cpu
 
 from .common import parser, print_table
 from .peers import peers
-from .speed_of_fills import FILLS, fills, variants
+from .speed_of_fills import FILLS, fills, tables, variants
 from .speed_of_models import counts, growth
 from .speed_of_parts import iterations, likelihoods, sweeps
 from .timing import unit
@@ -26,6 +26,7 @@ def main() -> None:
         "fills",
         "variants",
         "peers",
+        "tables",
         "growth",
         "counts",
     )
@@ -43,18 +44,19 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     print(f"JAX {jax.__version__} on {jax.default_backend()}; a unit is {1000 * unit():.1f} ms.\n")
     other = given.against and os.path.abspath(given.against)
-    tables = {
+    rows = {
         "likelihoods": likelihoods(given.quick),
         "iterations": iterations(given.data, given.quick),
         "sweeps": sweeps(given.data, given.quick),
         "fills": fills(given.jobs, given.data, given.quick, other),
         "variants": variants(given.data, given.quick),
         "peers": peers(given.data, given.quick),
+        "tables": tables(given.quick),
         "growth": growth(given.quick),
         "counts": counts(given.quick),
     }
     for part in given.only:
-        print_table(tables[part])
+        print_table(rows[part])
 
 
 if __name__ == "__main__":

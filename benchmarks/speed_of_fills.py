@@ -2,14 +2,20 @@
 
 import re
 import tempfile
+import time
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.ndimage import gaussian_filter
 
+from golfjax._filling.interpret.observations import interpret, open_input
+from golfjax._filling.options import Options
+from golfjax._filling.plan.jobs import plan
+from golfjax._filling.read.source import read
 from golfjax._filling.validation.hiding import clouds
 from golfjax._filling.validation.scores import score_fill
 
@@ -104,3 +110,25 @@ def variants(folder: Path, quick: bool) -> Iterator[dict]:
         for name, data, command in (("cube", cube, plain), ("heaton", heaton, run_fill(heaton))):
             data.to_netcdf(path := Path(scratch, f"{name}.nc"))
             yield row(f"{name}, from Python", run_python(["-c", _IN_PYTHON, path]), command)
+
+
+def tables(quick: bool) -> Iterator[dict]:
+    """Reading and planning a CSV file with gaps and an absent row, and the same at ten times."""
+
+    def seconds(rows: int, columns: int) -> float:
+        rng, times = np.random.default_rng(0), pd.date_range("2021", periods=rows, freq="h")
+        values = rng.normal(size=(rows, 1)) + 0.3 * rng.normal(size=(rows, columns))
+        frame = pd.DataFrame(values.round(2), times).add_prefix("gauge ").drop(times[5])
+        with tempfile.TemporaryDirectory() as folder:
+            frame.mask(rng.random(frame.shape) < 0.1).to_csv(path := Path(folder, "table.csv"))
+            started, options = time.process_time(), Options()
+            plan(interpret(open_input(read(path, options), options), options), options)
+            return time.process_time() - started
+
+    seconds(30, 3)
+    for label, sizes in {"rows": (20_000, 3), "columns": (30, 200)}.items():
+        small = (30, 3) if quick else sizes
+        large = (10 * small[0], small[1]) if label == "rows" else (small[0], 10 * small[1])
+        first, second = seconds(*small), seconds(*large)
+        row = {"ten times the": label, "from": f"{small[0]} x {small[1]}", "seconds": first}
+        yield row | {"then": second, "times as long": second / first}

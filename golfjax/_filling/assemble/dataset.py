@@ -102,22 +102,20 @@ def as_dataset(
 ) -> xr.Dataset:
     """Every quantity first, and then what describes each. Only the arrays' metadata are read."""
     names = [str(array.name) for array in arrays]
+    # Without the others, the cost of each does not grow with their number.
+    source = source.drop_vars(names)
     result, *others = (
-        _variables(source, array, own, level) for array, own in zip(arrays, fields, strict=True)
+        _variables(source.assign({array.name: array.variable}), array, own, level)
+        for array, own in zip(arrays, fields, strict=True)
     )
     if not others:
         return result
     variables = dict(result.data_vars.variables)
-    for name, other in zip(names[1:], others, strict=True):
-        for clash in (
-            key
-            for key in other.data_vars
-            if key in variables
-            and other[key].dims == result[names[0]].dims
-            and str(key).startswith(name)
-        ):
+    for other in others:
+        own = other.data_vars.variables
+        for clash in (key for key in own if key in variables and key not in source.variables):
             raise ValueError(f"Two outputs would be called {clash!r}. Leave one out with --var.")
-        variables |= other.data_vars.variables
+        variables |= own
     ordered = {name: variables[name] for name in names} | variables
     return xr.Dataset(ordered, result.coords, result.attrs)
 

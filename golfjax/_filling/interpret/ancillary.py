@@ -1,5 +1,6 @@
 """Stated errors and quality flags."""
 
+import itertools
 import re
 
 import numpy as np
@@ -8,7 +9,7 @@ import xarray as xr
 from ..notes import Notes
 from .companions import Files, on_grid, spread
 from .packing import numbers
-from .variables import ancillaries, find, is_flag, lookup
+from .variables import ancillaries, arrays_of, find, is_flag, lookup
 
 _QUALITY_NAME = re.compile(r"quality|qc|qa|flag", re.IGNORECASE)
 _SAME_STEP = re.compile(r"k|kelvin|°?c|celsius|deg(rees?)?[ _]?(c|k|celsius)")
@@ -104,14 +105,14 @@ def accepted_cells(
     return accepted
 
 
-def mention_flags(dataset: xr.Dataset, name: str, notes: Notes) -> None:
+def mention_flags(dataset: xr.Dataset, names: list[str], notes: Notes) -> None:
     """Which flags are good enough is the user's to say."""
-    linked = ancillaries(dataset, name)
-    for key, flags in dataset.data_vars.items():
-        is_about_it = key in linked or (
+    all_flags = {array.name: array for array in arrays_of(dataset) if is_flag(array)}
+    for name, (key, flags) in itertools.product(names, all_flags.items()):
+        is_about_it = key in ancillaries(dataset, name) or (
             _QUALITY_NAME.search(str(key)) and flags.dims == dataset[name].dims
         )
-        if key != name and is_about_it and is_flag(flags):
+        if key != name and is_about_it:
             listed = _meanings(flags) or list(map(str, numbers(flags.attrs.get("flag_values"))))
             notes.warn(
                 f"{key} flags the cells of {name} as {', '.join(listed)}, and all are used. To "

@@ -13,7 +13,7 @@ import xarray as xr
 from .. import dates
 from ..names import LATITUDE_NAMES, LONGITUDE_NAMES, holds_dates, is_time, is_x, is_y, names_date
 from .packing import STORAGE_ATTRIBUTES, unpack
-from .variables import companions
+from .variables import arrays_of, companions
 
 
 def _with_dates(dataset: xr.Dataset) -> xr.Dataset:
@@ -31,12 +31,14 @@ def _with_dates(dataset: xr.Dataset) -> xr.Dataset:
 def with_positions(dataset: xr.Dataset) -> xr.Dataset:
     """Positions and times that a file keeps among its variables become coordinates."""
     dataset = _with_dates(dataset)
-    most = max((array.ndim for array in dataset.data_vars.values()), default=0)
-    places = [
-        name
-        for name, array in dataset.data_vars.items()
-        if str(name).lower() in LATITUDE_NAMES | LONGITUDE_NAMES
-        or (array.ndim < min(most, 2) and (is_x(array) or is_y(array) or name == "time"))
+    variables = dataset.data_vars.variables
+    most = max((variable.ndim for variable in variables.values()), default=0)
+    lesser = arrays_of(dataset, [k for k, v in variables.items() if v.ndim < min(most, 2)])
+    places = [name for name in variables if str(name).lower() in LATITUDE_NAMES | LONGITUDE_NAMES]
+    places += [
+        array.name
+        for array in lesser
+        if array.name not in places and (is_x(array) or is_y(array) or array.name == "time")
     ]
     return dataset.set_coords(places) if len(places) < len(dataset.data_vars) else dataset
 

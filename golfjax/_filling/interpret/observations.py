@@ -1,6 +1,7 @@
 """The data of one fill, loaded and checked."""
 
 import dataclasses
+import functools
 import itertools
 import os
 from collections.abc import Hashable, Iterable
@@ -24,7 +25,7 @@ from .series import join
 from .sites import describe_sites
 from .time_axis import on_time_axis
 from .totals import with_direction
-from .variables import choose_variables, find
+from .variables import arrays_of, choose_variables, find
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,11 +87,11 @@ class Opened:
     fit: xr.Dataset | None
     notes: Notes
 
-    @property
+    @functools.cached_property
     def arrays(self) -> list[xr.DataArray]:
         """As stored, with their dimensions in one order."""
         dims = self.dataset[self.names[0]].dims
-        return [self.dataset[name].transpose(*dims) for name in self.names]
+        return [array.transpose(*dims) for array in arrays_of(self.dataset, self.names)]
 
 
 def _sites_and_covariates(
@@ -116,8 +117,8 @@ def open_input(source: Source, options: Options) -> Opened:
             raise ValueError(
                 f"--{option} names {name!r}, which is not filled. Choose from {names}."
             )
-    for name in names if options.quality is None else ():
-        mention_flags(dataset, name, source.notes)
+    if options.quality is None:
+        mention_flags(dataset, names, source.notes)
     others = named_variables(dataset, names, options)[len(names) :]
     if len(decoded) > 1:
         series = {path: dataset for path, (dataset, _) in decoded.items() if path}

@@ -1,6 +1,8 @@
 """Finding variables: the one to fill, those that options name, and those that describe it."""
 
 import re
+from collections.abc import Iterable
+from typing import Any
 
 import xarray as xr
 
@@ -23,11 +25,24 @@ def find(dataset: xr.Dataset, name: str) -> str | None:
     return found[0] if len(found) == 1 else None
 
 
-def lookup(dataset: xr.Dataset, name: str, role: str) -> xr.DataArray:
+def arrays_of(dataset: xr.Dataset, names: Iterable[Any] | None = None) -> list[xr.DataArray]:
+    """`dataset[name]` looks at every variable, which in a wide table would be quadratic."""
+    frame = dataset.coords.to_dataset()
+    return [
+        (frame if name in frame.variables else frame.assign({name: dataset.variables[name]}))[name]
+        for name in (dataset.data_vars if names is None else names)
+    ]
+
+
+def _found(dataset: xr.Dataset, name: str, role: str) -> str:
     if (found := find(dataset, name)) is None:
-        known = ", ".join(map(str, dataset.data_vars))
+        known = listed(list(map(str, dataset.data_vars)), 40)
         raise ValueError(f"There is no variable {name!r} for {role}. The variables are: {known}.")
-    return dataset[found]
+    return found
+
+
+def lookup(dataset: xr.Dataset, name: str, role: str) -> xr.DataArray:
+    return dataset[_found(dataset, name, role)]
 
 
 def referenced(variable: xr.Variable, key: str) -> list[str]:
@@ -37,30 +52,32 @@ def referenced(variable: xr.Variable, key: str) -> list[str]:
     return [word.rstrip(":") for word in words if key == "grid_mapping" or not word.endswith(":")]
 
 
-def grid_mappings(dataset: xr.Dataset, name: str) -> dict[str, list[str]]:
-    """The projections of a variable, each with the coordinates that it is said to apply to."""
+def _loose_mappings(dataset: xr.Dataset) -> list[str]:
+    """Arithmetic in xarray drops the attribute, but keeps the projection."""
+    scalars = ((k, v) for k, v in dataset.variables.items() if v.size == 1)
+    found = [str(k) for k, v in scalars if v.attrs.keys() & _PROJECTION_ATTRIBUTES]
+    return found if len(found) == 1 else []
+
+
+def _named_mappings(dataset: xr.Dataset, name: str) -> dict[str, list[str]]:
     variable, mappings = dataset.variables[name], {}
     text = str(variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping", "")))
     for mapping, rest in re.findall(r"([^\s:]+):?((?:\s*\b[^\s:]+(?=\s|$))*)", text):
         if found := find(dataset, mapping):
             mappings[found] = rest.split()
-    # Arithmetic in xarray drops the attribute, but keeps the projection.
-    loose = [
-        str(k)
-        for k, v in dataset.variables.items()
-        if v.attrs.keys() & _PROJECTION_ATTRIBUTES and v.size == 1
-    ]
-    return mappings or ({loose[0]: []} if len(loose) == 1 else {})
+    return mappings
+
+
+def grid_mappings(dataset: xr.Dataset, name: str) -> dict[str, list[str]]:
+    """The projections of a variable, each with the coordinates that it is said to apply to."""
+    return _named_mappings(dataset, name) or {loose: [] for loose in _loose_mappings(dataset)}
 
 
 def companions(dataset: xr.Dataset) -> set[str]:
     """Variables that describe the grid, such as cell bounds and map projections."""
     variables = dataset.variables
     names = (name for v in variables.values() for key in REFERENCES for name in referenced(v, key))
-    mappings = (
-        mapping for name in dataset.data_vars for mapping in grid_mappings(dataset, str(name))
-    )
-    return {found for name in names if (found := find(dataset, name))} | set(mappings)
+    return {found for name in names if (found := find(dataset, name))} | {*_loose_mappings(dataset)}
 
 
 def ancillaries(dataset: xr.Dataset, name: str) -> list[str]:
@@ -82,8 +99,10 @@ def candidates(dataset: xr.Dataset, options: Options) -> list[str]:
     taken = {*companions(dataset), *named, *linked}
     numeric = [
         array
-        for name, array in dataset.data_vars.items()
-        if name not in taken and array.dtype.kind in "fiub" and not array.encoding.get("borrowed")
+        for array in arrays_of(dataset)
+        if array.name not in taken
+        and array.dtype.kind in "fiub"
+        and not array.encoding.get("borrowed")
     ]
     most = max((array.ndim for array in numeric), default=0)
     numeric = [array for array in numeric if array.ndim == most]
@@ -92,7 +111,7 @@ def candidates(dataset: xr.Dataset, options: Options) -> list[str]:
 
 def _without_codes(dataset: xr.Dataset, names: list[str], notes: Notes) -> list[str]:
     """Among the columns of a table, one of codes need not stop the others."""
-    columns = (dataset[name] for name in names)
+    columns = arrays_of(dataset, names)
     codes = [str(own.name) for own in columns if is_named_as_classes(own) and not (own % 1).sum()]
     if 0 < len(codes) < len(names):
         notes.say(f"These columns are categorical, and not filled: {listed(codes)}.")
@@ -112,7 +131,7 @@ def choose_variables(dataset: xr.Dataset, options: Options, notes: Notes) -> lis
         )
     if len(names) > 1 and not (options.var or dataset.encoding.get("is_table")):
         raise ValueError(f"Choose the variable to fill with --var ({', '.join(names)}).")
-    first, *others = arrays = [lookup(dataset, name, "--var") for name in names]
+    first, *others = arrays = arrays_of(dataset, [_found(dataset, n, "--var") for n in names])
     if first.ndim == 0 or first.size == 0:
         raise ValueError(
             f"{names[0]!r} has shape {first.shape}, so there is no grid to fill. Check --var."

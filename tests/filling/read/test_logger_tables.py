@@ -176,6 +176,8 @@ def test_an_unnamed_series_keeps_every_value(index, tmp_path):
     series.to_csv(tmp_path / "a.csv")
     for data in (series, series.astype("Float64"), tmp_path / "a.csv"):
         np.testing.assert_array_equal(filled(data)[0]["data"], series)
+    series.rename("air").to_csv(tmp_path / "a.csv")
+    np.testing.assert_array_equal(filled(tmp_path / "a.csv")[0].air, series)
 
 
 def test_levels_of_columns_are_joined_and_a_frame_of_positions_is_a_matrix(tmp_path):
@@ -199,7 +201,7 @@ def test_one_table_written_in_many_ways_is_one_dataset(seed, saved):
     values[rng.integers(5, 30) + np.arange(3)] = np.nan
     wide = pd.DataFrame(values, times, ["a", "b", "c"])
     is_wide = rng.random() < 0.4
-    table = wide if is_wide else wide.melt(var_name="Meetpunt", ignore_index=False)
+    table = wide.copy() if is_wide else wide.melt(var_name="Meetpunt", ignore_index=False)
     if rng.random() < 0.5:
         table = table.dropna(how="all", subset=list(wide) if is_wide else "value")
     spellings = [

@@ -1,6 +1,6 @@
 """Which columns of a long table are coordinates, and which of those only describe another."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -75,7 +75,7 @@ def _is_ordered(column: Column) -> bool:
 
 
 def coordinate_columns(
-    table: Table, clocks: Mapping[str, np.ndarray], asked: list[str]
+    table: Table, clocks: Mapping[str, np.ndarray], asked: Collection[str]
 ) -> list[str]:
     """Dates, indexes and usual names, and then as many others as tell the rows apart."""
     last = list(table)[-1]
@@ -99,7 +99,7 @@ def coordinate_columns(
         chosen = (numbering or candidates)[:1]
     else:
         chosen = candidates
-    return [name for name in table if name in set(chosen)]
+    return sorted(chosen, key={name: place for place, name in enumerate(table)}.__getitem__)
 
 
 def _tell_rows_apart(table: Table, names: list[str]) -> bool:

@@ -1,6 +1,6 @@
 """A table with one row for each cell, as a grid."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ MOST_CELLS = 10**9
 
 
 def _find_clocks(
-    table: Table, asked: list[str], dims: Sequence[str] | None, notes: Notes
+    table: Table, asked: Collection[str], dims: Sequence[str] | None, notes: Notes
 ) -> tuple[Table, dict[str, Clock]]:
     """The table with any parts of a date as one column, and the times of each dated column."""
     first = next(iter(table.values()))
@@ -77,13 +77,13 @@ def _refuse_duplicates(keys: pd.DataFrame, is_dated: bool = False) -> None:
 
 
 def _values(
-    table: Table, keys: pd.DataFrame, asked: list[str], options: Options, notes: Notes
+    table: Table, keys: pd.DataFrame, asked: Collection[str], options: Options, notes: Notes
 ) -> dict[str, np.ndarray]:
     """The columns to fill, and those that options name."""
     rest = {name: column for name, column in table.items() if name not in keys}
     named = {given for given in options.companions if isinstance(given, str)}
     kinds = ("number", "missing") if options.sites else ("number",)
-    measured = asked or [name for name, column in rest.items() if column.kind in kinds]
+    measured = list(asked) or [name for name, column in rest.items() if column.kind in kinds]
     if not asked:
         counters = {name for name in measured if rest[name].is_counter}
         measured = [name for name in measured if name not in counters] or measured
@@ -148,11 +148,12 @@ def _grid(
 
 def read_long_table(table: Table, options: Options, notes: Notes) -> xr.Dataset:
     first, dims, given = next(iter(table.values())), options.dims, as_list(options.var)
-    asked = options.matching(
+    fillable = (
         name
         for name, own in table.items()
-        if name in given or (not names_coordinate(name) and own.kind in ("number", "missing"))
+        if not names_coordinate(name) and own.kind in ("number", "missing")
     )
+    asked = dict.fromkeys(options.matching([*fillable, *(name for name in given if name in table)]))
     table, clocks = _find_clocks(table, asked, dims, notes)
     for absent in {*(dims or ()), *asked} - {*table}:
         raise ValueError(f"There is no column {absent!r}. The columns are: {listed([*table], 40)}.")

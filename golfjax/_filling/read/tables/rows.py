@@ -55,7 +55,9 @@ def with_one_header(rows: list[Row]) -> list[Row]:
     if len(levels) < 2 or len({len(row.cells) for row in rows[: len(levels) + 1]}) > 1:
         return rows
     top, following = levels[0].cells[1:], rows[len(levels) : len(levels) + 1]
-    naming = [row for row in following if is_text(row.cells[0]) and not any(row.cells[1:])]
+    naming = [
+        row for row in following if is_text("".join(row.cells[:1])) and not any(row.cells[1:])
+    ]
     if not top or not (naming or (len(set(top)) < len(top) and not levels[0].cells[0])):
         return rows
     names = map("_".join, zip(*(row.cells[1:] for row in levels), strict=True))
@@ -107,7 +109,13 @@ def find_table(rows: list[Row], path: Path) -> list[Row]:
     start = next((i for i, row in enumerate(rows) if is_data(row)), len(rows))
     above = [i for i in range(start) if any(map(is_text, rows[i].cells))]
     used = max((sum(map(bool, row.cells)) for row in rows[start:]), default=0)
-    headers = [i for i in above if sum(map(bool, rows[i].cells)) >= max(min(2, width), used - 1)]
+    least = max(min(2, width), used - 1)
+    headers = [
+        i
+        for i in above
+        if sum(map(bool, rows[i].cells)) >= least
+        or (len(rows[i].cells) == width and rows[i].cells[-1] and not rows[i].cells[0])
+    ]
     # A header is the first full row of the block of lines that leads into the data.
     headers = [i for i in headers if len(rows[i].cells) >= used]
     if headers:
@@ -138,10 +146,13 @@ def find_table(rows: list[Row], path: Path) -> list[Row]:
             )
     if not rows:
         raise ValueError(f"{path} holds no table of numbers. Check the path.")
-    return [Row(row.line, row.cells[:width]) for row in rows]
+    return [row if len(row.cells) == width else Row(row.line, row.cells[:width]) for row in rows]
 
 
 def without_padding(rows: list[Row]) -> list[Row]:
     """Where rows and columns have labels, wholly empty ones mean nothing."""
     used = [i for i in range(len(rows[0].cells)) if any(row.cells[i] for row in rows)]
-    return [Row(row.line, [row.cells[i] for i in used]) for row in rows if any(row.cells)]
+    rows = [row for row in rows if any(row.cells)]
+    if len(used) == len(rows[0].cells):
+        return rows
+    return [Row(row.line, [row.cells[i] for i in used]) for row in rows]
