@@ -18,8 +18,8 @@ from .speed_of_fills import solves_of
 _LARGER = {
     "heaton": {"lat": 1000, "lon": 1500},
     "noaa": {"time": 2400},
-    "heaton90": {"lat": 3000, "lon": 4500},
 }
+_ARCHIVE = {"lat": 4500, "lon": 6700}
 
 
 def _row(label: str, run: Run, variable: str, truth: np.ndarray) -> dict:
@@ -67,14 +67,23 @@ def voids(quick: bool) -> Iterator[dict]:
 
 def growth(labels: list[str], folder: Path, flags: list[str]) -> Iterator[dict]:
     """From Zarr to Zarr, with tiles or not as golfjax chooses."""
-    for label in labels:
-        name = label.removesuffix("90")
+    for name in labels:
         small = run_fill(load(name, folder)[0], *flags, suffix=".zarr")
-        data, truth = enlarged(name, folder, _LARGER[label])
+        data, truth = enlarged(name, folder, _LARGER[name])
         large = run_fill(data, *flags, suffix=".zarr")
-        row = _row(f"{name} to {_LARGER[label]}", large, VARIABLES[name], truth)
+        row = _row(f"{name} to {_LARGER[name]}", large, VARIABLES[name], truth)
         yield row | {"times as long": large.seconds / small.seconds}
         print(large.printed)
+
+
+def archive(folder: Path, quick: bool) -> Iterator[dict]:
+    """Thirty million cells from Zarr to Zarr on two workers, after a tenth as many."""
+    for share in (0.1**0.5, 1):
+        sizes = {dim: round(share * size / (40 if quick else 1)) for dim, size in _ARCHIVE.items()}
+        data, truth = enlarged("heaton", folder, sizes)
+        run = run_fill(data, "--workers", 2, suffix=".zarr")
+        yield _row(f"heaton to {sizes}", run, "temperature", truth)
+        print(run.printed)
 
 
 def workers(folder: Path, flags: list[str]) -> Iterator[dict]:
@@ -91,7 +100,7 @@ def workers(folder: Path, flags: list[str]) -> Iterator[dict]:
 
 
 def main() -> None:
-    options, parts = parser(__doc__), ("agreement", "voids", "growth", "workers")
+    options, parts = parser(__doc__), ("agreement", "voids", "growth", "workers", "archive")
     options.add_argument("--only", nargs="+", choices=parts, default=parts)
     options.add_argument("--sets", nargs="+", default=["heaton", "heaton_flipped", "alboran"])
     options.add_argument("--enlarge", nargs="+", choices=_LARGER, default=list(_LARGER))
@@ -103,6 +112,7 @@ def main() -> None:
         "voids": voids(given.quick),
         "growth": growth(given.enlarge, given.data, flags),
         "workers": workers(given.data, flags),
+        "archive": archive(given.data, given.quick),
     }
     for part in given.only:
         print_table(tables[part])

@@ -22,6 +22,7 @@ _FEWEST_BYTES = 1e6
 
 # Forty years of daily fields of the globe, at 0.01 degrees, have a tenth of this.
 _MOST_CELLS = 10**14
+LONGEST_AXIS = 10**8  # three years of seconds
 
 Sizes = Mapping[Any, int]
 
@@ -63,6 +64,16 @@ def check_memory(sizes: Sizes, needed: float, given: str | float | None, remedy:
 def check_cells(shape: Sequence[int], most: int | None, remedy: str) -> None:
     if math.prod(shape) > (most := most or _MOST_CELLS):
         raise MemoryError(
-            f"That makes a grid of {' x '.join(f'{size:,}' for size in shape)} cells, and the "
+            f"The grid would have {' x '.join(f'{size:,}' for size in shape)} cells, and the "
             f"limit is {most:,}. {remedy}."
+        )
+
+
+def check_shape(shape: Sequence[int]) -> None:
+    """Of an array as its file declares it, before anything is read."""
+    remedy = "See that the file's header is right, or fill a part of the data at a time"
+    check_cells(shape, None, remedy)
+    if max(shape, default=0) > LONGEST_AXIS:
+        raise MemoryError(
+            f"One axis has {max(shape):,} cells, and the limit is {LONGEST_AXIS:,}. {remedy}."
         )

@@ -123,7 +123,8 @@ def run(arguments: Sequence[str]) -> int:
         except KeyboardInterrupt:
             _complain(
                 "error",
-                "Interrupted. No partial file was left, and any finished tiles will be reused.",
+                "Interrupted. No partial file was left. The same command resumes from any "
+                "finished tiles.",
             )
             return _INTERRUPTED
     return 0

@@ -15,6 +15,8 @@ from ..names import LATITUDE_NAMES, LONGITUDE_NAMES, holds_dates, is_time, is_x,
 from .packing import STORAGE_ATTRIBUTES, unpack
 from .variables import arrays_of, companions
 
+_CELLS_AT_ONCE = 2**20
+
 
 def _with_dates(dataset: xr.Dataset) -> xr.Dataset:
     """Plain HDF5 has no named dimensions, and keeps its dates in a dataset of their own."""
@@ -23,7 +25,7 @@ def _with_dates(dataset: xr.Dataset) -> xr.Dataset:
         if is_nameless and (variable.dtype.kind in "OSU" or names_date(name)):
             found = as_dates(xr.DataArray(variable, name="time"))
             if found is not None and variable.dims[0] in dataset.dims:
-                dated = dataset.drop_vars(name).rename_dims({variable.dims[0]: name})
+                dated = dataset.drop_vars([name]).rename_dims({variable.dims[0]: name})
                 dataset = dated.assign_coords({name: found})
     return dataset
 
@@ -47,7 +49,11 @@ def _unpacked(array: xr.DataArray) -> xr.Variable:
     """Whole numbers stay whole unless they are scaled or missing."""
     if array.dtype.kind not in "fiu" or not array.attrs.keys() & set(STORAGE_ATTRIBUTES[:-2]):
         return array.variable
-    if array.dtype.itemsize == 8 and array.dtype.kind != "f" and "scale_factor" not in array.attrs:
+    if array.ndim > 1 and array.size > _CELLS_AT_ONCE:  # a grid in tiles must not be loaded
+        values = unpack(array.chunk(round(_CELLS_AT_ONCE ** (1 / array.ndim)))).data
+    elif (
+        array.dtype.itemsize == 8 and array.dtype.kind != "f" and "scale_factor" not in array.attrs
+    ):
         values = array.values  # they may not fit in a float
     else:
         found = unpack(array)

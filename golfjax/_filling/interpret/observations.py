@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from .. import phrases
+from ..memory import check_shape
 from ..notes import Notes
 from ..options import Options, as_list
 from ..read.files import Groups
@@ -67,7 +68,10 @@ class Observations:
 
 
 def _decoded(groups: Groups, options: Options) -> tuple[xr.Dataset, dict[Hashable, xr.Variable]]:
-    return decode_coordinates(with_positions(flatten(groups, options)))
+    dataset = flatten(groups, options)
+    for variable in dataset.variables.values():
+        check_shape(variable.shape)
+    return decode_coordinates(with_positions(dataset))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -131,8 +135,17 @@ def open_input(source: Source, options: Options) -> Opened:
     if on_steps is not dataset:
         dataset, stored_times = on_steps, {}
     sites, covariates = _sites_and_covariates(source, dataset, names, options)
-    rest = stored_times, files, source.fit, source.notes
-    return Opened(dataset, names, covariates, sites, each, *rest)
+    return Opened(
+        dataset=dataset,
+        names=names,
+        covariates=covariates,
+        sites=sites,
+        each=each,
+        stored_times=stored_times,
+        files=files,
+        fit=source.fit,
+        notes=source.notes,
+    )
 
 
 def named_variables(dataset: xr.Dataset, names: list[str], options: Options) -> list[str]:
@@ -166,6 +179,25 @@ def check_observed(name: str, is_observed: bool) -> None:
         raise ValueError(f"{name!r} has no observations. Check --var, --mask and --nodata.")
 
 
+def observations_of(
+    opened: Opened,
+    quantities: list[Quantity],
+    covariates: dict[str, np.ndarray],
+    choices: dict[str, Any],
+) -> Observations:
+    return Observations(
+        dataset=opened.dataset,
+        quantities=quantities,
+        covariates=covariates,
+        sites=opened.sites,
+        each=opened.each,
+        choices=choices,
+        stored_times=opened.stored_times,
+        fit=opened.fit,
+        notes=opened.notes,
+    )
+
+
 def interpret(opened: Opened, options: Options) -> Observations:
     dataset, files, notes = opened.dataset, opened.files, {name: Notes() for name in opened.names}
     quantities = [
@@ -177,5 +209,4 @@ def interpret(opened: Opened, options: Options) -> Observations:
     keep = np.any([quantity.keep for quantity in quantities], 0)
     covariates = covariate_fields(dataset, files, quantities[0].array, opened.covariates, keep)
     choices = record_choices(opened, covariates, options)
-    rest = opened.each, choices, opened.stored_times, opened.fit, opened.notes
-    return Observations(dataset, quantities, covariates, opened.sites, *rest)
+    return observations_of(opened, quantities, covariates, choices)

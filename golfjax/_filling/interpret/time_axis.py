@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from .. import phrases
-from ..memory import check_cells
+from ..memory import LONGEST_AXIS, check_cells
 from ..names import is_time
 from ..notes import Notes, listed
 from ..options import Options, as_list
@@ -23,7 +23,6 @@ from .resampling import resampled
 
 # Unasked, an axis grows by no more than this. Files may well be the few scenes worth keeping.
 _TABLE_GROWTH, _SERIES_GROWTH = 10, 2
-_MOST_STEPS = 10**8
 
 
 def _time_axis(array: xr.DataArray, options: Options) -> tuple[Hashable, Times] | None:
@@ -61,7 +60,7 @@ def _mention_strays(ordered: Times, dim: Hashable, notes: Notes) -> None:
 def _all_absent(steps: Steps, others: list[int]) -> Times:
     total = len(steps.ordered) + steps.absent_count
     remedy = "Look for a wrong date, or pass a longer --step"
-    check_cells([total], _MOST_STEPS, remedy)
+    check_cells([total], LONGEST_AXIS, remedy)
     check_cells([total, math.prod(others)], None, remedy)
     return steps.absent()
 

@@ -35,6 +35,9 @@ def needs_tiles(
     array, obstacle = opened.arrays[0], _obstacle(opened, options)
     sizes = dict(array.sizes) | ({"variable": len(opened.names)} if opened.names[1:] else {})
     fitted = {dim: size for dim, size in sizes.items() if dim not in opened.each}
+    remedy = f"Drop {obstacle or '--tile 0'} to allow tiles, split it with --each DIM"
+    if obstacle or options.tile == 0:  # what is too large along any axis needs no closer look
+        check_memory(sizes, memory_needed(sizes, fitted), options.max_memory, remedy)
     lines = [dim for dim in array.dims if fitted.get(dim, 1) > 1]
     times = [dim for dim in lines if describe_axis(array, dim).is_time]
     needed = memory_needed(
@@ -50,7 +53,6 @@ def needs_tiles(
     is_large = math.prod(fitted.values()) > (_LARGEST_STACK if is_stack else _LARGEST_IMAGE)
     is_large = is_large or needed > memory_limit(options.max_memory)
     if obstacle or options.tile == 0 or not (is_asked_for or is_large):
-        remedy = f"Drop {obstacle or '--tile 0'} to allow tiles, split it with --each DIM"
         check_memory(sizes, needed, options.max_memory, remedy)
         return False
     if has_result and (output is None or Path(output).suffix.lower() == ".csv"):

@@ -4,15 +4,17 @@ import contextlib
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+import netCDF4
 import xarray as xr
 
+from ..memory import check_shape
 from ..notes import Notes
 from ..options import Options
 from .classic import check_length
 from .formats import COMPRESSED, format_of, unpacked
 from .geotiff import read_geotiff
 from .grib import read_grib
+from .npy import read_npy
 from .paths import TEXT_SUFFIXES
 from .tables.frames import open_parquet, read_frame
 from .tables.layouts import read_table
@@ -40,6 +42,10 @@ def _read_zarr(path: Path) -> Groups:
     require_zarr()
     import zarr
 
+    for _, member in zarr.open_group(path, mode="r", use_consolidated=False).members(
+        max_depth=None
+    ):
+        check_shape(getattr(member, "shape", ()))
     groups = _open_groups(path, "zarr", consolidated=False)
     for group, dataset in groups.items():
         for name, variable in dataset.variables.items():
@@ -53,14 +59,25 @@ def _read_zarr(path: Path) -> Groups:
     return groups
 
 
+def _check_netcdf(path: Path) -> None:
+    """xarray reads the coordinates as it opens a file."""
+    with netCDF4.Dataset(path) as file:
+        groups = [file]
+        for group in groups:
+            groups += group.groups.values()
+            for variable in group.variables.values():
+                check_shape(variable.shape)
+
+
 def _read_grid(path: Path, kind: str | None, notes: Notes) -> Groups:
     if kind == "Zarr":
         return _read_zarr(path)
     if kind == "GeoTIFF":
         return {"": read_geotiff(path, notes)}
     if kind == "NumPy":
-        return {"": xr.DataArray(np.load(path, mmap_mode="r")).to_dataset(name="data")}
+        return {"": read_npy(path)}
     if kind == "HDF5":
+        _check_netcdf(path)
         return _open_groups(path, "netcdf4")
     if kind == "GRIB":
         return read_grib(path)
@@ -101,7 +118,8 @@ def _open_local(path: Path, kind: str | None, options: Options, notes: Notes) ->
     if kind == "Parquet":
         return {"": read_frame(open_parquet(path, options), options, notes)}
     try:
-        return _read_grid(path, kind, notes)  # xarray may have a plug-in for any format
+        # xarray may have a plug-in for any format. Workers need not share our working folder.
+        return _read_grid(path.absolute(), kind, notes)
     except (ImportError, PermissionError, MemoryError):
         raise
     except Exception as error:  # each format's library has its own kinds of error

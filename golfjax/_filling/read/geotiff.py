@@ -11,6 +11,7 @@ import xarray as xr
 from xarray.core import indexing
 
 from .. import dates
+from ..memory import check_shape
 from ..names import names_date
 from ..notes import Notes
 
@@ -84,6 +85,8 @@ def read_geotiff(path: Path, notes: Notes) -> xr.Dataset:
     with warnings.catch_warnings():
         rasterio, rioxarray = raster_libraries()
         warnings.filterwarnings("ignore", "(Scales|Offsets) differ across bands")
+        with rasterio.open(path) as file:
+            check_shape((file.count, *file.shape))
         with rasterio.open(path) as file, rioxarray.open_rasterio(path) as whole:
             kinds = [kind.name for kind in file.colorinterp]
             alpha = kinds.index("alpha") if "alpha" in kinds[1:] else None

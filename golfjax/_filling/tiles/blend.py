@@ -1,25 +1,25 @@
-"""From the pieces of overlapping tiles to one field with no seams."""
+"""From overlapping tiles to one field with no seams."""
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from ..assemble.fields import Latent
-from .lines import Index, crossing
-from .shelf import Parcel
+from .checkpoints import Checkpoint
+from .dimensions import Index, crossing
 from .tiling import Tile
 
 
-def blend(pieces: Iterable[tuple[Tile, Parcel | None]], cells: Sequence[Index]) -> Latent | None:
-    """On the grid of these cells. A piece covers the cells where its tile has weight.
+def blend(tiles: Mapping[Tile, Checkpoint | None], cells: Sequence[Index]) -> Latent | None:
+    """On the grid of these cells. A checkpoint covers the cells where its tile has weight.
 
     The "members" of two tiles are independent, so their weights' squares add up to 1, which keeps
     the variance. What they "inherited" from the far field they share, as they do the mean.
     """
     total, latent = np.zeros([len(own) for own in cells]), {}
-    for tile, parcel in pieces:
-        if parcel is None:
+    for tile, checkpoint in tiles.items():
+        if checkpoint is None:
             continue
         ours, theirs, weights = [], [], []
         for span, wanted in zip(tile.spans, cells, strict=True):
@@ -29,7 +29,7 @@ def blend(pieces: Iterable[tuple[Tile, Parcel | None]], cells: Sequence[Index]) 
             weights.append(span.weights[span.weights > 0][theirs[-1]])
         weight = functools.reduce(np.multiply, np.ix_(*weights))
         total[np.ix_(*ours)] += weight
-        for name, field in parcel.open().items():
+        for name, field in checkpoint.open().items():
             if name not in latent:
                 leading = field.shape[: field.ndim - total.ndim]
                 latent[name] = np.zeros(leading + total.shape, np.float32 if leading[1:] else float)

@@ -7,6 +7,7 @@ import threading
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import dask
 import distributed
 import numpy as np
 import pandas as pd
@@ -22,12 +23,20 @@ from ..interpret.reach import time_dim
 from ..interpret.variables import find
 from ..notes import Notes
 from ..options import Options
-from .lines import Block, Index, Line, crossing, describe_lines, slice_of
+from .dimensions import (
+    Block,
+    Dimension,
+    Index,
+    Slice,
+    block_edges,
+    crossing,
+    describe_dimensions,
+    slice_of,
+)
 
 # Readers of files change the warning filters, which all threads share.
 _READING = threading.Lock()
-
-Slice = tuple[int, ...]
+_BYTES_FOR_EVERY_WORKER = 2**23
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,14 +44,14 @@ class Reader:
     """Every mask, covariate and error that the `options` name is a variable of the `dataset`.
 
     `seen` has a bit for each site of each variable, by the key of a column of blocks along the
-    line `time`. Cells that are `hidden` in a block count as gaps, and then only they are wanted.
+    dimension `time`. Cells that are `hidden` in a block count as gaps, and are all that is wanted.
     """
 
     dataset: xr.Dataset
     names: list[str]
     sites: xr.Dataset | None
     options: Options
-    lines: list[Line]
+    dimensions: list[Dimension]
     along: str | None
     time: int | None
     keeps_seen_sites: bool
@@ -52,7 +61,7 @@ class Reader:
 
     @property
     def dims(self) -> list[str]:
-        return [line.dim for line in self.lines]
+        return [dimension.dim for dimension in self.dimensions]
 
     def entries(self, block: Block) -> list[Index]:
         return [np.arange(span.start, span.stop) for span in block]
@@ -62,11 +71,30 @@ class Reader:
 
     def load(self, entries: Sequence[Index]) -> xr.Dataset:
         part = self.dataset.isel(as_slices(dict(zip(self.dims, entries, strict=True))))
-        if part.chunks and distributed.futures_of(part):  # the data live on a cluster
-            with _cluster() as client:
-                return client.compute(part).result()
+        if dask.is_dask_collection(part) and (futures := distributed.futures_of(part)):
+            with _cluster(futures[0]) as client:
+                part = client.compute(part).result()
         with _READING:
             return loaded(part, scheduler="synchronous")
+
+    def corner_of_files(self) -> xr.Dataset:
+        """One cell of whatever a worker must read for itself."""
+        resident = [name for name, own in self.dataset.variables.items() if _is_resident(own)]
+        return self.dataset.drop_vars(resident).isel(
+            dict.fromkeys(self.dims, slice(1)), missing_dims="ignore"
+        )
+
+    def spread_over(self, client: distributed.Client) -> "Reader":
+        """What is in memory goes to the workers in blocks, and not whole to each."""
+        edges = zip(self.dims, block_edges(self.dimensions), strict=True)
+        chunks = {dim: tuple(np.diff(own).tolist()) for dim, own in edges}
+        dataset = self.dataset.copy()
+        for name, variable in self.dataset.variables.items():
+            is_large = variable.nbytes > _BYTES_FOR_EVERY_WORKER and name not in dataset.indexes
+            if is_large and _is_resident(variable) and not distributed.futures_of(variable):
+                blocks = variable.chunk({dim: chunks[str(dim)] for dim in variable.dims})
+                dataset.variables[name].data = client.persist(blocks.data)
+        return dataclasses.replace(self, dataset=dataset)
 
     def _hidden_among(self, entries: Sequence[Index]) -> np.ndarray:
         hidden = np.zeros((len(self.names), *map(len, entries)), bool)
@@ -80,26 +108,29 @@ class Reader:
     def _measure(
         self, part: xr.Dataset, entries: Sequence[Index], options: Options, notes: Notes
     ) -> list[Quantity]:
-        meanings = self.meanings[slice_of(self.lines, tuple(slice(e[0], None) for e in entries))]
+        meanings = self.meanings[
+            slice_of(self.dimensions, tuple(slice(e[0], None) for e in entries))
+        ]
         arrays = (part[name].transpose(*self.dims) for name in self.names)
         return [measure(part, {}, a, options, notes, meanings[str(a.name)]) for a in arrays]
 
     def _within_reach(self, block: Block) -> list[np.ndarray]:
         """A gap's length may show only beyond the block."""
         limits, wider = [limit.longest for limit in phrases.gap_limits(self.options.max_gap)], []
-        for line, span in zip(self.lines, block, strict=True):
+        for dimension, span in zip(self.dimensions, block, strict=True):
             lengths = [
-                n.total_seconds() / line.unit if isinstance(n, pd.Timedelta) else n for n in limits
+                n.total_seconds() / dimension.unit if isinstance(n, pd.Timedelta) else n
+                for n in limits
             ]
-            margin = line.is_in_order * (2 * int(max(lengths)) + 2)
+            margin = dimension.is_in_order * (2 * int(max(lengths)) + 2)
             wider.append(
-                slice(max(span.start - margin, 0), min(span.stop + margin, len(line.places)))
+                slice(max(span.start - margin, 0), min(span.stop + margin, len(dimension.places)))
             )
         entries = self.entries(tuple(wider))
         inner = tuple(
             slice(s.start - w.start, s.stop - w.start) for s, w in zip(block, wider, strict=True)
         )
-        periodic = [line.dim for line in self.lines if line.periodic]
+        periodic = [dimension.dim for dimension in self.dimensions if dimension.periodic]
         options = dataclasses.replace(self.options, periodic=periodic)
         return [q.keep[inner] for q in self._measure(self.load(entries), entries, options, Notes())]
 
@@ -129,9 +160,11 @@ class Reader:
 
     def window(self, cells: Sequence[Index]) -> tuple[list[Quantity], dict[str, np.ndarray]]:
         """The quantities and covariates in order of position, with every cell kept."""
-        entries = [line.entries(own) for line, own in zip(self.lines, cells, strict=True)]
-        # A window may run across the seam of a periodic line, where the coordinates jump.
-        wrapping = {line.dim for line in self.lines if line.periodic}
+        entries = [
+            dimension.entries(own) for dimension, own in zip(self.dimensions, cells, strict=True)
+        ]
+        # A window may run across the seam of a periodic dimension, where the coordinates jump.
+        wrapping = {dimension.dim for dimension in self.dimensions if dimension.periodic}
         part = self.load(entries)
         part = part.drop_vars(
             [k for k, c in part.coords.items() if c.dims and set(c.dims) <= wrapping]
@@ -145,12 +178,22 @@ class Reader:
         return [dataclasses.replace(q, keep=everywhere) for q in quantities], covariates
 
 
-def _cluster() -> contextlib.AbstractContextManager[distributed.Client]:
+def _is_resident(variable: xr.Variable) -> bool:
+    """Whether its values are in memory, if only as the chunks in a Dask graph."""
+    if variable.chunks is None:
+        return bool(variable._in_memory)  # noqa: SLF001
+    layers = variable.data.dask.layers.values()
+    tasks = (task for layer in layers if layer.is_materialized() for task in layer.values())
+    values = (getattr(task, "value", task) for task in tasks)
+    return any(isinstance(value, np.ndarray | distributed.Future) for value in values)
+
+
+def _cluster(future: distributed.Future) -> contextlib.AbstractContextManager[distributed.Client]:
     """A task that waits for others must give up its worker's thread."""
     try:
         distributed.get_worker()
     except ValueError:
-        return contextlib.nullcontext(distributed.default_client())
+        return contextlib.nullcontext(future.client)
     return distributed.worker_client()
 
 
@@ -177,11 +220,19 @@ def open_reader(opened: Opened, options: Options) -> Reader:
         "covariate": [adopt(given, "--covariate") for given in opened.covariates],
         "error": {name: adopt(phrases.error(given), "--error") for name, given in errors},
     }
-    lines, along = describe_lines(opened, options)
-    time = next((i for i, line in enumerate(lines) if line.kind == "steps"), None)
+    dimensions, along = describe_dimensions(opened, options)
+    time = next((i for i, dimension in enumerate(dimensions) if dimension.kind == "steps"), None)
     time = array.get_axis_num(time_dim(array, options)) if keeps_seen_sites else time
     options = dataclasses.replace(options, **named)
     used = named_variables(dataset, opened.names, options)
     unused = [k for k, c in dataset.coords.items() if c.ndim > 1 and k not in used]
-    rest = options, lines, along, time, keeps_seen_sites
-    return Reader(dataset.drop_vars(unused), opened.names, opened.sites, *rest)
+    return Reader(
+        dataset=dataset.drop_vars(unused),
+        names=opened.names,
+        sites=opened.sites,
+        options=options,
+        dimensions=dimensions,
+        along=along,
+        time=time,
+        keeps_seen_sites=keeps_seen_sites,
+    )

@@ -1,8 +1,9 @@
 """The filled dataset, as Dask arrays whose blocks are blended when they are asked for."""
 
-import operator
-from collections.abc import Sequence
+import dataclasses
+import uuid
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -10,23 +11,24 @@ import xarray as xr
 from ..assemble.dataset import as_dataset
 from ..assemble.fields import Fields, Latent, blank_fields, insert
 from ..interpret.observations import Opened
+from ..interpret.variables import arrays_of, companions
 from ..plan.parts import Part
 from .blend import blend
-from .engine import constant, task
-from .graph import Pieces
-from .lines import Block, all_blocks, block_edges, slice_of
+from .dimensions import Block, block_edges, slice_of
+from .engine import Shared
 from .reader import Reader
-from .shelf import Parcel
+from .stages import Mosaic
 from .survey import templates
-from .tiling import Tile
-from .window import Forms, parts_in
+from .window import parts_in
+
+Chunks = dict[str, tuple[int, ...]]
 
 
-def blended(
-    reader: Reader, block: Block, forms: Forms, pieces: Sequence[tuple[Tile, Parcel | None]]
-) -> tuple[list[Part], Latent | None]:
-    parts = parts_in(reader.block(block), forms)
-    latent = blend(pieces, [line.places[s] for line, s in zip(reader.lines, block, strict=True)])
+def blended(reader: Reader, mosaic: Mosaic, block: Block) -> tuple[list[Part], Latent | None]:
+    parts = parts_in(reader.block(block), mosaic.common_scales[slice_of(reader.dimensions, block)])
+    cells = [own.places[span] for own, span in zip(reader.dimensions, block, strict=True)]
+    tiles = mosaic.layout.levels[0].covering(cells)
+    latent = blend({tile: mosaic.filled.get(tile) for tile in tiles}, cells)
     for part in (part for part in parts if part.scale and part.gaps.any()):
         if latent is None or np.isnan(latent["mean"][part.layers][:, part.gaps]).any():
             raise ValueError(
@@ -36,11 +38,20 @@ def blended(
     return parts, latent
 
 
-def _block_fields(reader: Reader, block: Block, *rest: object) -> list[Fields]:
-    parts, latent = blended(reader, block, *rest)  # type: ignore[arg-type]
-    fields = [blank_fields(part.quantity.array.values, reader.options) for part in parts]
+@dataclasses.dataclass(frozen=True)
+class _Blending:
+    reader: Reader
+    mosaic: Mosaic
+    edges: list[list[int]]
+
+
+def _blend_block(shared: _Blending, block_id: tuple[int, ...] = ()) -> list[Fields]:
+    block = tuple(slice(*own[i : i + 2]) for own, i in zip(shared.edges, block_id, strict=True))
+    parts, latent = blended(shared.reader, shared.mosaic, block)
+    options = shared.reader.options
+    fields = [blank_fields(part.quantity.array.values, options) for part in parts]
     for own, part in zip(fields, parts, strict=True):
-        insert(own, part, latent, reader.options.level)
+        insert(own, part, latent, options.level)
     return fields
 
 
@@ -48,46 +59,64 @@ def _pick(fields: list[Fields], number: int, suffix: str) -> np.ndarray:
     return fields[number][suffix]
 
 
-def lazy_result(opened: Opened, reader: Reader, pieces: Pieces | None) -> xr.Dataset:
-    """With no pieces, a blank of the same form."""
-    chunks = tuple(tuple(np.diff(edges).tolist()) for edges in block_edges(reader.lines))
-    shape, corners = tuple(map(sum, chunks)), templates(reader)
-    results = np.empty([len(sizes) for sizes in chunks], object)
-    if pieces is not None:
-        shared = constant(reader)
-        for index, block in zip(np.ndindex(results.shape), all_blocks(reader.lines), strict=True):
-            forms, around = (
-                pieces.forms[slice_of(reader.lines, block)],
-                pieces.around(reader.lines, block),
-            )
-            results[index] = task(_block_fields, [shared], block, forms, around)
+def _blended_blocks(reader: Reader, mosaic: Mosaic, chunks: Chunks) -> da.Array:
+    """One blockwise layer, each of whose blocks is every field of every variable."""
+    token = uuid.uuid4().hex  # or Dask would hash all that is shared
+    shared = Shared(_Blending(reader, mosaic, block_edges(reader.dimensions)))
+    return da.map_blocks(
+        _blend_block,
+        dask.delayed(shared, name=f"mosaic-{token}", traverse=False)(),
+        chunks=tuple(chunks.values()),
+        meta=np.empty((0,) * len(chunks), object),
+        name=f"blend-{token}",
+    )
 
-    def field(number: int, suffix: str, like: np.ndarray) -> da.Array:
-        members = like.shape[: like.ndim - len(shape)]
-        if pieces is None:
-            return da.zeros(members + shape, dtype=like.dtype, chunks=members + chunks)
-        arrays = np.empty(results.shape, object)
-        for index in np.ndindex(results.shape):
-            size = members + tuple(map(operator.getitem, chunks, index))
-            picked = task(_pick, [results[index]], number, suffix)
-            arrays[index] = da.from_delayed(picked, size, like.dtype)
-        return da.block(arrays.tolist())
 
-    fields = [
-        {
-            suffix: field(i, suffix, like)
-            for suffix, like in blank_fields(c.values, reader.options).items()
-        }
-        for i, c in enumerate(corners)
-    ]
-    by_dim = dict(zip(reader.dims, chunks, strict=True))
-    source = opened.dataset.copy()
-    for name, coordinate in source.coords.items():
-        if coordinate.ndim > 1 and set(coordinate.dims) <= set(by_dim):
-            source.coords[name] = coordinate.variable.chunk({d: by_dim[d] for d in coordinate.dims})
-    arrays = []
-    for corner, own in zip(corners, fields, strict=True):
-        array = source[corner.name].transpose(*reader.dims).copy(deep=False, data=own[""])
+def _field(
+    blocks: da.Array | None, number: int, suffix: str, like: np.ndarray, chunks: Chunks
+) -> da.Array:
+    members = like.shape[: like.ndim - len(chunks)]
+    own = (*zip(members), *chunks.values())
+    if blocks is None:
+        return da.zeros(tuple(map(sum, own)), dtype=like.dtype, chunks=own)
+    return blocks.map_blocks(
+        _pick,
+        number,
+        suffix,
+        chunks=own,
+        new_axis=list(range(len(members))),
+        meta=np.empty((0,) * like.ndim, like.dtype),
+    )
+
+
+def _in_chunks(source: xr.Dataset, names: list[str], chunks: Chunks) -> xr.Dataset:
+    """What describes the grid is written in the result's chunks if it is large, or else whole."""
+    changed = {}
+    for name, variable in source.variables.items():
+        own = {dim: chunks.get(str(dim), -1) for dim in variable.dims}
+        if name in names or name in source.indexes:
+            continue
+        if len(own.keys() & chunks.keys()) > 1 and variable.dtype.kind in "fiub":
+            changed[name] = variable.chunk(own)
+        elif variable.chunks:
+            changed[name] = variable.compute()
+    coords = {name: changed.pop(name) for name in list(changed) if name in source.coords}
+    return source.assign_coords(coords).assign(changed)
+
+
+def lazy_result(opened: Opened, reader: Reader, mosaic: Mosaic | None) -> xr.Dataset:
+    """With no mosaic, a blank of the same form."""
+    edges = zip(reader.dims, block_edges(reader.dimensions), strict=True)
+    chunks = {dim: tuple(np.diff(own).tolist()) for dim, own in edges}
+    blocks = _blended_blocks(reader, mosaic, chunks) if mosaic else None
+    unused = set(opened.dataset.data_vars) - {*opened.names, *companions(opened.dataset)}
+    source = _in_chunks(opened.dataset.drop_vars(unused), opened.names, chunks)
+    arrays, fields = [], []
+    pairs = zip(templates(reader), arrays_of(source, opened.names), strict=True)
+    for number, (corner, stored) in enumerate(pairs):
+        blanks = blank_fields(corner.values, reader.options).items()
+        fields.append({end: _field(blocks, number, end, like, chunks) for end, like in blanks})
+        array = stored.transpose(*reader.dims).copy(deep=False, data=fields[-1][""])
         array.attrs, array.encoding = corner.attrs, corner.encoding
         arrays.append(array)
     return as_dataset(source, arrays, fields, reader.options.level)  # type: ignore[arg-type]

@@ -14,14 +14,16 @@ from ..interpret.measurements import judge, masked, tally_values
 from ..interpret.observations import check_observed
 from ..interpret.tallies import Tally, merge
 from ..interpret.values import thinned
+from ..memory import check_memory
 from ..notes import Notes
+from .dimensions import Block, Dimension, Index, Slice, all_blocks, block_edges, crossing, slice_of
 from .engine import Engine
-from .lines import Block, Index, Line, all_blocks, crossing, slice_of
-from .reader import Reader, Slice
+from .reader import Reader
 
 GRAIN = 8
 # Further than this from any observation, a cell feels what lies beyond a halo.
 DEEP = 16
+_BYTES_PER_GRAIN, _BYTES_PER_BLOCK = 48, 30_000
 
 Grains = Float[np.ndarray, "*grains"]
 
@@ -39,7 +41,9 @@ def _tally_block(reader: Reader, block: Block) -> list[tuple[Tally, Tally]]:
 
 def templates(reader: Reader) -> list[xr.DataArray]:
     """A corner of each variable, unpacked."""
-    corner = reader.load([np.arange(min(2, len(line.places))) for line in reader.lines])
+    corner = reader.load(
+        [np.arange(min(2, len(dimension.places))) for dimension in reader.dimensions]
+    )
     unmasked = dataclasses.replace(reader.options, mask=None)
     return [
         masked(corner, {}, corner[n].transpose(*reader.dims), unmasked)[0] for n in reader.names
@@ -48,12 +52,11 @@ def templates(reader: Reader) -> list[xr.DataArray]:
 
 def with_meanings(reader: Reader, engine: Engine, notes: Notes) -> Reader:
     """Markers and bounds are judged from the whole grid. Each slice has its own values."""
-    blocks, own_notes = all_blocks(reader.lines), {name: Notes() for name in reader.names}
+    blocks, own_notes = all_blocks(reader.dimensions), {name: Notes() for name in reader.names}
     by_slice: dict[Slice, list] = defaultdict(list)
-    for block, found in zip(
-        blocks, engine.map("Reading", _tally_block, reader, blocks), strict=True
-    ):
-        by_slice[slice_of(reader.lines, block)].append(found)
+    tallies = engine.map(_tally_block, reader, blocks, engine.progress("Reading", len(blocks)))
+    for block, found in zip(blocks, tallies, strict=True):
+        by_slice[slice_of(reader.dimensions, block)].append(found)
     meanings: dict[Slice, dict] = {key: {} for key in by_slice}
     for i, (name, array) in enumerate(zip(reader.names, templates(reader), strict=True)):
         totals = (merge(b[i][j] for own in by_slice.values() for b in own) for j in (0, 1))
@@ -71,8 +74,20 @@ def with_meanings(reader: Reader, engine: Engine, notes: Notes) -> Reader:
     return dataclasses.replace(reader, meanings=meanings)
 
 
-def grains_of(line: Line, cells: Index) -> Index:
-    return cells // {"each": 1, "sites": line.size}.get(line.kind, GRAIN)
+def grains_of(dimension: Dimension, cells: Index) -> Index:
+    return cells // {"each": 1, "sites": dimension.size}.get(dimension.kind, GRAIN)
+
+
+def _grains(dimensions: Sequence[Dimension]) -> list[int]:
+    return [int(grains_of(own, np.array(own.size - 1))) + 1 for own in dimensions]
+
+
+def check_size(reader: Reader) -> None:
+    """The survey is all that grows with the grid, at about a byte for each cell of an image."""
+    sizes = {own.dim: own.size for own in reader.dimensions}
+    blocks = math.prod(len(edges) - 1 for edges in block_edges(reader.dimensions))
+    needed = _BYTES_PER_GRAIN * math.prod(_grains(reader.dimensions)) + _BYTES_PER_BLOCK * blocks
+    check_memory(sizes, needed, reader.options.max_memory, "Fill it a part at a time")
 
 
 @dataclasses.dataclass
@@ -115,7 +130,7 @@ def _by_grain(counts: np.ndarray, grains: Sequence[Index]) -> Grains:
 
 
 def _survey_block(reader: Reader, block: Block) -> _Findings:
-    notes, lines, options = Notes(), reader.lines, reader.options
+    notes, dimensions, options = Notes(), reader.dimensions, reader.options
     quantities = reader.block(block, notes)
     values, keep = (
         np.array([q.array.values for q in quantities]),
@@ -125,7 +140,7 @@ def _survey_block(reader: Reader, block: Block) -> _Findings:
     sites = [seen.any(time), keep.any((0, *time)), seen.any((0, *time))] if time else []
     gaps = (keep & ~seen).reshape(len(keep), -1).sum(1).tolist()
 
-    cells = [line.places[span] for line, span in zip(lines, block, strict=True)]
+    cells = [dimension.places[span] for dimension, span in zip(dimensions, block, strict=True)]
     in_order = crossing(map(np.argsort, cells))
     values, seen, keep = values[in_order], seen[in_order], keep[in_order]
     is_all_wanted = (options.smooth or options.outliers) and not reader.hidden
@@ -133,28 +148,32 @@ def _survey_block(reader: Reader, block: Block) -> _Findings:
     for texture, layer, own in zip(marks["texture"], values, seen, strict=True):
         texture[own] = np.diff(layer[own], prepend=layer[own][:1]) != 0
     for kind in ("image", "steps"):
-        if axes := [1 + i for i, line in enumerate(lines) if line.kind == kind]:
+        if axes := [1 + i for i, dimension in enumerate(dimensions) if dimension.kind == kind]:
             marks[kind] = keep & (gap_depth(np, ~seen, axes) > DEEP)  # type: ignore[arg-type]
-    grains = [grains_of(line, np.sort(own)) for line, own in zip(lines, cells, strict=True)]
+    grains = [
+        grains_of(dimension, np.sort(own)) for dimension, own in zip(dimensions, cells, strict=True)
+    ]
     maps = {name: _by_grain(cells, grains) for name, cells in marks.items()}
     return _Findings(maps, int(keep.sum()), gaps, list(map(np.packbits, sites)), notes)
 
 
 def take_survey(reader: Reader, engine: Engine) -> Survey:
-    lines, blocks = reader.lines, all_blocks(reader.lines)
-    shape = [int(grains_of(line, line.places).max()) + 1 for line in lines]
+    dimensions, blocks = reader.dimensions, all_blocks(reader.dimensions)
+    shape = _grains(dimensions)
     survey = Survey(defaultdict(lambda: np.zeros(shape, np.float32)))
     columns: dict[tuple[int, ...], list[np.ndarray]] = {}
-    findings = engine.map("Surveying", _survey_block, reader, blocks)
+    findings = engine.map(_survey_block, reader, blocks, engine.progress("Surveying", len(blocks)))
     for block, found in zip(blocks, findings, strict=True):
-        pairs = zip(lines, block, strict=True)
-        grains = np.ix_(*(np.unique(grains_of(line, line.places[span])) for line, span in pairs))
+        pairs = zip(dimensions, block, strict=True)
+        grains = np.ix_(
+            *(np.unique(grains_of(dimension, dimension.places[span])) for dimension, span in pairs)
+        )
         for name, counts in found.maps.items():
             survey.maps[name][grains] += counts
         survey.kept += found.kept
         survey.textures[tuple(span.start for span in block)] = found.maps["texture"].sum()
         for name, count in zip(reader.names, found.gaps, strict=True):
-            key = slice_of(lines, block), name
+            key = slice_of(dimensions, block), name
             survey.gaps[key] = survey.gaps.get(key, 0) + count
         before = columns.get(column := reader.column(block), found.sites)
         columns[column] = [a | b for a, b in zip(before, found.sites, strict=True)]

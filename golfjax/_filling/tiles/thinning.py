@@ -6,7 +6,7 @@ import itertools
 import numpy as np
 
 from ..interpret.quantity import Quantity
-from .lines import Index, crossing
+from .dimensions import Index, crossing
 from .reader import Reader
 from .tiling import COARSENING, Tile
 
@@ -18,9 +18,11 @@ def _nearest_seen(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The values, errors and covariates of the nearest observation at any of these offsets."""
     around = []
-    for line, own, reach in zip(reader.lines, cells, reaches, strict=True):
+    for dimension, own, reach in zip(reader.dimensions, cells, reaches, strict=True):
         moved = own + reach[:, None]
-        moved = moved % line.size if line.periodic else np.clip(moved, 0, line.size - 1)
+        moved = (
+            moved % dimension.size if dimension.periodic else np.clip(moved, 0, dimension.size - 1)
+        )
         around.append(np.unique(moved, return_inverse=True))
     quantities, covariates = reader.window([distinct for distinct, _ in around])
     values = np.array([quantity.array.values for quantity in quantities])
@@ -46,7 +48,11 @@ def load_window(reader: Reader, tile: Tile) -> tuple[list[Quantity], dict[str, n
     So where an image is thinned, a missing cell takes the nearest observation that it stands for.
     """
     quantities, covariates = reader.window(tile.cells)
-    kinds = {line.kind for line, step in zip(reader.lines, tile.strides, strict=True) if step > 1}
+    kinds = {
+        dimension.kind
+        for dimension, step in zip(reader.dimensions, tile.strides, strict=True)
+        if step > 1
+    }
     if kinds != {"image"}:
         return quantities, covariates
     offsets = np.arange(COARSENING) - COARSENING // 2

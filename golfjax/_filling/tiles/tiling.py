@@ -9,24 +9,27 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .lines import Index, Line
+from .dimensions import Dimension, Index
 
 COARSENING = 4
 
 
-class Cut(NamedTuple):
-    """A tile has about `side` cells of its own along a line, and a `halo` at each end."""
+class Chunking(NamedTuple):
+    """A tile has about `side` cells of its own along a dimension, and a `halo` at each end.
+
+    They are the chunk and the depth of Dask's `map_overlap`.
+    """
 
     side: int
     halo: int
 
 
-Cuts = Mapping[str, Cut]  # by the kind of line
+Chunkings = Mapping[str, Chunking]  # by the kind of dimension
 
 
 @dataclasses.dataclass(frozen=True)
 class Span:
-    """A window along one line. It takes over from its neighbours around the `seams`.
+    """A window along one dimension. It takes over from its neighbours around the `seams`.
 
     The outer half of each halo has no weight, so that an edge never shows.
     """
@@ -53,9 +56,9 @@ class Span:
         return self.cells[self.weights > 0]
 
 
-def windows(size: int, cut: Cut, periodic: bool) -> list[Span]:
+def windows(size: int, chunking: Chunking, periodic: bool) -> list[Span]:
     """Windows of one length, so that one compiled program serves them all."""
-    side, margin = cut
+    side, margin = chunking
     if size <= side + 2 * margin:
         return [Span(0, size, size)]
     inner, outside = (size, margin) if periodic else (size - 2 * margin, 0)
@@ -94,9 +97,21 @@ class Tile:
         return [span.start + (span.length - 1) / 2 for span in self.spans]
 
 
+def tile_name(dimensions: Sequence[Dimension], tile: Tile) -> str:
+    """By the entries at its ends."""
+    words = []
+    for dimension, cells in zip(dimensions, tile.cells, strict=True):
+        first, last = dimension.entries(cells[[0, -1]])
+        if not dimension.periodic:
+            first, last = sorted((first, last))
+        if dimension.kind != "sites":
+            words.append(f"{dimension.dim} {first}" + f" to {last}" * (dimension.kind != "each"))
+    return f"[{', '.join(words)}{', thinned' * bool(tile.level)}]"
+
+
 @dataclasses.dataclass(frozen=True)
 class Level:
-    """The next level is coarser along the `thinned` lines, which are all of one `kind`."""
+    """The next level is coarser along the `thinned` dimensions, which are all of one `kind`."""
 
     number: int
     strides: tuple[int, ...]
@@ -110,11 +125,17 @@ class Level:
 
     def covering(self, cells: Sequence[Index]) -> list[Tile]:
         """The tiles that have a say in these cells of the level."""
-        places = [
-            [i for i, span in enumerate(spans) if _reaches(span, wanted)]
-            for spans, wanted in zip(self.spans, cells, strict=True)
-        ]
+        places = map(_reaching, self.spans, cells)
         return list(map(self.tile, itertools.product(*places)))
+
+
+def _reaching(spans: list[Span], cells: Index) -> list[int]:
+    """Windows are nearly evenly spaced, so only a few around each cell need a look."""
+    count, size = len(spans), spans[0].size
+    guesses = np.unique(cells * count // size)
+    margin = 1 + spans[0].length * count // size
+    near = np.unique((guesses[:, None] + np.arange(-margin, margin + 1)) % count)
+    return [i for i in near.tolist() if _reaches(spans[i], cells)]
 
 
 def _reaches(span: Span, cells: Index) -> bool:
@@ -123,23 +144,29 @@ def _reaches(span: Span, cells: Index) -> bool:
     return bool((inside > -span.blend / 2).any())
 
 
-def _spans(line: Line, stride: int, cuts: Cuts) -> list[Span]:
-    size = math.ceil(line.size / stride)
-    if line.kind == "each":
+def _spans(dimension: Dimension, stride: int, chunkings: Chunkings) -> list[Span]:
+    size = math.ceil(dimension.size / stride)
+    if dimension.kind == "each":
         return [Span(i, 1, size, (i, i + 1), 1) for i in range(size)]
     return (
-        windows(size, cuts[line.kind], line.periodic)
-        if line.has_neighbours
+        windows(size, chunkings[dimension.kind], dimension.periodic)
+        if dimension.has_neighbours
         else [Span(0, size, size)]
     )
 
 
-def levels(lines: Sequence[Line], cuts: Cuts) -> Iterator[Level]:
+def levels(dimensions: Sequence[Dimension], chunkings: Chunkings) -> Iterator[Level]:
     """Images are thinned until one window holds them, and only then the steps."""
-    strides = (1,) * len(lines)
+    strides = (1,) * len(dimensions)
     for number in itertools.count():
-        spans = [_spans(line, stride, cuts) for line, stride in zip(lines, strides, strict=True)]
-        kinds = [line.kind if own[1:] else None for line, own in zip(lines, spans, strict=True)]
+        spans = [
+            _spans(dimension, stride, chunkings)
+            for dimension, stride in zip(dimensions, strides, strict=True)
+        ]
+        kinds = [
+            dimension.kind if own[1:] else None
+            for dimension, own in zip(dimensions, spans, strict=True)
+        ]
         kind = next((kind for kind in ("image", "steps") if kind in kinds), None)
         thinned = tuple(kind is not None and own == kind for own in kinds)
         yield Level(number, strides, spans, kind, thinned)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,16 +11,16 @@ from ..options import Options
 from ..plan.jobs import Job
 from ..plan.parts import Part, make_scene
 from ..plan.scales import Scale
+from .checkpoints import digest
 from .reader import Reader
-from .shelf import digest
 from .thinning import load_window
 from .tiling import Tile
 
-# The scale of each variable over a whole slice, in whose units the pieces are blended.
-Forms = Sequence[Scale | None]
+# One for each variable, or None if it has no model. Tiles are blended in the common ones.
+Scales = Sequence[Scale | None]
 
 
-def parts_in(quantities: Sequence[Quantity], scales: Forms) -> list[Part]:
+def parts_in(quantities: Sequence[Quantity], scales: Scales) -> list[Part]:
     parts, start = [], 0
     for quantity, scale in zip(quantities, scales, strict=True):
         layers = slice(start, start := start + (scale.layers if scale else 0))
@@ -29,23 +30,30 @@ def parts_in(quantities: Sequence[Quantity], scales: Forms) -> list[Part]:
     return parts
 
 
-def by_layer(scales: Forms, name: str, axes: int) -> np.ndarray:
+def _by_layer(scales: Scales, name: str, axes: int) -> np.ndarray:
     """The "centres" or "spreads", to broadcast against layers with so many axes."""
     values = [value for scale in scales if scale for value in getattr(scale, name)]
     return np.reshape(values, (-1, *[1] * axes))
+
+
+class Units(NamedTuple):
+    """in the common scales = shift + stretch * in a tile's own"""
+
+    shift: np.ndarray
+    stretch: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
 class Window:
     reader: Reader
     tile: Tile
-    forms: Forms
+    common_scales: Scales
     quantities: list[Quantity]
     covariates: dict[str, np.ndarray]
 
     @classmethod
-    def load(cls, reader: Reader, tile: Tile, forms: Forms) -> "Window":
-        return cls(reader, tile, forms, *load_window(reader, tile))
+    def load(cls, reader: Reader, tile: Tile, common_scales: Scales) -> "Window":
+        return cls(reader, tile, common_scales, *load_window(reader, tile))
 
     def key(self, *more: object) -> str:
         """Of everything that a result depends on."""
@@ -59,44 +67,54 @@ class Window:
             *arrays,
             *self.covariates.values(),
             self.tile,
-            self.forms,
+            self.common_scales,
             self.options(0).record(),
             *more,
         )
 
     def layers(self) -> np.ndarray:
-        """In the units of the forms."""
-        parts = (part for part in parts_in(self.quantities, self.forms) if part.scale)
+        """In the common scales."""
+        parts = (part for part in parts_in(self.quantities, self.common_scales) if part.scale)
         return np.array([x for p in parts for x in p.scale.encode(p.quantity.snapped())])  # type: ignore[union-attr]
 
-    def scales(self, layers: np.ndarray, spreads: Sequence[Scale] | None = None) -> Forms:
+    def scales(self, layers: np.ndarray, spreads: Sequence[Scale] | None = None) -> Scales:
         """Centred on these layers, and with their spread, unless that is given."""
-        parts, given = parts_in(self.quantities, self.forms), iter(spreads or ())
+        parts, given = parts_in(self.quantities, self.common_scales), iter(spreads or ())
         scales: list[Scale | None] = []
-        for form, own in ((part.scale, layers[part.layers]) for part in parts):
-            if form is None:
+        for common, own in ((part.scale, layers[part.layers]) for part in parts):
+            if common is None:
                 scales.append(None)
                 continue
             # Sites measure one thing, and share one scale.
             seen = [x[~np.isnan(x)] for x in (own if self.reader.sites is None else [layers])]
-            units = list(zip(seen, form.centres, form.spreads, strict=True))
+            units = list(zip(seen, common.centres, common.spreads, strict=True))
             centres = [c + s * float(x.mean() if x.size else 0) for x, c, s in units]
             widths = [s * float(x.std() if x.size and np.ptp(x) else 1) for x, _, s in units]
             widths = list(next(given).spreads) if spreads else widths
-            scales.append(dataclasses.replace(form, centres=centres, spreads=widths))
+            scales.append(dataclasses.replace(common, centres=centres, spreads=widths))
         return scales
+
+    def units(self, own: Scales) -> Units:
+        axes, common = len(self.tile.spans), self.common_scales
+        spreads = _by_layer(common, "spreads", axes)
+        shift = (_by_layer(own, "centres", axes) - _by_layer(common, "centres", axes)) / spreads
+        return Units(shift, _by_layer(own, "spreads", axes) / spreads)
 
     def options(self, purpose: int, **changes: object) -> Options:
         """With a seed of the tile's own, so that the order of the work does not matter."""
         reader, tile = self.reader, self.tile
-        pairs = zip(reader.lines, tile.spans, strict=True)
-        wrapping = [line.dim for line, span in pairs if line.periodic and span.length == span.size]
+        pairs = zip(reader.dimensions, tile.spans, strict=True)
+        wrapping = [
+            dimension.dim
+            for dimension, span in pairs
+            if dimension.periodic and span.length == span.size
+        ]
         entropy = [reader.options.seed, purpose, tile.level, *tile.place]
         seed = int(np.random.SeedSequence(entropy).generate_state(1)[0] >> 1)
         fixed = {"periodic": wrapping or ["none"], "along": reader.along, "seed": seed}
         return dataclasses.replace(reader.options, **fixed | changes)  # type: ignore[arg-type]
 
-    def job(self, scales: Forms) -> Job:
+    def job(self, scales: Scales) -> Job:
         """A covariate that is flat in this window has nothing to say."""
         parts = parts_in(self.quantities, scales)
         seen = np.any([quantity.array.notnull() for quantity in self.quantities], 0)

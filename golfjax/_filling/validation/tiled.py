@@ -7,11 +7,11 @@ import numpy as np
 from ..assemble.dataset import Result
 from ..interpret.observations import Opened
 from ..options import Options
-from ..tiles.graph import make_pieces
-from ..tiles.lines import all_blocks, slice_of
+from ..tiles.checkpoints import Checkpoints
+from ..tiles.dimensions import all_blocks
 from ..tiles.result import blended
-from ..tiles.run import as_result, prepared
-from ..tiles.shelf import Shelf
+from ..tiles.run import as_result, checked_reader, on_engine
+from ..tiles.stages import fill_tiles
 from ..tiles.survey import survey_grid, take_survey
 from .trials import Outcomes, check_hidden, make_trial
 
@@ -20,9 +20,10 @@ _MOST_BLOCKS = 4
 
 def in_tiles(opened: Opened, share: float, options: Options) -> tuple[Result, Outcomes]:
     rng = np.random.default_rng(options.seed)
-    with prepared(opened, options, may_spawn=False) as (reader, engine):
+    in_memory = Checkpoints(None)
+    with on_engine(checked_reader(opened, options), in_memory, False) as (reader, engine):
         reader, survey = survey_grid(reader, engine, opened.notes)
-        blocks = all_blocks(reader.lines)
+        blocks = all_blocks(reader.dimensions)
         # Each block's chance goes with its observations, as each cell's does in one piece.
         textures = np.array([survey.textures[tuple(span.start for span in b)] for b in blocks])
         order = np.argsort(rng.exponential(size=len(blocks)) / (textures + 1e-9))
@@ -33,13 +34,12 @@ def in_tiles(opened: Opened, share: float, options: Options) -> tuple[Result, Ou
         hidden = [np.array([trial.hidden for trial in own]) for own in trials]
         reader = dataclasses.replace(reader, hidden=list(zip(chosen, hidden, strict=True)))
         survey = take_survey(reader, engine)
-        pieces, outcomes = make_pieces(reader, survey, opened.fit, engine, Shelf(None)), []
+        mosaic, outcomes = fill_tiles(reader, survey, opened.fit, engine, in_memory), []
         for block, own in zip(chosen, trials, strict=True):
-            forms = pieces.forms[slice_of(reader.lines, block)]
-            parts, latent = blended(reader, block, forms, pieces.around(reader.lines, block))
+            parts, latent = blended(reader, mosaic, block)
             outcomes.append([(t, t.law(part, latent)) for t, part in zip(own, parts, strict=True)])
         if len(chosen) < len(blocks):
             opened.notes.say(
                 f"Cells were hidden in {len(chosen)} of the grid's {len(blocks):,} blocks."
             )
-        return as_result(opened, reader, survey, pieces, options), outcomes
+        return as_result(opened, reader, survey, mosaic, options), outcomes

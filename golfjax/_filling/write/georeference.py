@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..interpret.axes import ROUNDING
+from ..interpret.axes import as_slices
 from ..interpret.variables import grid_mappings
 from ..names import is_latitude, is_longitude, is_x, is_y
+from ..timeline.intervals import ROUNDING
 
 _METRES = {"m": 1.0, "km": 1000.0, "ft": 0.3048, "feet": 0.3048, "us_survey_foot": 1200 / 3937}
 _METRES |= {
@@ -52,7 +53,7 @@ def in_raster_order(dataset: xr.Dataset, dim: Hashable) -> xr.Dataset:
             if np.abs(values[order] - line).max() <= ROUNDING * np.ptp(line) / max(
                 len(line) - 1, 1
             ):
-                return dataset.isel({dim: order}).assign_coords(
+                return dataset.isel(as_slices({dim: order})).assign_coords(
                     {dim: (dim, line, dataset[dim].attrs)}
                 )
     raise ValueError(f"A GeoTIFF needs {dim!r} to be evenly spaced numbers. Write NetCDF (.nc).")
@@ -101,7 +102,7 @@ def _from_coordinates(grid: xr.DataArray, stored: Any, crs: Any, attrs: dict) ->
 
     rows, columns = grid.dims
     if "xc" in grid.coords and "yc" in grid.coords and min(grid.shape) > 1:  # a rotated raster
-        corners = [grid[c].transpose(rows, columns).values[:2, :2] for c in ("xc", "yc")]
+        corners = [grid[c].transpose(rows, columns)[:2, :2].values for c in ("xc", "yc")]
         terms = [(c[0, 1] - c[0, 0], c[1, 0] - c[0, 0], c[0, 0]) for c in corners]
         return Affine(*terms[0], *terms[1]) * Affine.translation(-0.5, -0.5)
     if rows not in grid.coords or columns not in grid.coords or stored.b or stored.d:

@@ -1,9 +1,9 @@
 """GeoTIFF output."""
 
-import itertools
+import dataclasses
 import warnings
 import zlib
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 from xml.sax.saxutils import escape
@@ -17,7 +17,7 @@ from .georeference import georeference, in_raster_order, raster_dims
 
 _MOST_BANDS = 65535
 _BLOCK = 256
-_CACHE_BYTES = 2**28
+_CACHE_BYTES = 2**26
 
 
 def _label(value: np.ndarray) -> str:
@@ -78,32 +78,50 @@ def lay_out(dataset: xr.Dataset, names: list[str]) -> tuple[xr.Dataset, dict[str
     return rasters, profile
 
 
-def _windows(rasters: xr.Dataset, dtype: np.dtype) -> Iterator[tuple[int, tuple, np.ndarray]]:
-    """The band, the window and the values of each part. Lazy fields come a chunk at a time."""
-    first = next(iter(rasters.data_vars.values()))
-    edges = [np.cumsum([0, *sizes]).tolist() for sizes in first.chunks or zip(first.shape)]
-    for spans in itertools.product(*map(itertools.pairwise, edges)):
-        box = {dim: slice(*span) for dim, span in zip(first.dims, spans, strict=True)}
-        for key, array in rasters.reset_coords(drop=True).isel(box).compute().data_vars.items():
-            leading = tuple(box.get(dim, slice(None)) for dim in array.dims[:-2])
-            bands = np.ravel(rasters[key].encoding["bands"][leading]).tolist()
-            layers = np.ascontiguousarray(array.values, dtype).reshape(-1, *array.shape[-2:])
-            yield from zip(bands, itertools.repeat(spans[-2:]), layers)
+@dataclasses.dataclass
+class _Bands:
+    """The bands of one field, as an array to assign to. It remembers what it has `written`."""
+
+    file: Any
+    numbers: np.ndarray
+    written: list[tuple[int, tuple, int]]
+
+    def __setitem__(self, index: tuple[slice, ...], values: np.ndarray) -> None:
+        window = tuple((span.start, span.stop) for span in index[-2:])
+        layers = np.ascontiguousarray(values, self.file.dtypes[0]).reshape(-1, *values.shape[-2:])
+        for band, layer in zip(np.ravel(self.numbers[index[:-2]]).tolist(), layers, strict=True):
+            self.file.write(layer, band, window=window)
+            self.written.append((band, window, _checksum(layer)))
+
+
+def _write_bands(file: Any, rasters: xr.Dataset) -> list[tuple[int, tuple, int]]:
+    """Lazy fields come a chunk at a time, all from one graph."""
+    written: list[tuple[int, tuple, int]] = []
+    fields = [array.data for array in rasters.data_vars.values()]
+    targets: Any = [
+        _Bands(file, own.encoding["bands"], written) for own in rasters.data_vars.values()
+    ]
+    if isinstance(fields[0], np.ndarray):
+        for field, target in zip(fields, targets, strict=True):
+            target[tuple(slice(0, size) for size in field.shape)] = field
+    else:
+        import dask.array  # slow to import
+
+        dask.array.store(fields, targets, lock=False, scheduler="synchronous")
+    return written
 
 
 def write_geotiff(dataset: xr.Dataset, names: list[str], path: Path) -> None:
     """One band for each layer of each output variable, the filled values first."""
     with warnings.catch_warnings():
         rasterio, (rasters, profile) = raster_libraries()[0], lay_out(dataset, names)
-        attrs, written = dataset[names[0]].attrs | dataset.attrs, []
+        attrs = dataset[names[0]].attrs | dataset.attrs
         unwanted = ("ancillary_variables", "bidx", "ns")
         with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
             with rasterio.open(path, "w", **profile) as file:
                 _describe_bands(file, rasters)
                 file.update_tags(**{str(k): str(v) for k, v in attrs.items() if k not in unwanted})
-                for band, window, values in _windows(rasters, profile["dtype"]):
-                    file.write(values, band, window=window)
-                    written.append((band, window, _checksum(values)))
+                written = _write_bands(file, rasters)
             # GDAL only logs a write that fails as it closes the file.
             with rasterio.open(path) as file:
                 for band, window, checksum in written:

@@ -47,6 +47,16 @@ def rehearse_corner(
     times = {name: time.isel(corner, missing_dims="ignore") for name, time in stored_times.items()}
     with draft_of(output) as draft:
         _write_dataset(blank.isel(corner).compute(), names, times, draft)
+    if Path(output).suffix.lower() == ".zarr" and blank[names[0]].chunks:
+        with draft_of(output) as draft:  # whose chunks and encodings are those of the whole
+            write_zarr(blank, draft, stored_times, compute=False)
+
+
+def rehearse_plot(blank: xr.Dataset, name: str, path: PathLike) -> None:
+    from .plots import plot_fill  # matplotlib is slow to import
+
+    with draft_of(path) as draft:
+        plot_fill(blank.head(dict.fromkeys(blank[name].dims, 2)), name).savefig(draft, dpi=20)
 
 
 def rehearse(observations: Observations, options: Options, output: PathLike | None) -> None:

@@ -12,7 +12,9 @@ from ..read.files import require_zarr
 from .netcdf import storable
 
 
-def write_zarr(dataset: xr.Dataset, path: Path, stored_times: Mapping) -> None:
+def write_zarr(
+    dataset: xr.Dataset, path: Path, stored_times: Mapping, compute: bool = True
+) -> None:
     """Dask's tasks write their own chunks of a lazy dataset."""
     require_zarr()
     dataset = storable(dataset, stored_times)
@@ -25,4 +27,4 @@ def write_zarr(dataset: xr.Dataset, path: Path, stored_times: Mapping) -> None:
     # Zarr warns that strings and consolidated metadata are not yet in its specification.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="zarr")
-        dataset.to_zarr(path)
+        dataset.to_zarr(path, compute=compute)  # type: ignore[call-overload]

@@ -116,6 +116,20 @@ def test_a_table_with_no_header_loses_no_row(layout, saved):
     assert_is_the_frame(filled(saved(text))[0], ["data"])
 
 
+def test_row_numbers_with_a_point_and_a_spreadsheets_days_are_no_measurements(saved):
+    text = lines("n,time,air,wind", lambda i, t, a, w: f"{i}.0,{t},{a},{w}")
+    assert_is_the_frame(filled(saved(text))[0])
+    for header in (",air,wind", "Datum,air,wind"):
+        dataset, said = filled(saved(lines(header, lambda i, t, a, w: f"{44682 + i / 24},{a},{w}")))
+        assert list(dataset) == ["air", "wind"]
+        assert "If they count a spreadsheet's days" in said
+
+
+def test_blank_lines_around_one_separator_are_an_empty_table(saved):
+    with pytest.raises(ValueError, match="is empty"):
+        filled(saved("\n" * 9 + ";" + "\n" * 9))
+
+
 def test_a_column_of_codes_is_left_out_and_a_grid_of_them_is_refused():
     dataset, said = filled(FRAME.assign(weather_code=np.arange(48) % 5 * 10))
     assert_is_the_frame(dataset)

@@ -19,7 +19,8 @@ from golfjax._filling.tiles.engine import start_engine
 from golfjax._inference.prediction.problem import no_progress
 
 GAPPY = TERRAIN.where(~VOIDS)
-OPTIONS = {"tile": 16, "draws": 400, "ensemble": 1}
+OPTIONS = {"tile": 16, "draws": 64, "ensemble": 1}
+ONE_THREAD = "--nthreads", "1", "--no-nanny"
 
 
 def wait_for(condition):
@@ -31,27 +32,63 @@ def wait_for(condition):
 
 
 @pytest.fixture
-def cluster(tmp_path):
-    """The scheduler's address, and the two workers."""
-    record, local = tmp_path / "scheduler.json", ["--host", "127.0.0.1", "--no-dashboard"]
-    local += ["--dashboard-address", "127.0.0.1:0"]
+def start():
+    """Runs one of Dask's commands until the test ends."""
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     with contextlib.ExitStack() as stack:
 
-        def start(*arguments):
+        def start(*arguments, **how):
             command = [sys.executable, "-m", "dask", *arguments, *local]
-            process = stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
+            process = stack.enter_context(
+                subprocess.Popen(command, stderr=subprocess.DEVNULL, **how)
+            )
             stack.callback(process.kill)
             return process
 
-        start("scheduler", "--port", "0", "--scheduler-file", record)
-        text = wait_for(
-            lambda: record.exists() and record.read_text().endswith("}") and record.read_text()
-        )
-        address = json.loads(text)["address"]
-        workers = [start("worker", address, "--nthreads", "1", "--no-nanny") for _ in range(2)]
-        with distributed.Client(address, set_as_default=False) as client:
-            client.wait_for_workers(2, 120)
-        yield address, workers
+        yield start
+
+
+@pytest.fixture
+def address(start, tmp_path):
+    record = tmp_path / "scheduler.json"
+    start("scheduler", "--port", "0", "--scheduler-file", record)
+    wait_for(lambda: record.exists() and record.read_text().endswith("}"))
+    return json.loads(record.read_text())["address"]
+
+
+@pytest.fixture
+def cluster(start, address):
+    """The scheduler's address, and the two workers."""
+    workers = [start("worker", address, *ONE_THREAD) for _ in range(2)]
+    with distributed.Client(address, set_as_default=False) as client:
+        client.wait_for_workers(2, 120)
+    return address, workers
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        ("import sys; sys.modules['golfjax'] = None", "has no golfjax"),
+        ("import sys; sys.path.insert(0, '.')", "has another version of golfjax"),
+        ("import pathlib; pathlib.Path('in.nc').unlink(True)", "cannot use the files: .*in.nc"),
+    ],
+)
+def test_it_waits_for_a_worker_and_names_its_fault(
+    fault, message, start, address, tmp_path, capsys
+):
+    GAPPY.to_netcdf(tmp_path / "in.nc")
+    (folder := tmp_path / "golfjax").mkdir()
+    if "version" in message:
+        (folder / "__init__.py").touch()
+    else:
+        folder.rmdir()
+    pool = ThreadPoolExecutor(1)  # not waited for, since the fill ends with the scheduler
+    filling = pool.submit(quick_fill, tmp_path / "in.nc", scheduler=address, tile=16)
+    wait_for(lambda: "has no workers. Waiting" in capsys.readouterr().err)
+    start("worker", address, *ONE_THREAD, "--preload", fault, cwd=tmp_path)
+    with pytest.raises(OSError, match=f"The worker at tcp://127.0.0.1:[0-9]+ {message}"):
+        filling.result(120)
 
 
 def assert_same(found, expected):
@@ -63,12 +100,12 @@ def assert_same(found, expected):
 
 @pytest.mark.slow
 def test_a_lost_worker_costs_only_time(cluster, tmp_path, capsys):
-    (address, workers), shelf = cluster, tmp_path / ".out.zarr.tiles"
+    (address, workers), checkpoints = cluster, tmp_path / ".out.zarr.tiles"
     expected = quick_fill(GAPPY, **OPTIONS)
     GAPPY.to_netcdf(tmp_path / "in.nc")
 
     def kill_midway():
-        wait_for(lambda: len(list(shelf.glob("*.npz"))) >= 4)
+        wait_for(lambda: len(list(checkpoints.glob("*.npz"))) >= 4)
         workers[0].kill()
         return not (tmp_path / "out.zarr").exists()
 
@@ -88,7 +125,7 @@ def test_a_lost_worker_costs_only_time(cluster, tmp_path, capsys):
 @pytest.mark.slow
 def test_local_workers_give_the_same_result_and_stop(tmp_path):
     GAPPY.to_netcdf(tmp_path / "in.nc")
-    flags = ["--tile=16", "--draws=400", "--ensemble=1", "--method=map", "--workers=2"]
+    flags = ["--tile=16", "--draws=64", "--ensemble=1", "--method=map", "--workers=2"]
     command = [sys.executable, "-m", "golfjax", "fill", "in.nc", "-o", "out.nc", *flags]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)
     assert (done.returncode, done.stderr) == (0, "")
@@ -98,7 +135,7 @@ def test_local_workers_give_the_same_result_and_stop(tmp_path):
 
 @pytest.mark.slow
 def test_local_workers_listen_on_the_loopback_address_only():
-    with start_engine(Options(workers=1), 0, False, no_progress) as engine:
+    with start_engine(Options(workers=1), 0, False, no_progress, print) as engine:
         [worker] = map(psutil.Process, engine.client.run(lambda: psutil.Process().pid).values())
         sockets = [s for process in (psutil.Process(), worker) for s in process.net_connections()]
         assert {s.laddr.ip for s in sockets if s.status == psutil.CONN_LISTEN} == {"127.0.0.1"}

@@ -22,7 +22,7 @@ from scenes import (
 )
 
 import golfjax
-from golfjax._filling.tiles import graph, lines
+from golfjax._filling.tiles import dimensions, stages
 from golfjax._filling.validation.scores import score_fill
 
 GAPPY = TERRAIN.where(~VOIDS)
@@ -55,7 +55,7 @@ def test_tiles_fill_as_one_piece_does_and_say_so():
 )
 def test_any_format_is_read_and_written_block_by_block(given, made, tmp_path, monkeypatch):
     expected = tiled()
-    monkeypatch.setattr(lines, "_BLOCK_CELLS", 600)
+    monkeypatch.setattr(dimensions, "_BLOCK_CELLS", 600)
     source, data = tmp_path / f"in.{given}", GAPPY.to_dataset()
     if given == "tif":
         import rioxarray  # noqa: F401
@@ -83,7 +83,7 @@ def test_python_writes_a_lazy_array_and_returns_the_file(tmp_path):
 
 
 def test_an_interrupted_fill_resumes_unless_its_input_changed(tmp_path, monkeypatch, capsys):
-    source, output, fill_tile = tmp_path / "in.nc", tmp_path / "out.zarr", graph.fill_tile
+    source, output, fill_tile = tmp_path / "in.nc", tmp_path / "out.zarr", stages.fill_tile
     flags = (
         "fill",
         source,
@@ -108,7 +108,7 @@ def test_an_interrupted_fill_resumes_unless_its_input_changed(tmp_path, monkeypa
             return fill_tile(*arguments)
 
         with monkeypatch.context() as patch:
-            patch.setattr(graph, "fill_tile", a_few)
+            patch.setattr(stages, "fill_tile", a_few)
             assert command(*flags, "--overwrite") == 130
 
     GAPPY.to_netcdf(source)

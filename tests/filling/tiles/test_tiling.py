@@ -13,16 +13,16 @@ from golfjax._filling.interpret.observations import open_input
 from golfjax._filling.notes import Notes
 from golfjax._filling.options import Options
 from golfjax._filling.read.source import read
-from golfjax._filling.tiles import lines
+from golfjax._filling.tiles import dimensions
+from golfjax._filling.tiles.assignment import lay_out
 from golfjax._filling.tiles.blend import blend
+from golfjax._filling.tiles.checkpoints import Checkpoint, checkpoints_beside
 from golfjax._filling.tiles.engine import Engine
-from golfjax._filling.tiles.layout import lay_out
 from golfjax._filling.tiles.reader import open_reader
-from golfjax._filling.tiles.shelf import Parcel, Shelf
-from golfjax._filling.tiles.sizes import choose_cuts
+from golfjax._filling.tiles.sizes import choose_chunkings
 from golfjax._filling.tiles.survey import survey_grid
 from golfjax._filling.tiles.thinning import load_window
-from golfjax._filling.tiles.tiling import Cut, Tile, levels, windows
+from golfjax._filling.tiles.tiling import Chunking, Level, Tile, levels, windows
 from golfjax._inference.prediction.geometry import Geometry
 from golfjax._inference.prediction.predict import predict
 from golfjax._inference.prediction.problem import Estimates, Problem, Sampling, no_progress
@@ -31,7 +31,7 @@ from golfjax._inference.prediction.problem import Estimates, Problem, Sampling, 
 def surveyed(data, **options):
     chosen, notes = Options(**options), Notes()
     reader = open_reader(open_input(read(data, chosen), chosen), chosen)
-    return *survey_grid(reader, Engine(None, 1, no_progress, ""), notes), notes
+    return *survey_grid(reader, Engine(1, no_progress, ""), notes), notes
 
 
 @pytest.mark.parametrize("periodic", [False, True])
@@ -39,25 +39,28 @@ def test_weights_add_up_to_one_and_vanish_at_every_cut_edge(periodic):
     rng = np.random.default_rng(0)
     for _ in range(300):
         halo = int(rng.choice([8, 16, 64]))
-        size, cut = int(rng.integers(2, 900)), Cut(int(rng.integers(2 * halo, 300)), halo)
-        spans, total = windows(size, cut, periodic), np.zeros(size)
+        size, chunking = int(rng.integers(2, 900)), Chunking(int(rng.integers(2 * halo, 300)), halo)
+        spans, total = windows(size, chunking, periodic), np.zeros(size)
         for span in spans:
             total[span.cells] += span.weights
-            assert span.length == spans[0].length <= cut.side + 2 * halo
+            assert span.length == spans[0].length <= chunking.side + 2 * halo
             if spans[1:] and (periodic or span.start > 0):
                 assert not span.weights[: halo // 2 - 1].any()
         np.testing.assert_allclose(total, 1)
+        cells, level = rng.integers(size, size=2), Level(0, (1,), [spans], None, (False,))
+        weighty = [i for i, span in enumerate(spans) if np.isin(cells, span.own_cells).any()]
+        assert [tile.place[0] for tile in level.covering([cells])] == weighty
 
 
 def test_blended_members_keep_their_variance_and_what_they_share():
     rng, shared = np.random.default_rng(0), np.linspace(-1, 1, 4000)[:, None, None]
-    pieces = []
-    for i, span in enumerate(windows(100, Cut(32, 8), True)):
+    tiles = {}
+    for i, span in enumerate(windows(100, Chunking(32, 8), True)):
         cells = span.own_cells
         arrays = {"mean": 1.0 * cells[None], "members": rng.normal(size=(4000, 1, len(cells)))}
         arrays["inherited"] = 3 * shared + 0 * cells
-        pieces.append((Tile(0, (i,), (span,), (1,)), Parcel("", {}, arrays)))
-    latent = blend(pieces, [np.arange(100)[::-1]])
+        tiles[Tile(0, (i,), (span,), (1,))] = Checkpoint("", {}, arrays)
+    latent = blend(tiles, [np.arange(100)[::-1]])
     np.testing.assert_allclose(latent["mean"][0], np.arange(100)[::-1], atol=1e-9)
     np.testing.assert_allclose((latent["members"] - 3 * shared).std(0), 1, rtol=5 / np.sqrt(8000))
 
@@ -103,7 +106,7 @@ def test_the_errors_of_estimates_pass_on_as_the_dense_weights_say(monkeypatch):
     ids=str,
 )
 def test_blocks_are_read_as_the_whole_is(options, monkeypatch):
-    monkeypatch.setattr(lines, "_BLOCK_CELLS", 3000)
+    monkeypatch.setattr(dimensions, "_BLOCK_CELLS", 3000)
     rng, days = np.random.default_rng(0), np.arange("2020-01-01", "2020-01-21", dtype="M8[D]")
     coords = {
         "time": days.astype("M8[ns]"),
@@ -120,7 +123,7 @@ def test_blocks_are_read_as_the_whole_is(options, monkeypatch):
         observed(data, var="v", **options),
         surveyed(data, var="v", **options),
     )
-    blocks, [expected] = lines.all_blocks(reader.lines), whole.quantities
+    blocks, [expected] = dimensions.all_blocks(reader.dimensions), whole.quantities
     assert len(blocks) > 4
     for block in blocks:
         [found] = reader.block(block)
@@ -136,7 +139,9 @@ def test_the_work_follows_the_gaps():
     values = np.random.default_rng(0).normal(size=(1100, 1100))
     values[[100, 500, 900], [900, 100, 500]] = np.nan
     reader, survey, _ = surveyed(values)
-    layout = lay_out(reader.lines, survey, choose_cuts(reader.lines, survey, 1, None), False)
+    layout = lay_out(
+        reader.dimensions, survey, choose_chunkings(reader.dimensions, survey, 1, None), False
+    )
     assert sum(np.prod(tile.shape) for tile in layout.tiles) < values.size / 50
     assert not any(assignment.far_field for assignment in layout.tiles.values())
 
@@ -145,16 +150,21 @@ def test_a_thinned_copy_keeps_an_island_and_its_covariate():
     values = np.random.default_rng(0).normal(size=(100, 100))
     values[20:80, 20:80], values[41, 51] = np.nan, 7
     reader = surveyed(values, covariate=np.nan_to_num(2 * values), error=0.5)[0]
-    coarse = next(itertools.islice(levels(reader.lines, {"image": Cut(32, 8)}), 1, None))
+    coarse = next(itertools.islice(levels(reader.dimensions, {"image": Chunking(32, 8)}), 1, None))
     [quantity], covariates = load_window(reader, coarse.tile((0, 0)))
     assert quantity.array[10, 13] == 7
     assert (quantity.error[10, 13], *(field[10, 13] for field in covariates.values())) == (0.5, 14)
     np.testing.assert_array_equal(quantity.array[:5], values[:20:4, ::4])
 
 
-def test_a_parcel_that_a_crash_cut_off_is_made_again(tmp_path):
-    shelf = Shelf(tmp_path)
-    path = shelf.put("key", {"a": 1}, {"mean": np.arange(999.0)}).contents
-    assert shelf.find("key").about == {"a": 1}
+@pytest.fixture
+def checkpoints(tmp_path):
+    with checkpoints_beside(tmp_path / "out.nc") as found:
+        yield found
+
+
+def test_a_checkpoint_that_a_crash_cut_off_is_made_again(checkpoints):
+    path = checkpoints.put("key", {"a": 1}, {"mean": np.arange(999.0)}).contents
+    assert checkpoints.find("key").about == {"a": 1}
     path.write_bytes(path.read_bytes()[:4000])
-    assert shelf.find("key") is None
+    assert checkpoints.find("key") is None

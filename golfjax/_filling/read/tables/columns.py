@@ -83,11 +83,21 @@ class Column:
 
     @functools.cached_property
     def whole_numbers(self) -> Int[np.ndarray, " rows"] | None:
-        if self.distinct.dtype.kind == "f":
+        if self.distinct.dtype.kind == "f" and np.any(self.distinct % 1 != 0):
             return None
-        if not all(re.fullmatch(r"-?\d{1,18}", text, re.ASCII) for text in self.distinct):
+        whole = re.compile(rf"-?\d{{1,18}}([{self.spelling.decimal}]0+)?", re.ASCII)
+        if not all(map(whole.fullmatch, self.texts)):
             return None
-        return np.array(list(map(int, self.distinct)))[self.codes]
+        digits = (text.partition(self.spelling.decimal)[0] for text in self.texts)
+        return np.array(list(map(int, digits)))[self.codes]
+
+    @property
+    def counts_days(self) -> bool:
+        """As a spreadsheet writes the dates of our times when it has lost their format."""
+        is_likely = self.is_index or names_date(self.name)
+        if not (is_likely and set(self._kinds) == {"number"}):
+            return False
+        return 20_000 < self.numbers().min() < self.numbers().max() < 60_000
 
     @property
     def is_counter(self) -> bool:
@@ -190,7 +200,9 @@ class Column:
                 f"{name!r} holds {min(lost_digits or texts)}, a date of unknown layout. Pass "
                 "--date-format, as in %d%m%Y, or save the column again with all its digits."
             )
-        return self.numbers() if self.whole_numbers is None else self.whole_numbers
+        is_written_whole = not any(self.spelling.decimal in text for text in texts)
+        whole = self.whole_numbers if is_written_whole else None
+        return self.numbers() if whole is None else whole
 
 
 def is_word(cell: str) -> bool:
@@ -211,6 +223,8 @@ def with_names(columns: Sequence[Column]) -> Table:
                 name = "time"
             elif column.kind == "text":
                 name = "station" if column.repeats else "label"
+            elif column.counts_days and not column.is_counter:
+                name = "time"
             elif column.is_index or (name and place == 0):
                 name = "index"
             elif column is columns[-1] and column.kind == "number":

@@ -50,7 +50,8 @@ def _further_keys(
     """Stations and the like, which have no usual name, as long as they tell rows apart."""
     rows = len(next(iter(table.values())).codes)
     time = next((name for name in chosen if name in clocks), None)
-    times, found = clocks.get(time or ""), []
+    times = clocks.get(time or "")
+    found: list[str] = []
     possible = [n for n in candidates if table[n].repeats and table[n].is_complete]
     while True:
         others = [name for name in chosen + found if name != time]
@@ -83,7 +84,8 @@ def coordinate_columns(
     values = set(asked) or ({last} if is_value and table[last].kind == "number" else set())
     candidates = [name for name in table if name not in values or name in clocks]
     indexes = [n for n in candidates if table[n].is_index and len(table[n].distinct) > 1]
-    named = [n for n in candidates if n in clocks or names_coordinate(n) or n in indexes]
+    timed = [n for n in candidates if n in clocks or table[n].counts_days]
+    named = [n for n in candidates if n in timed or names_coordinate(n) or n in indexes]
     numbering = [n for n in candidates if n not in clocks and table[n].is_counter]
     # Row numbers are a coordinate only for want of a better one.
     is_row_number = {n: n == "index" or bare(n) == "id" or n not in named for n in numbering}

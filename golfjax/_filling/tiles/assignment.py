@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from .lines import Index, Line
+from .dimensions import Dimension, Index
 from .survey import Grains, Survey, grains_of
-from .tiling import COARSENING, Cuts, Level, Tile, levels
+from .tiling import COARSENING, Chunkings, Level, Tile, levels
 
 # One fit serves several tiles of an image, whose parameters change slowly.
 _TILES_PER_FIT = 8
@@ -21,66 +21,70 @@ _TEXTURE_TO_FIT = {"image": 0.4, "stack": 0.1}
 
 @dataclasses.dataclass(frozen=True)
 class Assignment:
-    """With no `donor`, nothing in the tile's slice and level varies."""
+    """It uses the fit of the tile `fitted`, which is None if nothing in its slice varies."""
 
-    donor: Tile | None
+    fitted: Tile | None
     far_field: list[Tile]
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    cuts: Cuts
+    chunkings: Chunkings
     levels: list[Level]
     tiles: dict[Tile, Assignment]
 
 
-def totals(lines: Sequence[Line], level: Level, counts: Grains, own: bool = False) -> np.ndarray:
+def totals(
+    dimensions: Sequence[Dimension], level: Level, counts: Grains, own: bool = False
+) -> np.ndarray:
     """For each tile, over its window, or over the part where it has weight."""
-    for axis, (line, spans, stride) in enumerate(
-        zip(lines, level.spans, level.strides, strict=True)
+    for axis, (dimension, spans, stride) in enumerate(
+        zip(dimensions, level.spans, level.strides, strict=True)
     ):
         runs = ((span.own_cells if own else span.cells)[:, None] * stride for span in spans)
-        cells = (np.minimum(run + np.arange(stride), line.size - 1) for run in runs)
-        grains = (np.unique(grains_of(line, run)) for run in cells)
+        cells = (np.minimum(run + np.arange(stride), dimension.size - 1) for run in runs)
+        grains = (np.unique(grains_of(dimension, run)) for run in cells)
         counts = np.stack([counts.take(chosen, axis).sum(axis) for chosen in grains], axis)
     return counts
 
 
-def spacing(lines: Sequence[Line]) -> np.ndarray:
+def spacing(dimensions: Sequence[Dimension]) -> np.ndarray:
     """Between neighbours. A fit holds best at its own sites, and in no other slice."""
-    return np.array([{"steps": 1e-3, "each": 1e9}.get(line.kind, 1.0) for line in lines])
+    return np.array(
+        [{"steps": 1e-3, "each": 1e9}.get(dimension.kind, 1.0) for dimension in dimensions]
+    )
 
 
-def _spread_out(points: np.ndarray, count: int) -> np.ndarray:
-    """Each next one is the furthest from those before it."""
-    chosen, distances = [0], np.full(len(points), np.inf)
-    while len(chosen) < min(count, len(points)):
-        distances = np.minimum(distances, np.linalg.norm(points - points[chosen[-1]], axis=1))
-        chosen.append(int(distances.argmax()))
-    return np.array(chosen)
+def _best_of_each_patch(places: np.ndarray, texture: np.ndarray, most: int) -> np.ndarray:
+    """With the smallest square patches of which at most so many are in use."""
+    places = places[np.argsort(-texture[tuple(places.T)], kind="stable")]
+    for side in itertools.count(1):
+        firsts = np.unique(places // side, axis=0, return_index=True)[1]
+        if len(firsts) <= most:
+            break
+    return places[firsts]
 
 
-def _donors(
-    lines: Sequence[Line], places: np.ndarray, texture: np.ndarray, cells: int
+def _places_to_fit(
+    dimensions: Sequence[Dimension], places: np.ndarray, texture: np.ndarray, cells: int
 ) -> np.ndarray:
     """For tiles of one slice, of so many `cells`, the place of a well-observed tile nearby."""
-    kind = "stack" if any(line.kind == "steps" for line in lines) else "image"
+    kind = "stack" if any(dimension.kind == "steps" for dimension in dimensions) else "image"
     candidates, scale = (
         np.argwhere(texture >= _TEXTURE_TO_FIT[kind] * texture.max()),
-        spacing(lines),
+        spacing(dimensions),
     )
 
     def nearest(among: np.ndarray) -> np.ndarray:
         return among[KDTree(among * scale).query(places * scale)[1]]
 
-    if kind == "stack" and sum(line.size > 1 for line in lines) > 1:
+    if kind == "stack" and sum(dimension.size > 1 for dimension in dimensions) > 1:
         return nearest(candidates)
     candidates = np.unique(nearest(candidates), axis=0)
-    candidates = candidates[np.argsort(-texture[tuple(candidates.T)], kind="stable")]
     count = max(
         math.ceil(len(places) / _TILES_PER_FIT), min(_FEW_FITS, _CELLS_OF_FEW_FITS // cells)
     )
-    return nearest(candidates[_spread_out(candidates, count)])
+    return nearest(_best_of_each_patch(candidates, texture, count))
 
 
 def far_cells(tile: Tile, level: Level) -> tuple[list[Index], list[Index]]:
@@ -91,11 +95,11 @@ def far_cells(tile: Tile, level: Level) -> tuple[list[Index], list[Index]]:
     return here, [span.cells[at] // step for (span, step), at in zip(pairs, here, strict=True)]
 
 
-def _assign_donors(
-    lines: Sequence[Line], level: Level, tiles: Sequence[Tile], texture: np.ndarray
+def _assign_fits(
+    dimensions: Sequence[Dimension], level: Level, tiles: Sequence[Tile], texture: np.ndarray
 ) -> dict[Tile, Tile]:
-    is_each = np.array([line.kind == "each" for line in lines])
-    donors: dict[Tile, Tile] = {}
+    is_each = np.array([dimension.kind == "each" for dimension in dimensions])
+    fitted: dict[Tile, Tile] = {}
     by_slice: dict[tuple, list[Tile]] = {}
     for tile in tiles:
         by_slice.setdefault(tuple(np.array(tile.place) * is_each), []).append(tile)
@@ -105,27 +109,31 @@ def _assign_donors(
         )
         if texture[index].any():
             places = np.array([tile.place for tile in own]) - corner
-            found = _donors(lines, places, texture[index], math.prod(own[0].shape)) + corner
-            donors |= dict(zip(own, map(level.tile, found), strict=True))
-    return donors
+            found = (
+                _places_to_fit(dimensions, places, texture[index], math.prod(own[0].shape)) + corner
+            )
+            fitted |= dict(zip(own, map(level.tile, found), strict=True))
+    return fitted
 
 
-def lay_out(lines: Sequence[Line], survey: Survey, cuts: Cuts, must_fit: bool) -> Layout:
+def lay_out(
+    dimensions: Sequence[Dimension], survey: Survey, chunkings: Chunkings, must_fit: bool
+) -> Layout:
     """With `must_fit`, even a grid with no gaps gets a tile."""
-    pyramid, tiles = list(levels(lines, cuts)), {}
-    wanted = totals(lines, pyramid[0], survey.maps["wanted"], own=True)
+    pyramid, tiles = list(levels(dimensions, chunkings)), {}
+    wanted = totals(dimensions, pyramid[0], survey.maps["wanted"], own=True)
     if must_fit and not wanted.any():
-        wanted.flat[totals(lines, pyramid[0], survey.maps["texture"]).argmax()] = 1
+        wanted.flat[totals(dimensions, pyramid[0], survey.maps["texture"]).argmax()] = 1
     needed = list(map(pyramid[0].tile, np.argwhere(wanted).tolist()))
     for level, coarser in itertools.zip_longest(pyramid, pyramid[1:]):
-        texture = totals(lines, level, survey.maps["texture"])
-        donors = _assign_donors(lines, level, needed, texture)
+        texture = totals(dimensions, level, survey.maps["texture"])
+        fitted = _assign_fits(dimensions, level, needed, texture)
         is_deep = np.zeros(texture.shape, bool)
         if level.kind:
-            is_deep = (totals(lines, level, survey.maps[level.kind]) > 0) | (texture == 0)
+            is_deep = (totals(dimensions, level, survey.maps[level.kind]) > 0) | (texture == 0)
         for tile in needed:
-            sees_far = is_deep[tile.place] and tile in donors
+            sees_far = is_deep[tile.place] and tile in fitted
             far_field = coarser.covering(far_cells(tile, level)[1]) if sees_far else []
-            tiles[tile] = Assignment(donors.get(tile), far_field)
+            tiles[tile] = Assignment(fitted.get(tile), far_field)
         needed = list(dict.fromkeys(far for tile in needed for far in tiles[tile].far_field))
-    return Layout(cuts, pyramid, tiles)
+    return Layout(chunkings, pyramid, tiles)

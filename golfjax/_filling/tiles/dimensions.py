@@ -1,6 +1,7 @@
 """The dimensions of a grid, as far as cutting it up is concerned."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Iterable, Sequence
@@ -17,6 +18,7 @@ from ..plan.scene import describe_axes, kalman_axis
 
 Index = Int[np.ndarray, " cells"]
 Block = tuple[slice, ...]  # entries of each dimension, in the user's order
+Slice = tuple[int, ...]  # the entry of each `--each` dimension
 
 _BLOCK_CELLS = 2**20
 _SHORTEST_BLOCK = 8
@@ -24,7 +26,7 @@ _SAMPLE_SIDE = 48
 
 
 @dataclasses.dataclass(frozen=True)
-class Line:
+class Dimension:
     """Entry i of the user's array is cell `places[i]`, and cells are in order of position.
 
     Tiles cut an `image` or the `steps` of a stack. `sites` stay together, and `each` is sliced.
@@ -37,7 +39,7 @@ class Line:
     origin: float = 0.0
     unit: float = 1.0
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         return int(self.places.max()) + 1
 
@@ -45,18 +47,22 @@ class Line:
     def has_neighbours(self) -> bool:
         return self.kind in ("image", "steps")
 
-    @property
+    @functools.cached_property
     def is_in_order(self) -> bool:
         """Whether a run of entries is a run of cells, with all its neighbours beside it."""
-        steps = set(np.diff(self.places).tolist())
+        steps = set(np.unique(np.diff(self.places)).tolist())
         return self.has_neighbours and not self.periodic and steps in ({1}, {-1})
 
+    @functools.cached_property
+    def _first_entries(self) -> Index:
+        return np.unique(self.places, return_index=True)[1]
+
     def entries(self, cells: Index) -> Index:
-        return np.unique(self.places, return_index=True)[1][cells]
+        return self._first_entries[cells]
 
 
-def describe_lines(opened: Opened, options: Options) -> tuple[list[Line], str | None]:
-    """A line for each dimension, and the Kalman axis."""
+def describe_dimensions(opened: Opened, options: Options) -> tuple[list[Dimension], str | None]:
+    """And the Kalman axis."""
     whole = opened.arrays[0]
     array = whole.isel(dict.fromkeys(opened.each, slice(1)))
     axes = describe_axes(array, options.periodic)
@@ -67,39 +73,44 @@ def describe_lines(opened: Opened, options: Options) -> tuple[list[Line], str | 
     first = kalman_axis(axes, unpack(loaded(array.isel(middle))).values.squeeze(), options.along)
     along = None if first is None else axes[first]
     is_plane = len(axes) == 2 and opened.sites is None and not any(a.scattered for a in axes)
-    lines = {
-        str(dim): Line(str(dim), "each" if dim in opened.each else "sites", np.arange(size))
+    dimensions = {
+        str(dim): Dimension(str(dim), "each" if dim in opened.each else "sites", np.arange(size))
         for dim, size in whole.sizes.items()
     }
     for axis in axes:
         if axis is along or not (axis.scattered or axis.is_labelled):
             kind = "steps" if axis is along and (axis.is_time or not is_plane) else "image"
             place = float(axis.origin), float(axis.unit)
-            lines[axis.name] = Line(axis.name, kind, axis.places, axis.periodic, *place)
-    return list(lines.values()), along.name if along is not None else None
+            dimensions[axis.name] = Dimension(axis.name, kind, axis.places, axis.periodic, *place)
+    return list(dimensions.values()), along.name if along is not None else None
 
 
-def block_edges(lines: Sequence[Line]) -> list[list[int]]:
+def block_edges(dimensions: Sequence[Dimension]) -> list[list[int]]:
     """Where the blocks that are read and written in one go begin and end."""
-    sides = [1 if line.kind == "each" else len(line.places) for line in lines]
-    free = [i for i, line in enumerate(lines) if line.is_in_order]
+    sides = [1 if dimension.kind == "each" else len(dimension.places) for dimension in dimensions]
+    free = [i for i, dimension in enumerate(dimensions) if dimension.is_in_order]
     while free and math.prod(sides) > _BLOCK_CELLS:
         longest = max(free, key=sides.__getitem__)
         if sides[longest] <= _SHORTEST_BLOCK:
             break
         sides[longest] = 1 << (sides[longest] - 1).bit_length() - 1
-    sizes = (len(line.places) for line in lines)
+    sizes = (len(dimension.places) for dimension in dimensions)
     return [[*range(0, size, side), size] for size, side in zip(sizes, sides, strict=True)]
 
 
-def all_blocks(lines: Sequence[Line]) -> list[Block]:
-    spans = (itertools.starmap(slice, itertools.pairwise(edges)) for edges in block_edges(lines))
+def all_blocks(dimensions: Sequence[Dimension]) -> list[Block]:
+    spans = (
+        itertools.starmap(slice, itertools.pairwise(edges)) for edges in block_edges(dimensions)
+    )
     return list(itertools.product(*spans))
 
 
-def slice_of(lines: Sequence[Line], block: Block) -> tuple[int, ...]:
-    """Which `--each` slice a block is in."""
-    return tuple(s.start for line, s in zip(lines, block, strict=True) if line.kind == "each")
+def slice_at(dimensions: Sequence[Dimension], place: Sequence[float]) -> Slice:
+    return tuple(int(at) for own, at in zip(dimensions, place, strict=True) if own.kind == "each")
+
+
+def slice_of(dimensions: Sequence[Dimension], block: Block) -> Slice:
+    return slice_at(dimensions, [span.start for span in block])
 
 
 def crossing(indices: Iterable[np.ndarray]) -> Any:

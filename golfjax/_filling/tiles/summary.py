@@ -9,38 +9,29 @@ from ..assemble.dataset import headline
 from ..assemble.remarks import mention_curves, mention_spikes, mention_unseen, no_model
 from ..assemble.summary import Report, Summary
 from ..interpret.observations import Opened
-from ..notes import Notes
+from ..notes import Notes, listed
 from ..options import Options
-from .graph import Pieces
 from .reader import Reader
+from .stages import Mosaic
 from .survey import Survey
-from .tiling import Tile
+from .tiling import tile_name
 
 
-def _name(reader: Reader, tile: Tile) -> str:
-    """By the entries at its ends."""
-    ends = (
-        line.entries(cells[[0, -1]]) for line, cells in zip(reader.lines, tile.cells, strict=True)
-    )
-    words = [
-        f"{line.dim} {first}" + f" to {last}" * (line.kind != "each")
-        for line, (first, last) in zip(reader.lines, ends, strict=True)
-        if line.kind != "sites"
-    ]
-    return f"[{', '.join(words)}{', thinned' * bool(tile.level)}]"
-
-
-def _overall(reader: Reader, pieces: Pieces) -> Report | None:
+def _overall(reader: Reader, mosaic: Mosaic) -> Report | None:
     """The usual model, the worst figures, and each kind of doubt with its tiles."""
     fits, draws = (
-        [(tile, Report(**parcel.about["report"])) for tile, parcel in own.items() if parcel]
-        for own in (pieces.fits, pieces.parcels)
+        [
+            (tile, Report(**checkpoint.about["report"]))
+            for tile, checkpoint in own.items()
+            if checkpoint
+        ]
+        for own in (mosaic.fits, mosaic.filled)
     )
     doubts: dict[str, tuple[str, list[str]]] = {}
     for tile, found in fits + draws:
         for doubt in found.doubts:
             doubts.setdefault(re.sub(r"[\d.]+", "", doubt), (doubt, []))[1].append(
-                _name(reader, tile)
+                tile_name(reader.dimensions, tile)
             )
     if not (fine := [found for tile, found in draws if tile.level == 0]):
         return None
@@ -58,7 +49,7 @@ def _overall(reader: Reader, pieces: Pieces) -> Report | None:
         sum(found.held_out for found in fine),
         float(np.median([found.widening for found in fine])),
         [
-            f"Tile {names[0]}: {doubt}" + f" Likewise {', '.join(names[1:])}." * bool(names[1:])
+            f"Tile {names[0]}: {doubt}" + f" Likewise {listed(names[1:], 30)}." * bool(names[1:])
             for doubt, names in (
                 (doubt, list(dict.fromkeys(names))) for doubt, names in doubts.values()
             )
@@ -66,11 +57,11 @@ def _overall(reader: Reader, pieces: Pieces) -> Report | None:
     )
 
 
-def _count_filled(reader: Reader, survey: Survey, pieces: Pieces, notes: Notes) -> int:
-    filled, each = 0, [line.dim for line in reader.lines if line.kind == "each"]
+def _count_filled(reader: Reader, survey: Survey, mosaic: Mosaic, notes: Notes) -> int:
+    filled, each = 0, [dimension.dim for dimension in reader.dimensions if dimension.kind == "each"]
     for (key, name), gaps in survey.gaps.items():
         values = reader.meanings[key][name].values.distinct
-        has_model = pieces.forms[key][reader.names.index(name)] is not None
+        has_model = mosaic.common_scales[key][reader.names.index(name)] is not None
         filled += gaps * (has_model or len(values) > 0)
         if gaps and not has_model:
             label = ", ".join(
@@ -82,31 +73,34 @@ def _count_filled(reader: Reader, survey: Survey, pieces: Pieces, notes: Notes) 
 
 
 def summarise(
-    opened: Opened, reader: Reader, survey: Survey, pieces: Pieces, options: Options
+    opened: Opened, reader: Reader, survey: Survey, mosaic: Mosaic, options: Options
 ) -> Summary:
-    notes, level = opened.notes, pieces.layout.levels[0]
+    notes, level = opened.notes, mosaic.layout.levels[0]
     mention_curves(opened.arrays[0], notes)
-    mention_unseen(survey.unseen_sites * (sum(line.size > 1 for line in reader.lines) > 1), notes)
-    shares = [fit.about["spikes"] for tile, fit in pieces.fits.items() if tile.level == 0]
+    mention_unseen(
+        survey.unseen_sites * (sum(dimension.size > 1 for dimension in reader.dimensions) > 1),
+        notes,
+    )
+    shares = [fit.about["spikes"] for tile, fit in mosaic.fits.items() if tile.level == 0]
     mention_spikes(
         {n: float(np.median([s.get(n, 0) for s in shares] or 0)) for n in reader.names}, notes
     )
     if not any(survey.gaps.values()):
         notes.say("There are no gaps.")
-    filled = _count_filled(reader, survey, pieces, notes)
+    filled = _count_filled(reader, survey, mosaic, notes)
     summary = Summary(notes)
     summary.headline = headline(filled, survey.kept, reader.names)
-    if found := _overall(reader, pieces):
+    if found := _overall(reader, mosaic):
         summary.add_report(found, options.method_name)
 
-    fine = sum(tile.level == 0 for tile in pieces.parcels)
-    total, coarse = np.prod([len(spans) for spans in level.spans]), len(pieces.parcels) - fine
+    fine = sum(tile.level == 0 for tile in mosaic.filled)
+    total, coarse = np.prod([len(spans) for spans in level.spans]), len(mosaic.filled) - fine
     window = " x ".join(str(spans[0].length) for spans in level.spans if spans[0].length > 1)
     summary.lines.append(
         f"Filled in tiles: {fine:,} of {total:,} windows of {window} cells needed work"
         + f", and {coarse:,} on thinned copies gave the far field" * bool(coarse)
-        + f"; {len(pieces.fits):,} were fitted. The figures above are the worst tile's. See --tile."
+        + f"; {len(mosaic.fits):,} were fitted. The figures above are the worst tile's. See --tile."
     )
-    if resumed := sum(parcel.is_resumed for parcel in pieces.parcels.values() if parcel):
+    if resumed := sum(checkpoint.is_resumed for checkpoint in mosaic.filled.values() if checkpoint):
         summary.of_this_run.append(f"Resumed: {resumed:,} tiles were finished before.")
     return summary
