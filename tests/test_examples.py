@@ -125,6 +125,7 @@ def stand_in_data(tmp_path):
         ("accuracy --sets noaa --methods default pydineof scipy", "pyDINEOF"),
         ("speed --only likelihoods iterations sweeps fills --jobs heaton", "| heaton |"),
         ("tiles --only voids", "| voids |"),
+        ("scheduling --only tiles", "a local cluster"),
     ],
 )
 def test_quick_benchmarks_print_their_tables(command, expected, stand_in_data):

@@ -139,7 +139,8 @@ def _reaching(spans: list[Span], cells: Index) -> list[int]:
 
 
 def _reaches(span: Span, cells: Index) -> bool:
-    centres = span.start + (cells - span.start) % span.size + 0.5
+    offsets = (cells - span.start) % span.size
+    centres = span.start + offsets[offsets < span.length] + 0.5
     inside = np.minimum(centres - span.seams[0], span.seams[1] - centres)
     return bool((inside > -span.blend / 2).any())
 
