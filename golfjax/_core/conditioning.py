@@ -78,7 +78,7 @@ def laplace_posterior(
     system = factorise(covariance, find_gaps(everywhere, ~seen))
     centre = jnp.broadcast_to(mean, seen.shape)
 
-    def solve(pseudo: Pseudo) -> Field:
+    def solve(pseudo: Pseudo, _guess: Field) -> Field:
         weight, residual = seen / pseudo.variances, pseudo.values - centre
         tether, zero = Tether(weight, weight * residual), jnp.zeros_like(centre)
         step = joint_step(system, zero, zero, Goal(min(tolerance, 1e-2)), None, tether)

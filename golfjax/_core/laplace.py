@@ -38,8 +38,9 @@ class Pseudo(NamedTuple):
         return -(squares + jnp.log(self.variances) + LOG_TWO_PI) / 2
 
 
-# From pseudo-observations to the inverse of their covariance times their residual.
-Solve = Callable[[Pseudo], Fields]
+# From pseudo-observations to the inverse of their covariance times their residual. The second
+# argument is a guess at that answer, and the derivatives are as good as the guess.
+Solve = Callable[[Pseudo, Fields], Fields]
 
 
 class _Newton(NamedTuple):
@@ -51,10 +52,13 @@ class _Newton(NamedTuple):
     steps: Int[Array, ""]
 
 
-def pseudo_observations(log_likelihood: LogLikelihood, field: Fields) -> Pseudo:
+def pseudo_observations(
+    log_likelihood: LogLikelihood, field: Fields, *, holds_curvature: bool = False
+) -> Pseudo:
     slope_at = jax.grad(lambda f: jnp.sum(log_likelihood(f)))
     slope, curvature = jax.jvp(slope_at, (field,), (jnp.ones_like(field),))
     weights = jnp.maximum(-curvature, _LEAST_WEIGHT)
+    weights = lax.stop_gradient(weights) if holds_curvature else weights
     return Pseudo(field + slope / weights, 1 / weights)
 
 
@@ -63,16 +67,16 @@ def find_mode(
 ) -> Fields:
     """At the seen cells, or NaN if it was not found. Its first derivatives are exact."""
 
-    def newton(field: Fields) -> tuple[Fields, Fields, Pseudo]:
-        pseudo = pseudo_observations(log_likelihood, field)
-        pull = jnp.where(seen, solve(pseudo), 0)
+    def newton(state: _Newton) -> tuple[Fields, Fields, Pseudo]:
+        pseudo = pseudo_observations(log_likelihood, state.field, holds_curvature=True)
+        pull = jnp.where(seen, solve(pseudo, state.pull), 0)
         return jnp.where(seen, pseudo.values - pseudo.variances * pull, mean), pull, pseudo
 
     def objective(field: Fields, pull: Fields) -> Array:
         return lax.stop_gradient(jnp.sum(log_likelihood(field) - pull * (field - mean) / 2))
 
     def damped(state: _Newton) -> _Newton:
-        field, pull, pseudo = lax.stop_gradient(newton(state.field))
+        field, pull, pseudo = lax.stop_gradient(newton(state))
         before = objective(state.field, state.pull)
         slack = 100 * jnp.finfo(before.dtype).eps * (jnp.abs(before) + seen.size)
 
@@ -94,8 +98,8 @@ def find_mode(
         centre, jnp.zeros_like(centre), jnp.full((), jnp.inf, centre.dtype), jnp.int32(0)
     )
     end = lax.while_loop(lambda s: (s.change > _TOLERANCE) & (s.steps < _MOST_STEPS), damped, start)
-    # At the mode, a Newton step has the derivatives of the mode itself.
-    return jnp.where(end.change <= _TOLERANCE, newton(end.field)[0], jnp.nan)
+    # At the mode, a Newton step has the derivatives of the mode itself, even at a fixed curvature.
+    return jnp.where(end.change <= _TOLERANCE, newton(end)[0], jnp.nan)
 
 
 def quadrature(mean: Fields, variance: Fields) -> tuple[np.ndarray, Fields]:

@@ -1,11 +1,13 @@
 """The exact likelihood of the observed cells, by whichever route costs less."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .covariance import Covariance, Field, Scalar
@@ -40,6 +42,21 @@ class Route(NamedTuple):
         if not len(self.cells):
             return covariance.log_density(residual)
         return completed_log_density(self.cells, covariance, residual, seen, variance)
+
+    def solve(
+        self, covariance: Covariance, residual: Field, seen: Cells, variance: Field, guess: Field
+    ) -> Field:
+        """The inverse of the seen cells' covariance, times their residual.
+
+        If the `guess` is that answer x, its derivative by K is that of the residual less K x.
+        One product with K is far cheaper to differentiate than the filter.
+        """
+        if covariance.links is None:
+            live = {"scale": covariance.scale, "trend_basis": covariance.trend_basis}
+            product = dataclasses.replace(covariance, **lax.stop_gradient(live)).multiply(guess)
+            residual -= product - lax.stop_gradient(product)
+            covariance = dataclasses.replace(lax.stop_gradient(covariance), **live)
+        return -jax.grad(self.log_density, 1)(covariance, residual, seen, variance)
 
     def leave_one_out(
         self, covariance: Covariance, residual: Field, seen: Cells, variance: Field

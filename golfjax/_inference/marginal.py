@@ -136,15 +136,12 @@ class Marginal(Distribution):
             covariance, ~seen | (self.error is not None and np.greater(self.error, 0))
         )
 
-    def _each(self, method: Any, seen: Any, observations: Pseudo) -> Any:
-        def apply(
-            covariance: Covariance, mean: Array, y: Array, seen: Array, variance: Array
-        ) -> Any:
-            return method(covariance, jnp.where(seen, y, 0) - mean, seen, variance)
+    def _each(self, method: Any, seen: Any, observations: Pseudo, *others: Fields) -> Any:
+        def apply(covariance: Covariance, mean: Array, y: Array, seen: Array, *more: Array) -> Any:
+            return method(covariance, jnp.where(seen, y, 0) - mean, seen, *more)
 
-        return self.process._map(
-            apply, *jnp.broadcast_arrays(observations[0], seen, observations[1])
-        )
+        values, variances = observations
+        return self.process._map(apply, *jnp.broadcast_arrays(values, seen, variances, *others))
 
     def _as_normal(self, value: ArrayLike) -> tuple[Pseudo, LogLikelihood | None, Fields]:
         """The observations, or those that stand for them at the mode; and that mode."""
@@ -153,11 +150,8 @@ class Marginal(Distribution):
             error = self.process._as_field(0 if self.error is None else self.error)
             return Pseudo(data, jnp.where(seen, error, 0) ** 2), None, data
 
-        def solve(pseudo: Pseudo) -> Fields:
-            def total(values: Fields) -> Array:
-                return jnp.sum(self._each(route.log_density, seen, pseudo._replace(values=values)))
-
-            return -jax.grad(total)(pseudo.values)
+        def solve(pseudo: Pseudo, guess: Fields) -> Fields:
+            return self._each(route.solve, seen, pseudo, guess)
 
         log_likelihood = cell_by_cell(self.likelihood, self.process, data, seen)
         mean, seen = jnp.broadcast_arrays(self.process.mean, seen)

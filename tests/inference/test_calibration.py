@@ -143,3 +143,14 @@ def test_one_jump_does_not_widen_every_interval():
     variance = np.ones((2000, 4))
     variance[500:510, 1] = 1e6
     assert calibrated(variance, 0).max() < 1.2
+
+
+def test_a_few_calm_holes_do_not_narrow_the_intervals_but_many_do():
+    def ratio(count):
+        holes = np.repeat(1 + np.arange(count), 1200 // count)[:, None]
+        squares = 0.5 * np.random.default_rng(0).normal(size=holes.shape) ** 2
+        spread = Spread(np.ones(holes.shape), np.ones(holes.shape))
+        return calibrate(NETWORK, holes, squares, spread, spread, holes > 0).mean()
+
+    assert ratio(6) == pytest.approx(1, abs=0.05)
+    assert ratio(600) == pytest.approx(0.5, rel=0.1)

@@ -219,6 +219,27 @@ def test_laplaces_method_matches_dense_with_its_gradient(name):
 
 
 @pytest.mark.slow
+def test_laplaces_gradient_reaches_every_part_of_the_process():
+    rng, basis = np.random.default_rng(0), np.linalg.qr(np.vander([0.0, 1, 2]))[0]
+    counts = np.where(CASES["trend"].seen, rng.integers(1, 12, (7, 3)), np.nan)
+
+    def found(x):
+        turn = jnp.array([[jnp.cos(x[0]), 0], [0, 1], [jnp.sin(x[0]), 0]])
+        parts = {"noise_variance": x[1], "mean": x[2] * STEPS[:, None] ** 2}
+        parts |= {"scale": jnp.exp(x[3] * STEPS[:, None]), "trend_basis": x[4] ** STEPS[:, None]}
+        process = gj.GOLF(basis @ turn, gj.Matern32(1.0, x[5]), STEPS, **parts)
+
+        def model():
+            gj.observe("y", process, counts, likelihood=lambda f: dist.Poisson(jnp.exp(f)))
+
+        return log_density(model, (), {}, {})[0]
+
+    at, both = np.array([0.3, 0.1, 0.05, 0.1, 0.8, 0.7]), jax.jit(jax.value_and_grad(found))
+    differences = [(both(at + step)[0] - both(at - step)[0]) / 2e-5 for step in 1e-5 * np.eye(6)]
+    np.testing.assert_allclose(both(at)[1], differences, rtol=1e-4)
+
+
+@pytest.mark.slow
 def test_the_posterior_under_a_likelihood_matches_dense():
     seen, prior = CASE.seen.ravel(), CASE.matrix()
     own = prior[np.ix_(seen, seen)]

@@ -87,6 +87,16 @@ def _shrunk(estimates: np.ndarray, squared_errors: np.ndarray) -> np.ndarray:
     return estimates * np.maximum(1 - 2 * squared_errors / np.maximum(estimates**2, 1e-300), 0)
 
 
+def _level(excess: np.ndarray, squared_error: float, holes: np.ndarray) -> np.ndarray:
+    """The shrunk log of a variance ratio. To narrow, each hole counts as only one observation.
+
+    Holes that all missed the rare bad stretches agree with each other, and fool the jackknife.
+    """
+    shares = np.bincount(holes) / len(holes)
+    least = np.where(excess < 0, 2 * np.sum(shares**2), 0)
+    return _shrunk(excess, np.maximum(squared_error, least))
+
+
 def calibrate(
     geometry: Geometry, holes: Holes, squares: Lattice, trial: Spread, real: Spread, cells: Cells
 ) -> Lattice:
@@ -108,7 +118,7 @@ def calibrate(
     # Shrink towards the roughness or towards the model, whichever is wider. Single cells may be
     # easy to predict where holes are not.
     anchors = np.array([0, -np.log(trial.roughness[hidden].mean())])
-    level = np.max(anchors + _shrunk(np.log(rest.mean() + 1e-300) - anchors, errors[0]))
+    level = np.max(anchors + _level(np.log(rest.mean() + 1e-300) - anchors, errors[0], numbers))
     result = real.roughness * np.exp(level)
     result[cells] *= np.exp((_design(real, cells, seen) - centre) @ slopes)
 
