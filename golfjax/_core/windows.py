@@ -6,10 +6,11 @@ taper follows that, but the precision's own blocks do. They are costly, so they 
 host, only when needed, and serve while the parameters stay near.
 """
 
+import collections
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -186,16 +187,22 @@ def _shapes(sizes: list[int]) -> list[tuple[int, int]]:
     return [(stop - start, sizes[start]) for start, stop in itertools.pairwise(bounds)]
 
 
-def _pack(found: list[tuple[np.ndarray, np.ndarray]], like: Windows | None) -> Windows:
-    found.sort(key=lambda window: -len(window[0]))
-    sizes = [len(index) for index, _ in found]
-    cells, roots, windows = [], [], iter(found)
-    for count, size in [own.shape for own in like.cells] if like else _shapes(sizes):
-        cells.append(np.zeros((count, size), np.int32))
-        roots.append(np.zeros((count, size, size), np.float32))
-        for i, (index, root) in enumerate(itertools.islice(windows, count)):
-            cells[-1][i, : len(index)], roots[-1][i, : len(index), : len(index)] = index, root
-    return jax.device_put(Windows(tuple(cells), tuple(roots)))  # type: ignore[arg-type]
+def _pack(
+    found: Iterable[tuple[np.ndarray, np.ndarray]], sizes: list[int], like: Windows | None
+) -> Windows:
+    """Each window goes to its place as it comes, for a second copy would set the peak memory."""
+    shapes = [own.shape for own in like.cells] if like else _shapes(sizes)
+    cells = [np.zeros(shape, np.int32) for shape in shapes]
+    roots = [np.zeros((*shape, shape[1]), np.float32) for shape in shapes]
+    places = ((group, i) for group, shape in enumerate(shapes) for i in range(shape[0]))
+    free = collections.defaultdict(list)
+    for size, place in zip(sizes, places, strict=False):
+        free[size].append(place)
+    for index, root in found:
+        group, i = free[size := len(index)].pop()
+        cells[group][i, :size], roots[group][i, :size, :size] = index, root
+    moved = [jax.device_put(roots.pop(0)).block_until_ready() for _ in shapes]
+    return Windows(tuple(jax.device_put(cells)), tuple(moved))
 
 
 def _blocks_of_factors(precision: Precision, missing: np.ndarray, sides: list[int]) -> Blocks:
@@ -247,9 +254,13 @@ def build_windows(
     else:
         blocks = _blocks_of_factors(_factor_by_factor(precision), missing, sides)
     scale, held = (np.broadcast_to(x, missing.shape) for x in (precision.scale, weight))
-    numbers, found = np.arange(missing.size).reshape(missing.shape), []
-    for box, matrix in blocks:
+    numbers = np.arange(missing.size).reshape(missing.shape)
+
+    def window(box: Box, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         gaps = missing[box]
         matrix = matrix / np.outer(scale[box][gaps], scale[box][gaps]) + np.diag(held[box][gaps])
-        found.append((numbers[box][gaps], _inverse_root(matrix)))
-    return _pack(found, like)
+        return numbers[box][gaps], _inverse_root(matrix)
+
+    counts = _counts(missing, sides)
+    sizes = sorted(counts[counts > 0].tolist(), reverse=True)
+    return _pack(itertools.starmap(window, blocks), sizes, like)

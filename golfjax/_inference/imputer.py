@@ -169,11 +169,12 @@ class Imputer:
         *,
         rough: float = 0.0,
         exact: float = np.inf,
+        are_last: bool = False,
     ) -> Iterator[Solved]:
         """A draw for each of `count` noises. Those beyond the first `exact` serve only a spread.
 
         A draw that only steers a search may be `rough`. That is a tolerance for the typical
-        unknown, and not for the worst.
+        unknown, and not for the worst. If these solves `are_last`, little is built for them.
         """
         start, pending, done = self._own(start), iter(noises), 0
         width = _width(self.missing.shape, count)
@@ -194,7 +195,8 @@ class Imputer:
             )
             if not rough:
                 self._slowest = min(float(info.effort.slowest) for _, info in found)
-            if choice.review(law, [info for _, info in found], try_out):
+            left = (count - done) / (width * lanes) if are_last else np.inf
+            if choice.review(law, [info for _, info in found], try_out, left):
                 self._slowest = np.inf
                 if not all(info.converged for _, info in found):
                     goal = self._goal(rough, is_exact)

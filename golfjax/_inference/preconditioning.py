@@ -1,8 +1,8 @@
 """Choosing between the two preconditioners: levels, which are free, and windows, which are not.
 
-Windows are built once slow solves have wasted as much as building them costs, and they stay if
-they win a trial. Costs count passes over the field, and never the clock, so a seed still fixes
-the result.
+Windows are built once slow solves have wasted as much as building them costs, if as much work is
+left, and they stay if they win a trial. Costs count passes over the field, and never the clock,
+so a seed still fixes the result.
 """
 
 import math
@@ -48,6 +48,7 @@ class Choice:
         law: Conditional,
         infos: Sequence[DrawInfo],
         try_out: Callable[[Windows | None], DrawInfo],
+        rounds_left: float,
     ) -> bool:
         """Whether these solves have led to another preconditioner."""
         if not all(np.isfinite(info.residual) for info in infos):
@@ -56,8 +57,9 @@ class Choice:
         cost = passes * max(float(info.effort.pace) for info in infos)
         spent = passes * max(int(info.iterations) for info in infos)
         self._waste = max(self._waste + spent * (1 - self._fair_cost / cost), 0)
+        gain = min(self._waste, max(spent, 1) * rounds_left)
         has_failed = cost > self._fair_cost and not all(info.converged for info in infos)
-        if self._waste < _BUILDING + _COMPILING / law.value.size and not has_failed:
+        if gain < _BUILDING + _COMPILING / law.value.size and not has_failed:
             return False
 
         def cost_with(windows: Windows | None) -> float:

@@ -91,9 +91,8 @@ class Draws:
             [no_noise(size)] * is_first, (white_noise(self._rng, size) for _ in range(count))
         )
         start, total = self.state.drawn, count + is_first
-        for drawn, info in self._imputer.solve(
-            self.law, start, noises, total, rough=self._rough, exact=is_first + members
-        ):
+        how: dict = {"rough": self._rough, "exact": is_first + members, "are_last": not self._rough}
+        for drawn, info in self._imputer.solve(self.law, start, noises, total, **how):
             if not self.halves:
                 self.state = dataclasses.replace(self.state, drawn=drawn, info=info)
                 self.halves = [Sums(drawn["y_filled"]) for _ in range(2)]
