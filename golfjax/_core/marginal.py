@@ -52,10 +52,12 @@ class Route(NamedTuple):
         One product with K is far cheaper to differentiate than the filter.
         """
         if covariance.links is None:
-            live = {"scale": covariance.scale, "trend_basis": covariance.trend_basis}
-            product = dataclasses.replace(covariance, **lax.stop_gradient(live)).multiply(guess)
+            # These two shape the trend, which is no part of K, so they go through the filter.
+            scale, basis = covariance.scale, covariance.trend_basis
+            held = lax.stop_gradient(covariance)
+            product = dataclasses.replace(covariance, scale=held.scale).multiply(guess)
             residual -= product - lax.stop_gradient(product)
-            covariance = dataclasses.replace(lax.stop_gradient(covariance), **live)
+            covariance = dataclasses.replace(held, scale=scale, trend_basis=basis)
         return -jax.grad(self.log_density, 1)(covariance, residual, seen, variance)
 
     def leave_one_out(

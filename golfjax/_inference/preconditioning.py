@@ -57,7 +57,7 @@ class Choice:
         cost = passes * max(float(info.effort.pace) for info in infos)
         spent = passes * max(int(info.iterations) for info in infos)
         self._waste = max(self._waste + spent * (1 - self._fair_cost / cost), 0)
-        gain = min(self._waste, max(spent, 1) * rounds_left)
+        gain = min(self._waste, max(spent, 1) * rounds_left / 2)
         has_failed = cost > self._fair_cost and not all(info.converged for info in infos)
         if gain < _BUILDING + _COMPILING / law.value.size and not has_failed:
             return False

@@ -8,8 +8,12 @@ from scenes import observed, quick_fill, rmse, smooth_field
 from scipy.signal import lfilter
 
 import golfjax
+from golfjax._filling.interpret.observations import interpret, open_input
+from golfjax._filling.options import Options
+from golfjax._filling.plan.jobs import plan
 from golfjax._filling.plan.lines import Noise, fit_lines, waves
 from golfjax._filling.plan.seasons import find_season
+from golfjax._filling.read.source import read
 
 HOURS = np.arange(24.0 * 7 * 8)
 GAPS = np.isin(HOURS // 24, [9, 10, 11, 26, 40]) | (HOURS % 97 < 5)
@@ -120,6 +124,16 @@ def test_a_season_bridges_an_outage_of_every_site(shape):
     result = golfjax.fill(data)
     assert "every week" in result.golfjax_summary
     assert rmse(result.v, truth, gaps) < 0.07
+
+
+@pytest.mark.parametrize(("sea", "is_shared"), [(1.0, True), (0.0, False)])
+def test_pixels_share_a_season_only_if_it_suits_them(sea, is_shared):
+    sizes = np.where(np.arange(6) < 3, 1.0, sea)
+    values = SUN[:, None, None] * sizes + 0.02 * red(np.random.default_rng(0), 3, (1344, 4, 6))
+    cube = xr.DataArray(values, series(SUN).coords, ("time", "y", "x"), "v")
+    source = read(cube.where(~GAPS[:, None, None]), options := Options())
+    [job] = plan(interpret(open_input(source, options), options), options)
+    assert (job.season is not None) == is_shared
 
 
 @pytest.mark.parametrize(

@@ -162,6 +162,13 @@ def _others_tell_more(values: Table, seasonal: Table) -> bool:
     return bool(np.median(errors[0] - errors[1]) < 0)
 
 
+def _fits_the_sites(values: Lattice, shared: Lattice) -> bool:
+    """Whether a shared season calms the typical site. That of the land would roughen the sea."""
+    before, after = (np.nansum(np.diff(own, axis=0) ** 2, 0) for own in (values, values - shared))
+    varies = (before > 0) & (after > 0)
+    return bool(np.sum(np.log(after[varies] / before[varies])) <= 0)
+
+
 def given_periods(axis: Axis, given: Any) -> list[float] | None:
     """What --season asks for, in steps. None leaves it to the search."""
     if (periods := phrases.seasons(given)) is None:
@@ -203,6 +210,8 @@ def scene_season(scene: Scene, given: Any) -> DatedSeason | None:
     if shape != scene.values.shape[1:]:  # an average has another spread than its sites
         season = dataclasses.replace(season, log_scales=np.zeros((1, 1)))
         mean = season.mean(axis.positions).reshape(-1, *shape)
+        if not (periods or _fits_the_sites(scene.values, mean)):
+            return None
         residual = _anomalies(scene.values - mean).reshape(len(axis), -1)
         residual = residual[:, np.sum(~np.isnan(residual), 0) > 8]
         residual = residual[:, :: residual.shape[1] // _SAMPLED_SITES + 1]
