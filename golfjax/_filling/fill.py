@@ -19,6 +19,7 @@ from .options import DECLARED, Names, Options, PathLike, describe
 from .plan.jobs import Job, plan
 from .plan.pieces import needs_tiles
 from .plan.saved_fit import with_saved_choices
+from .process import compile_loops_whole
 from .progress import progress_bar
 from .read.files import open_file
 from .read.source import read
@@ -51,6 +52,7 @@ def run_stages(
 
 def open_data(data: Any, options: Options, output: PathLike | None) -> tuple[Opened, Options]:
     """The lazy input, and the options with those of a saved fit."""
+    compile_loops_whole()
     check_outputs(data, options, output)
     source = read(data, options)
     options = with_saved_choices(options, source.fit)

@@ -1,12 +1,14 @@
-"""Process-wide settings, for the processes that golfjax owns: the command and its workers."""
+"""Process-wide settings. All but one are only for the command and its workers."""
 
 import ctypes
+import functools
 import gc
 import os
 import platform
 import signal
 
 import jaxlib.version
+from jax.extend.backend import get_compile_options
 from threadpoolctl import threadpool_limits
 
 from .cache import keep_compiled_programs
@@ -27,11 +29,22 @@ _QUICK_LLVM = [
 _KNOWS_LLVM = jaxlib.version.__version_info__[:2] == (0, 10) and platform.machine() == "x86_64"
 
 
-def _set_compiler_options() -> None:
+def _set_compiler_options(*options: str) -> None:
     flags = os.environ.get("XLA_FLAGS", "")
     if "xla_backend_extra_options" not in flags:
-        options = ",".join([_ONE_KERNEL_A_SCAN, *_QUICK_LLVM * _KNOWS_LLVM])
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={options}".strip()
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={','.join(options)}".strip()
+
+
+@functools.cache
+def compile_loops_whole() -> None:
+    """No single program can ask for this. XLA reads its flags once, so it may be too late."""
+    before = os.environ.get("XLA_FLAGS")
+    _set_compiler_options(_ONE_KERNEL_A_SCAN)
+    get_compile_options(1, 1)  # which reads them
+    if before is None:
+        del os.environ["XLA_FLAGS"]
+    else:
+        os.environ["XLA_FLAGS"] = before
 
 
 def _reuse_freed_memory() -> None:
@@ -43,7 +56,7 @@ def _reuse_freed_memory() -> None:
 
 def tune_cpu() -> None:
     """Must come before JAX's first computation."""
-    _set_compiler_options()
+    _set_compiler_options(_ONE_KERNEL_A_SCAN, *_QUICK_LLVM * _KNOWS_LLVM)
     _reuse_freed_memory()
     # After each small eigenproblem, BLAS's threads would spin on the cores that XLA needs.
     threadpool_limits(1, "blas")
