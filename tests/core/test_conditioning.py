@@ -48,6 +48,7 @@ def posterior(name, data):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "parallel")) for n in CASES]
 )

@@ -154,6 +154,7 @@ def test_gradients_stay_finite_at_extreme_ranges(family, dtype):
             assert np.isfinite([value, *gradient]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("parallel", [False, True])
 @pytest.mark.parametrize("family", MATERNS)
 def test_float32_error_at_long_ranges_and_small_nuggets(family, parallel):

@@ -58,6 +58,7 @@ def columns(mcmc, names):
     return np.hstack([draws[name].reshape(len(draws[name]), -1) for name in names])
 
 
+@pytest.mark.slow
 def test_gibbs_matches_nuts_on_the_dense_observed_likelihood():
     ours = run(
         Gibbs(
@@ -89,6 +90,7 @@ def ready_made():
     )
 
 
+@pytest.mark.slow
 def test_metropolis_hmc_and_both_imputations_agree():
     hmc = run(ready_made().sampler(update="hmc"), 2000)
     metropolis = run(ready_made().sampler(imputation="factors"), 10_000)

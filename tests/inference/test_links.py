@@ -51,6 +51,7 @@ def innovation_precision(links):
     return (fourier.conj().T @ precision @ fourier).real
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axes", [(0,), (1, 2), (1,)], ids=["dates", "sites", "variables"])
 def test_a_linked_process_matches_dense(axes):
     rng = np.random.default_rng(0)

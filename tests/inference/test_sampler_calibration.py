@@ -43,6 +43,7 @@ def largest_z_score(build, imputation):
     return np.abs(moments.mean(0) / dense.standard_error(moments)).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "imputation"), [(gj.models.independent, "joint"), (gj.models.separable, "factors")]
 )
@@ -50,6 +51,7 @@ def test_the_sweep_preserves_the_joint_distribution(build, imputation):
     assert largest_z_score(build, imputation) < 4
 
 
+@pytest.mark.slow
 def test_a_broken_acceptance_ratio_is_caught(monkeypatch):
     correct = metropolis.acceptance
     monkeypatch.setattr(metropolis, "acceptance", lambda new, old: correct(0.8 * new, 0.8 * old))

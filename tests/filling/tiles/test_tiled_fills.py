@@ -82,6 +82,7 @@ def test_python_writes_a_lazy_array_and_returns_the_file(tmp_path):
     xr.testing.assert_allclose(result, tiled())
 
 
+@pytest.mark.slow
 def test_an_interrupted_fill_resumes_unless_its_input_changed(tmp_path, monkeypatch, capsys):
     source, output, fill_tile = tmp_path / "in.nc", tmp_path / "out.zarr", stages.fill_tile
     flags = (
