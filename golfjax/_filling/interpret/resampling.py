@@ -6,10 +6,10 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 from jaxtyping import Int
-from xarray.core import indexing
 
 from ..notes import Notes
 from ..options import Options
+from ..read.lazy import OnDemand
 from ..timeline.intervals import Times
 from .axes import as_slices
 from .measurements import Meaning, judge, loaded
@@ -41,7 +41,7 @@ def _mean_by_step(
 
 
 @dataclasses.dataclass
-class _Resampled(xr.backends.BackendArray):
+class _Resampled(OnDemand):
     """Entry i of the `array` goes to step `places[i]`. The `meaning` keeps markers out of means."""
 
     array: xr.DataArray
@@ -50,10 +50,6 @@ class _Resampled(xr.backends.BackendArray):
     meaning: Meaning | None
     shape: tuple[int, ...]
     dtype: np.dtype
-
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
-        support = indexing.IndexingSupport.OUTER
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
 
     def _read(self, key: tuple) -> np.ndarray:
         chosen = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
@@ -119,9 +115,7 @@ def resampled(
         head = unpack(array[tuple(slice(1) for _ in array.dims)])
         flags = {k: v for k, v in array.attrs.items() if k.startswith("flag_")}
         shape = tuple((dict(array.sizes) | {dim: len(times)}).values())
-        lazy = indexing.LazilyIndexedArray(
-            _Resampled(array, dim, places, meaning, shape, head.dtype)
-        )
+        lazy = _Resampled(array, dim, places, meaning, shape, head.dtype).lazily()
         attrs = head.attrs if name in names else head.attrs | flags
         moving[name] = xr.Variable(array.dims, lazy, attrs, head.encoding)
 

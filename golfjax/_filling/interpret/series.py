@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
-from xarray.core import indexing
 
 from .. import dates
 from ..names import is_time
 from ..notes import Notes
+from ..read.lazy import OnDemand
 from .axes import as_slices
 from .coordinates import as_dates
 from .packing import unpack
@@ -106,7 +106,7 @@ def _grid_difference(first: xr.Dataset, other: xr.Dataset, name: str, dim: Hasha
 
 
 @dataclasses.dataclass
-class _Steps(xr.backends.BackendArray):
+class _Steps(OnDemand):
     """One variable of many files, read as needed, each under its own packing.
 
     Step i is `entries[i]` of the file `owners[i]`.
@@ -119,10 +119,6 @@ class _Steps(xr.backends.BackendArray):
     dims: tuple[Hashable, ...]
     shape: tuple[int, ...]
     dtype: np.dtype
-
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
-        support = indexing.IndexingSupport.OUTER
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
 
     def _read(self, key: tuple) -> np.ndarray:
         chosen = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
@@ -158,7 +154,7 @@ def _stacked(
     dtype = np.result_type(*{head.dtype for head in heads})
     bare = [array.drop_vars(list(array.coords)) for array in arrays]
     lazy = _Steps(bare, owners, entries, dim, tuple(sizes), tuple(sizes.values()), dtype)
-    return xr.Variable(tuple(sizes), indexing.LazilyIndexedArray(lazy), attrs, encoding)
+    return xr.Variable(tuple(sizes), lazy.lazily(), attrs, encoding)
 
 
 def join(

@@ -14,6 +14,7 @@ from .. import dates
 from ..memory import check_shape
 from ..names import names_date
 from ..notes import Notes
+from .lazy import OnDemand
 
 _ROWS_AT_ONCE = 512  # or a thinned read would load the whole image
 _APPLIED = ("scale_factor", "add_offset", "scales", "offsets", "_FillValue", "nodatavals")
@@ -31,7 +32,7 @@ def raster_libraries() -> tuple[Any, Any]:
 
 
 @dataclasses.dataclass
-class _Bands(xr.backends.BackendArray):
+class _Bands(OnDemand):
     """Windows of the data bands, each band under its own scale, nodata and mask."""
 
     path: Path
@@ -40,9 +41,7 @@ class _Bands(xr.backends.BackendArray):
     shape: tuple[int, ...]
     dtype: np.dtype
 
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
-        support = indexing.IndexingSupport.BASIC
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+    support = indexing.IndexingSupport.BASIC
 
     def _read(self, key: tuple) -> np.ndarray:
         bands, rows, columns = (np.arange(n)[k] for n, k in zip(self.shape, key, strict=True))
@@ -118,6 +117,6 @@ def read_geotiff(path: Path, notes: Notes) -> xr.Dataset:
     if is_packed and len(packings) == 1:
         encoding |= dict(zip(("scale_factor", "add_offset"), packings.pop(), strict=True))
     dtype = np.dtype(float) if is_packed else np.promote_types(stored, np.float32)
-    lazy = indexing.LazilyIndexedArray(_Bands(path.resolve(), bands, alpha, frame.shape, dtype))
+    lazy = _Bands(path.resolve(), bands, alpha, frame.shape, dtype).lazily()
     dataset = xr.Dataset({"data": xr.Variable(frame.dims, lazy, attrs, encoding)}, frame.coords)
     return dataset.squeeze("band", drop=True) if dataset.sizes.get("band") == 1 else dataset

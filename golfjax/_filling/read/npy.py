@@ -5,20 +5,17 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from xarray.core import indexing
+
+from .lazy import OnDemand
 
 
 @dataclasses.dataclass
-class _Stored(xr.backends.BackendArray):
+class _Stored(OnDemand):
     """A memory map would be pickled whole, and its pages would stay resident."""
 
     path: Path
     shape: tuple[int, ...]
     dtype: np.dtype
-
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
-        support = indexing.IndexingSupport.OUTER
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
 
     def _read(self, key: tuple) -> np.ndarray:
         mapped = xr.Variable(list(map(str, range(len(key)))), np.load(self.path, mmap_mode="r"))
@@ -27,5 +24,5 @@ class _Stored(xr.backends.BackendArray):
 
 def read_npy(path: Path) -> xr.Dataset:
     mapped = np.load(path, mmap_mode="r")
-    lazy = indexing.LazilyIndexedArray(_Stored(path, mapped.shape, mapped.dtype))
+    lazy = _Stored(path, mapped.shape, mapped.dtype).lazily()
     return xr.Dataset({"data": ([f"dim_{i}" for i in range(mapped.ndim)], lazy)})
