@@ -19,9 +19,11 @@ import numpyro
 from jax.experimental import serialize_executable
 
 # On a CPU these compile in half the time, and the programs run as fast.
-_CPU_OPTIONS: dict[str, int | bool] = {"xla_backend_optimization_level": 1}
+_CPU_OPTIONS: dict[str, int | bool | str] = {"xla_backend_optimization_level": 1}
 if jaxlib.version.__version_info__ < (0, 11):  # later releases have no such switch
     _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
+if jaxlib.version.__version_info__[:2] == (0, 10):  # it fuses sums into very slow library calls
+    _CPU_OPTIONS["xla_cpu_experimental_ynn_fusion_type"] = ""
 
 
 @functools.cache

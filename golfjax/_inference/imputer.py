@@ -186,22 +186,22 @@ class Imputer:
 
         def try_out(windows: Windows | None) -> DrawInfo:
             goal = Goal(ROUGH**2 * math.sqrt(self.missing.sum()), 1.0, _TRIAL_ITERATIONS)
-            return self._round(law, start, some[-1:], 1, goal, windows)[0][1]
+            return self._round(law, start, some[-1:], 1, [goal], windows)[0][1]
 
         while some := list(itertools.islice(pending, width * lanes)):
-            is_exact, done = done < exact, done + len(some)
-            found = self._round(
-                law, start, some, width, self._goal(rough, is_exact), choice.windows
-            )
+            are_exact = [number < exact for number in range(done, done + len(some))]
+            done += len(some)
+            goals = [self._goal(rough, is_exact) for is_exact in are_exact[::width]]
+            found = self._round(law, start, some, width, goals, choice.windows)
             if not rough:
                 self._slowest = min(float(info.effort.slowest) for _, info in found)
             left = (count - done) / (width * lanes) if are_last else np.inf
             if choice.review(law, [info for _, info in found], try_out, left):
                 self._slowest = np.inf
                 if not all(info.converged for _, info in found):
-                    goal = self._goal(rough, is_exact)
-                    found = self._round(law, start, some, width, goal, choice.windows)
-            for _, info in found:
+                    goals = [goal._replace(slowest=1.0 if rough else np.inf) for goal in goals]
+                    found = self._round(law, start, some, width, goals, choice.windows)
+            for (_, info), is_exact in zip(found, are_exact, strict=True):
                 self.tally.add(info, counts=not rough, is_exact=is_exact)
             yield from found
 
@@ -218,13 +218,13 @@ class Imputer:
         start: Values,
         noises: list[Noise],
         width: int,
-        goal: Goal,
+        goals: list[Goal],
         windows: Windows | None,
     ) -> list[Solved]:
-        """One batch on each thread. The last is filled up with a copy."""
+        """One batch on each thread, each with its own goal. The last is filled up with a copy."""
         law = dataclasses.replace(law, system=dataclasses.replace(law.system, windows=windows))
         padded = noises + noises[-1:] * (-len(noises) % width)
         batches = [np.stack(padded[i : i + width]) for i in range(0, len(padded), width)]
         each = self._threads.map if self._threads and batches[1:] else map
-        solved = each(lambda batch: solve_batch(law, start, batch, goal), batches)
+        solved = each(partial(solve_batch, law, start), batches, goals)
         return list(itertools.chain.from_iterable(solved))[: len(noises)]

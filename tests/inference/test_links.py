@@ -109,9 +109,9 @@ def test_links_are_chosen_along_the_axis_that_has_them_or_not_at_all(seed):
     white = rng.normal(size=(400, 10))
     assert choose_learner(white, squared, [], True) is None
     stations = choose_learner(white + white[:, ::-1] * 0.8, squared, [], True)
-    assert stations.step(white, rng, False)[1].axes == (1,)
+    assert stations.step(white, rng=rng, adapt=False)[1].axes == (1,)
     dates = choose_learner(white.T + white.T[::-1] * 0.8, np.linspace(0.01, 4, 400), [], True)
-    assert dates.step(white.T, rng, False)[1].axes == (0,)
+    assert dates.step(white.T, rng=rng, adapt=False)[1].axes == (0,)
 
 
 def test_links_among_sites_carry_over_to_other_steps_and_those_among_dates_do_not():

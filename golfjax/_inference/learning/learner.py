@@ -36,7 +36,7 @@ class Learner:
         self._parts = 1 if bands.axes == (0,) else 2
         self._weights = np.ones(len(bands.of_columns))
         self._tails = np.full(len(self._members), _TAIL_DEGREES[-1])
-        scatters = self._scatters(self._columns(innovations))
+        scatters = self._scatters([self._columns(innovations)])
         self._priors = self._best_priors(scatters)
         pairs = zip(self._priors, scatters[1:], strict=True)
         self.gain = sum(prior.evidence - white_log_density(scatter) for prior, scatter in pairs)
@@ -44,9 +44,12 @@ class Learner:
     def _columns(self, innovations: Innovations) -> np.ndarray:
         return to_columns(innovations, self._bands.axes, np) / np.sqrt(self._parts)
 
-    def _scatters(self, columns: np.ndarray) -> list[Square]:
-        weighted = (columns[:, members] * self._weights[members] for members in self._members)
-        return [part @ part.conj().T for part in weighted]
+    def _scatters(self, draws: Sequence[np.ndarray]) -> list[Square]:
+        def scatter(members: np.ndarray) -> Square:
+            weighted = np.hstack([own[:, members] * self._weights[members] for own in draws])
+            return weighted @ weighted.conj().T / len(draws)
+
+        return list(map(scatter, self._members))
 
     def _best_priors(self, scatters: list[Square]) -> list[Prior]:
         counts = np.array([len(members) for members in self._members])
@@ -61,19 +64,23 @@ class Learner:
         return priors
 
     def step(
-        self, innovations: Innovations, rng: np.random.Generator | None, adapt: bool
+        self, *innovations: Innovations, rng: np.random.Generator | None, adapt: bool
     ) -> tuple["Learner", Learned]:
-        """The next state, and a draw or with no `rng` the mean. `adapt` chooses new priors."""
-        columns = self._columns(innovations[: self._steps])
-        scatters, new = self._scatters(columns), copy.copy(self)
+        """The next state, and a draw or with no `rng` the mean. `adapt` chooses new priors.
+
+        The mean may average over the innovations of several completed fields.
+        """
+        draws = [self._columns(own[: self._steps]) for own in innovations]
+        scatters, size, new = self._scatters(draws), len(draws[0]), copy.copy(self)
         new._priors = self._best_priors(scatters) if adapt else self._priors
         new._weights, new._tails = self._weights.copy(), self._tails.copy()
-        roots = [np.eye(len(columns))]
+        roots = [np.eye(size)]
         for band, prior in enumerate(new._priors, 1):
-            members, entries = self._members[band], self._parts * len(columns)
+            members, entries = self._members[band], self._parts * size
             evidence = scatters[band], len(members)
             roots.append(prior.draw_root(*evidence, rng) if rng else prior.mean_root(*evidence))
-            squares = self._parts * np.sum(np.abs(roots[-1] @ columns[:, members]) ** 2, 0)
+            white = [roots[-1] @ own[:, members] for own in draws]
+            squares = self._parts * np.sum(np.abs(white) ** 2, (0, 1)) / len(draws)
             if adapt:
                 new._tails[band] = _tail_degrees(squares, entries)
             degrees = np.full(len(members), new._tails[band] + entries)

@@ -50,6 +50,10 @@ class Sweep(NamedTuple):
     number: int
     is_exact: bool = True
 
+    @property
+    def adapts_priors(self) -> bool:
+        return self.number < 0 and self.number % 3 == 0
+
 
 Move = Callable[[State, Sweep], State]
 Step = Callable[[State, Sweep], list[State]]
@@ -84,14 +88,28 @@ def innovations(state: State, imputer: Imputer, rng: np.random.Generator) -> np.
     return np.asarray(_innovations(law, state.drawn, jitter.reshape(imputer.missing.shape)))
 
 
-def move_links(state: State, sweep: Sweep, *, to_mean: bool = False) -> State:
+def move_links(state: State, sweep: Sweep) -> State:
     """The kernels stay at their estimates, for the links can undo any error in them."""
     learner: Learner = state.memory
-    adapt = sweep.number < 0 and sweep.number % 3 == 0
-    learner, links = learner.step(
-        innovations(state, sweep.imputer, sweep.rng), None if to_mean else sweep.rng, adapt
-    )
+    found = innovations(state, sweep.imputer, sweep.rng)
+    learner, links = learner.step(found, rng=sweep.rng, adapt=sweep.adapts_priors)
     return dataclasses.replace(state, links=links, memory=learner)
+
+
+def draw_gaps(
+    state: State, sweep: Sweep, count: int, rough: float, looser: Any = 1.0
+) -> list[State]:
+    """So many draws at the state's parameters. Bounds and outliers make each depend on the last."""
+    imputer, rng = sweep.imputer, sweep.rng
+    law, states = state.law(imputer), []
+    for size in [count] if imputer.is_gaussian else [1] * count:
+        law = pulled(law, state.drawn, rng, looser)
+        noises = [white_noise(rng, law.noise_size) for _ in range(size)]
+        exact = size * sweep.is_exact
+        for drawn, info in imputer.solve(law, state.drawn, noises, size, rough=rough, exact=exact):
+            states.append(dataclasses.replace(state, drawn=drawn, info=info))
+        state = states[-1]
+    return states
 
 
 def gibbs_step(
@@ -99,23 +117,11 @@ def gibbs_step(
 ) -> list[State]:
     """Move the parameters, and draw a batch of gaps at them. In warm-up one rough draw will do.
 
-    Walls and outliers' scales tighten over the first half of `2 * loose_sweeps` of warm-up.
+    Censoring and outliers' scales tighten over the first half of `2 * loose_sweeps` of warm-up.
     """
-    state, (imputer, rng, number, is_exact) = move(state, sweep), sweep
-    law, states = state.law(imputer), []
-    count = 1 if number < 0 else batch
-    # Bounds and outliers make each draw depend on the last.
-    for size in [count] if imputer.is_gaussian else [1] * count:
-        law = pulled(
-            law, state.drawn, rng, loosening(max(-number - loose_sweeps, 0) * bool(loose_sweeps))
-        )
-        noises = [white_noise(rng, law.noise_size) for _ in range(size)]
-        for drawn, info in imputer.solve(
-            law, state.drawn, noises, size, rough=ROUGH * (number < 0), exact=size * is_exact
-        ):
-            states.append(dataclasses.replace(state, drawn=drawn, info=info))
-        state = states[-1]
-    return states
+    looser = loosening(max(-sweep.number - loose_sweeps, 0) * bool(loose_sweeps))
+    count, rough = (1, ROUGH) if sweep.number < 0 else (batch, 0.0)
+    return draw_gaps(move(state, sweep), sweep, count, rough, looser)
 
 
 def _strongly_typed(state: Any) -> Any:

@@ -24,7 +24,7 @@ Watcher = Callable[[State], object]
 
 # The standard deviation should be as good as that of so many independent draws.
 ENOUGH_DRAWS = 24
-_FEWEST_DRAWS, _MOST_DRAWS, _CELL_DRAWS = 7, 128, 2e5
+_FEWEST_DRAWS, _MOST_DRAWS, _CELL_DRAWS = 5, 128, 2e5
 _LEAST_ERROR = 0.02
 _WATCHED_CELLS = 256
 # After a chain, more draws show what leave-one-out errors the model expects.

@@ -17,13 +17,14 @@ from .denoising import Outliers, Signal
 from .geometry import Lattice
 from .holdout import Holes
 from .keeping import Keeper, inherited_errors
+from .linking import fit_links
 from .moments import Moments, find_moments
 from .padding import for_steps, imputers_for, with_steps
 from .problem import Diagnostics, Marginals, Prediction, Problem, Progress, Tick
-from .routes import Fitting, Route, bound_model, given_route, own_route, with_mean_links
+from .routes import Fitting, Route, bound_model, given_route, own_route
 
-# Sweeps of the links before the held-out cells are scored, and after they are put back.
-_FIRST_SWEEPS, _LAST_SWEEPS = 12, 8
+# Steps of the links' fit before the held-out cells are scored, and after they are put back.
+_FIRST_STEPS, _LAST_STEPS = 6, 4
 _TRIAL_DRAWS = 3
 
 
@@ -82,14 +83,20 @@ def _find_route(
     else:
         fitting = Fitting(problem, imputer, rng, threads)
         route = fitting.first_route(tick)
-    route = with_mean_links(route, imputer, rng, _FIRST_SWEEPS, tick)
+
+    def with_links(route: Route, imputer: Imputer, steps: int) -> Route:
+        if not route.needs_mean_links:
+            return route
+        return dataclasses.replace(route, start=fit_links(route.start, imputer, rng, steps, tick))
+
+    route = with_links(route, imputer, _FIRST_STEPS)
     if problem.held_out:
         trial, last = _try_held_out(problem, route, imputer, rng, tick)
-        route, imputer = dataclasses.replace(route, start=last), put_back()
+        route, imputer = dataclasses.replace(route, start=last) if route.step else route, put_back()
         # A fit to the jump would be another model than the one that was tried.
         if fitting and not hidden_jump(trial.holes, trial.squares).any():
             route = fitting.with_all_cells(route, imputer, tick)
-    return with_mean_links(route, imputer, rng, _LAST_SWEEPS, tick), imputer, trial
+    return with_links(route, imputer, _LAST_STEPS), imputer, trial
 
 
 def _widening(problem: Problem, moments: Moments, trial: _Trial | None) -> Lattice:

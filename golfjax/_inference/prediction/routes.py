@@ -9,9 +9,7 @@ import numpy as np
 
 from ..._core.measurement import LOOSE_SWEEPS
 from ..imputer import Imputer
-from ..learning.bands import candidate_axes
-from ..learning.learned import MeanLinks
-from ..learning.learner import Learner, choose_learner
+from ..learning.learner import Learner
 from ..map.fit import default_tolerance, start_search
 from ..map.objective import Layout, Objective
 from ..map.search import MapFit, Search
@@ -19,14 +17,12 @@ from ..map.settling import Settling
 from ..models.base import Bound
 from ..models.factor_sample import sample_factors
 from ..models.pooled import PooledModel
-from ..observation import Values
 from ..threads import Threads
 from .chain import (
     State,
     Step,
     Sweep,
     gibbs_step,
-    innovations,
     move_by_hmc,
     move_links,
     next_given,
@@ -34,6 +30,7 @@ from .chain import (
     stay,
 )
 from .hmc import HmcState
+from .linking import find_learner
 from .padding import with_steps
 from .problem import Parameters, Problem, Tick
 
@@ -43,7 +40,7 @@ _CELLS_OF_M_STEP = 60_000
 _OBSERVATIONS_PER_PARAMETER, _SMALL_DRAWS = 25, 200
 # Draws that share one factorisation. Links are many and uncertain, so they move more often.
 _BATCH, _LINKED_BATCH = 4, 2
-_LINKED_WARMUP, _AVERAGED_SWEEPS = 30, 8
+_LINKED_WARMUP = 30
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +57,10 @@ class Route:
     @property
     def moves_parameters(self) -> bool:
         return self.chain.endswith("parameters")
+
+    @property
+    def needs_mean_links(self) -> bool:
+        return isinstance(self.start.memory, Learner) and self.chain != "the links"
 
 
 def bound_model(imputer: Imputer) -> Bound:
@@ -79,22 +80,6 @@ def _chain_lengths(problem: Problem, is_full: bool) -> tuple[int, int]:
     warmup = max(slower * warmup, draws // (12 if pooled else 6))
     warmup = warmup if options.warmup is None else options.warmup
     return warmup, max(draws, 4, math.ceil(options.ensemble / options.chains))
-
-
-def _learner(
-    problem: Problem, imputer: Imputer, parameters: Values, drawn: Values
-) -> Learner | None:
-    model, steps, is_stack = problem.model, len(problem.y), problem.geometry.is_stack
-    if not isinstance(model, PooledModel) or model._mean.per_site is not None:
-        return None
-    if problem.sampling.imputation != "joint":
-        return None
-    if not any(candidate_axes((steps, *model._ranks), model._unordered, is_stack)):
-        return None
-    found = innovations(State(parameters, drawn), imputer, np.random.default_rng(0))
-    squared = model._squared_wavenumbers(np.asarray(parameters.get("log_anisotropy", [])), np)
-    share = imputer.observed / problem.y.size
-    return choose_learner(found[:steps], squared, model._unordered, is_stack, share)
 
 
 def _search(
@@ -175,13 +160,13 @@ class Fitting:
     def first_route(self, tick: Tick) -> Route:
         """The fit stops early if links are found, for they take over from the kernels."""
         problem = self._problem
-        find_learner = partial(_learner, problem, self._search.imputers[0])
+        learner_at = partial(find_learner, problem, self._search.imputers[0])
         if self._settling:
-            fit = self._settling.run(tick, find_learner, 1 if problem.held_out is None else 2)
+            fit = self._settling.run(tick, learner_at, 1 if problem.held_out is None else 2)
         else:
             is_pooled = isinstance(problem.model, PooledModel)
-            fit = self._stochastic_em(tick, anneal=is_pooled, suffices=find_learner)
-        return self._route(fit, find_learner(fit.params, fit._drawn))
+            fit = self._stochastic_em(tick, anneal=is_pooled, suffices=learner_at)
+        return self._route(fit, learner_at(fit.params, fit._drawn))
 
     def with_all_cells(self, route: Route, imputer: Imputer, tick: Tick) -> Route:
         """A chain, or the learning of links, takes in the new cells by itself."""
@@ -217,18 +202,3 @@ def own_route(problem: Problem, imputer: Imputer) -> Route:
     bound, (warmup, draws) = bound_model(imputer), _chain_lengths(problem, True)
     step = partial(own_step, warmup, problem.sampling.imputation, {})
     return Route(State(*bound.model._start(bound.y)), None, "the parameters", step, warmup, draws)
-
-
-def with_mean_links(
-    route: Route, imputer: Imputer, rng: np.random.Generator, sweeps: int, tick: Tick
-) -> Route:
-    """Where the route does not move the links, a short chain first finds their posterior mean."""
-    if not isinstance(route.start.memory, Learner) or route.chain == "the links":
-        return route
-    state, mean, move = route.start, MeanLinks(), partial(move_links, to_mean=True)
-    for number in range(-sweeps, 0):
-        [state] = gibbs_step(move, 1, state, Sweep(imputer, rng, number))
-        mean.add(state.links if -number < _AVERAGED_SWEEPS else None)
-        tick()
-    mean.add(move(state, Sweep(imputer, rng, 0)).links)
-    return dataclasses.replace(route, start=dataclasses.replace(state, links=mean.result()))
