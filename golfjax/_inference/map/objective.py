@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -83,25 +83,42 @@ class Layout:
         }
 
 
+class Summary(NamedTuple):
+    """What a model reads of a completed field.
+
+    The loss is the mean over the `parts`. The `rough` one alone is good enough for a curvature.
+    """
+
+    parts: list[Values]
+    rough: Values
+
+
+def whole(drawn: Values) -> Summary:
+    return Summary([drawn], drawn)
+
+
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """`loss` as a function of one host vector. The model is a pytree that takes no arguments.
-
-    `summarise` turns a completed field into what the model reads of it.
-    """
+    """`loss` as a function of one host vector. The model is a pytree that takes no arguments."""
 
     model: Callable
     layout: Layout
     jacobian: bool
     is_unconstrained: bool = False
-    summarise: Callable[[Values], Values] = dict
+    summarise: Callable[[Values], Summary] = whole
 
     def __call__(
-        self, position: Vector, summary: Values, prior_weight: float = 1.0
+        self, position: Vector, parts: list[Values], prior_weight: float = 1.0, each: Callable = map
     ) -> tuple[float, Vector]:
+        """`each` is a `map`."""
         free = self.layout.unflatten(position)
-        value, gradient = loss_and_gradient(self.jacobian, self.model, free, summary, prior_weight)
-        return float(value), self.layout.flatten(gradient)
+
+        def of_part(part: Values) -> tuple[float, Vector]:
+            value, gradient = loss_and_gradient(self.jacobian, self.model, free, part, prior_weight)
+            return float(value), self.layout.flatten(gradient)
+
+        values, gradients = zip(*(each if parts[1:] else map)(of_part, parts), strict=True)
+        return sum(values) / len(parts), sum(gradients) / len(parts)
 
     def parameters(self, position: Vector, drawn: Values) -> Values:
         free = self.layout.unflatten(position)

@@ -75,13 +75,17 @@ class Search:
         self.objective, self.layout, self.threads = objective, objective.layout, threads
         self.drawn, self.summary = drawn, objective.summarise(drawn)
         self.imputers, self.rng = imputers, rng
+        self._each = threads.map if threads else map
         self.position = self.layout.flatten(free)
         self.velocity = np.zeros_like(self.position)
         self.prior_weight, self.solves_converged = 1.0, True
         self.loose_steps = 0 if all(own.is_gaussian for own in imputers) else LOOSE_SWEEPS
 
     def evaluate(self, position: Vector) -> tuple[float, Vector]:
-        return self.objective(position, self.summary, self.prior_weight)
+        return self.objective(position, self.summary.parts, self.prior_weight, self._each)
+
+    def _rough_gradient(self, position: Vector) -> Vector:
+        return self.objective(position, [self.summary.rough], self.prior_weight)[1]
 
     def completed(self, noise: Callable[[int], np.ndarray], rough: float = ROUGH) -> Values:
         """The gaps at the present parameters, for white noise of a given size."""
@@ -113,7 +117,7 @@ class Search:
         schedule = itertools.chain(weights, itertools.repeat(1.0))
         self.prior_weight = next(schedule)
         # The gradient compiles while the solver does.
-        compiling = self.threads and self.threads.submit(self.evaluate, self.position)
+        compiling = self.threads and self.threads.submit(self._rough_gradient, self.position)
         # Conditional means are too smooth, and EM recovers from that side much faster.
         self.refill(no_noise)
         if compiling:
@@ -136,8 +140,7 @@ class Search:
         )
 
     def curvature(self) -> Curvature:
-        each = self.threads.map if self.threads else map
-        return Curvature.measure(lambda x: self.evaluate(x)[1], self.position, self.layout, each)
+        return Curvature.measure(self._rough_gradient, self.position, self.layout, self._each)
 
     def maximise(self, curvature: Curvature, iterations: int, damping: float) -> Vector:
         """An M-step, held back by `damping` or else hurried by momentum. Returns the gradient.
@@ -198,7 +201,7 @@ class Search:
             free, gradients = self.layout.unflatten(self.position), []
             state = fresh if restarts else state
             for _ in range(15 if restarts else 1):
-                free, state, gradient = update(self.objective.model, free, self.summary, state)
+                free, state, gradient = update(self.objective.model, free, self.drawn, state)
                 gradients.append(gradient)
             self.position = self.layout.flatten(free)
             return self.layout.flatten(gradients[0])

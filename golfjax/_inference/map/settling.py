@@ -56,8 +56,9 @@ class Settling:
     ) -> MapFit:
         """The `shortfall` is the last move. The fit also ends once a rough one `suffices`."""
         search, moved, is_done = self._search, np.inf, False
-        # At each step, EM covers about the observed share of the way that is left.
-        enough = slack * _SETTLED * search.imputers[0].information
+        # A step of EM covers about the observed share of the way that is left, and with momentum
+        # the root of that.
+        enough = slack * _SETTLED * search.imputers[0].information ** 0.5
         while not is_done and self._steps < _MOST_STEPS and not np.isnan(moved):
             moved = self._step(enough / 2)
             on_step()

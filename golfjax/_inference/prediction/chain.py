@@ -70,7 +70,7 @@ def next_given(given: Parameters, state: State, sweep: Sweep) -> State:
 
 
 def move_by_hmc(objective: Objective, state: State, sweep: Sweep) -> State:
-    energy = partial(objective, summary=objective.summarise(state.drawn))
+    energy = partial(objective, parts=objective.summarise(state.drawn).parts)
     moved = hmc_step(energy, state.memory, sweep.rng, adapt=sweep.number < 0)
     parameters = objective.parameters(moved.position, state.drawn)
     return dataclasses.replace(state, parameters=parameters, memory=moved)

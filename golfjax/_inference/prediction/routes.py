@@ -10,12 +10,12 @@ import numpy as np
 from ..._core.measurement import LOOSE_SWEEPS
 from ..imputer import Imputer
 from ..learning.learner import Learner
+from ..map.factor_sample import sample_factors
 from ..map.fit import default_tolerance, start_search
 from ..map.objective import Layout, Objective
 from ..map.search import MapFit, Search
 from ..map.settling import Settling
 from ..models.base import Bound
-from ..models.factor_sample import sample_factors
 from ..models.pooled import PooledModel
 from ..threads import Threads
 from .chain import (
@@ -91,7 +91,7 @@ def _search(
     free = {name: free[name] for name in start}
     objective = Objective(bound, Layout(free), True, model._is_unconstrained)
     if isinstance(model, PooledModel) and (sample := sample_factors(model, most_cells, rng)):
-        objective = dataclasses.replace(objective, model=sample, summarise=sample.summarise)
+        objective = dataclasses.replace(objective, model=sample.model, summarise=sample.summarise)
     return Search(objective, free, drawn, [imputer], rng, threads)
 
 
