@@ -11,7 +11,7 @@ from golfjax._core.gaps import find_gaps, gap_depth
 from golfjax._core.measurement import Imperfections, Measurement
 from golfjax._filling.plan.scene import arrange
 from golfjax._inference.imputer import Imputer
-from golfjax._inference.prediction.calibration import Spread, calibrate, roughness
+from golfjax._inference.prediction.calibration import calibrate, roughness
 from golfjax._inference.prediction.chain import State
 from golfjax._inference.prediction.geometry import Geometry
 from golfjax._inference.prediction.holdout import hold_out
@@ -128,8 +128,7 @@ def calibrated(true_variance, seed):
     rng, shape = np.random.default_rng(seed), true_variance.shape
     holes = np.repeat(1 + rng.permutation(200 * 4).reshape(200, 4), 10, 0)
     errors = 0.6 * rng.normal(size=801)[holes] + 0.8 * rng.normal(size=shape)
-    spread = Spread(np.exp(0.5 * rng.normal(size=shape)), np.ones(shape))
-    return calibrate(NETWORK, holes, true_variance * errors**2, spread, spread, holes > 0)
+    return calibrate(NETWORK, holes, true_variance * errors**2, np.ones(shape))
 
 
 def test_calibration_leaves_a_right_spread_alone_and_mends_a_wrong_one():
@@ -149,8 +148,7 @@ def test_a_few_calm_holes_do_not_narrow_the_intervals_but_many_do():
     def ratio(count):
         holes = np.repeat(1 + np.arange(count), 1200 // count)[:, None]
         squares = 0.5 * np.random.default_rng(0).normal(size=holes.shape) ** 2
-        spread = Spread(np.ones(holes.shape), np.ones(holes.shape))
-        return calibrate(NETWORK, holes, squares, spread, spread, holes > 0).mean()
+        return calibrate(NETWORK, holes, squares, np.ones(holes.shape)).mean()
 
     assert ratio(6) == pytest.approx(1, abs=0.05)
     assert ratio(600) == pytest.approx(0.5, rel=0.1)

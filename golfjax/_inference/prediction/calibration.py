@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from .geometry import Cells, Geometry, Lattice
-from .holdout import Holes
-from .variances import Design, PerCell, Pool, agreed_ratios, gamma_regression, pooled_ratios
+from .holdout import Holes, effective_count
+from .variances import PerCell, Pool, agreed_ratios, pooled_ratios
 
 # The cells in a wide and in a narrow window, and how many the model's own spread counts for.
 _WINDOWS = (361, 200), (25, 6)
@@ -47,19 +46,6 @@ def roughness(
     return pooled_ratios(pools, seen, *squares)
 
 
-class Spread(NamedTuple):
-    """The model's variance over the square of its scale, and the local roughness."""
-
-    depth: Lattice
-    roughness: Lattice
-
-
-def _design(spread: Spread, cells: Cells, like: Design | None = None) -> Design:
-    """Beyond what the held-out cells have shown, nothing is extrapolated."""
-    design = np.column_stack([np.ones(cells.sum()), *(np.log(own[cells]) for own in spread)])
-    return design if like is None else np.clip(design, *np.quantile(like, [0.005, 0.995], 0))
-
-
 def _tamed(ratios: PerCell, holes: np.ndarray) -> PerCell:
     """The worst hole counts only as much as the second worst, and a spike is cut short."""
     means = np.bincount(holes, ratios) / np.maximum(np.bincount(holes), 1)
@@ -74,57 +60,41 @@ def hidden_jump(holes: Holes, squares: Lattice) -> Cells:
     return (holes == sums.argmax()) & is_jump
 
 
-def _jackknife(design: Design, excess: PerCell, holes: np.ndarray) -> np.ndarray:
-    """The squared errors of the coefficients, from leaving out each hole in turn."""
-    scores = np.transpose([np.bincount(holes, own * excess) for own in design.T])
-    shares = np.transpose([[np.bincount(holes, a * b) for a in design.T] for b in design.T])
-    rest = design.T @ design + np.eye(design.shape[1]) - shares
-    return np.sum(np.linalg.solve(rest, scores[..., None])[..., 0] ** 2, 0)
+def _jackknife(ratios: PerCell, holes: np.ndarray) -> float:
+    """The squared error of the log of their mean, from leaving out each hole in turn."""
+    excess = np.bincount(holes, ratios / (ratios.mean() + 1e-300) - 1)
+    return float(np.sum((excess / (len(holes) - np.bincount(holes))) ** 2))
 
 
-def _shrunk(estimates: np.ndarray, squared_errors: np.ndarray) -> np.ndarray:
-    """Chance alone mostly leaves nothing."""
-    return estimates * np.maximum(1 - 2 * squared_errors / np.maximum(estimates**2, 1e-300), 0)
+def _shrunk(excess: np.ndarray, squared_error: float, holes: np.ndarray) -> np.ndarray:
+    """The log of a variance ratio, of which chance alone mostly leaves nothing.
 
-
-def _level(excess: np.ndarray, squared_error: float, holes: np.ndarray) -> np.ndarray:
-    """The shrunk log of a variance ratio. To narrow, each hole counts as only one observation.
-
-    Holes that all missed the rare bad stretches agree with each other, and fool the jackknife.
+    To narrow, each hole counts as only one observation: holes that all missed the rare bad
+    stretches agree with each other, and fool the jackknife.
     """
-    shares = np.bincount(holes) / len(holes)
-    least = np.where(excess < 0, 2 * np.sum(shares**2), 0)
-    return _shrunk(excess, np.maximum(squared_error, least))
+    errors = np.maximum(squared_error, np.where(excess < 0, 2 / effective_count(holes), 0))
+    return excess * np.maximum(1 - 2 * errors / np.maximum(excess**2, 1e-300), 0)
 
 
-def calibrate(
-    geometry: Geometry, holes: Holes, squares: Lattice, trial: Spread, real: Spread, cells: Cells
-) -> Lattice:
-    """The ratio of each cell's variance to the model's.
+def calibrate(geometry: Geometry, holes: Holes, squares: Lattice, roughness: Lattice) -> Lattice:
+    """How much more variance holes have than single cells suggest, by layer and by station.
 
-    The `squares` are the held-out cells' errors over the variances that the `trial` gave them.
-    They are regressed on depth and roughness, and then pooled by layer and by station.
+    The `squares` are the held-out cells' errors over their variances, and `roughness` is without
+    those cells.
     """
     hidden = (holes > 0) & ~hidden_jump(holes, squares)
     if len(np.unique(numbers := holes[hidden])) < _FEWEST_HOLES:
-        return real.roughness
-    seen = _design(trial, hidden)
-    centre = seen.mean(0) * [0, 1, 1]
-    design, ratios = seen - centre, _tamed((squares / trial.roughness)[hidden], numbers)
-    best = gamma_regression(design, ratios, np.array([0.0, 1, 1]))
-    errors = _jackknife(design, ratios * np.exp(-design @ best) - 1, numbers)
-    slopes = _shrunk(best, errors) * [0, 1, 1]
-    rest = ratios * np.exp(-design @ slopes)
+        return np.ones(holes.shape)
+    ratios = _tamed((squares / roughness)[hidden], numbers)
     # Shrink towards the roughness or towards the model, whichever is wider. Single cells may be
     # easy to predict where holes are not.
-    anchors = np.array([0, -np.log(trial.roughness[hidden].mean())])
-    level = np.max(anchors + _level(np.log(rest.mean() + 1e-300) - anchors, errors[0], numbers))
-    result = real.roughness * np.exp(level)
-    result[cells] *= np.exp((_design(real, cells, seen) - centre) @ slopes)
+    anchors = np.array([0, -np.log(roughness[hidden].mean())])
+    excess = np.log(ratios.mean() + 1e-300) - anchors
+    level = np.exp(np.max(anchors + _shrunk(excess, _jackknife(ratios, numbers), numbers)))
 
     actual = np.ones(holes.shape)
-    actual[hidden] = rest / (rest.mean() + 1e-300)
+    actual[hidden] = ratios / (ratios.mean() + 1e-300)
     halves = [(hidden & (holes % 2 == parity), actual) for parity in (0, 1)]
     if not all(own.any() for own, _ in halves):
-        return result
-    return result * agreed_ratios(_groups(geometry, holes.ndim, 15), halves)[0]
+        return np.full(holes.shape, level)
+    return level * agreed_ratios(_groups(geometry, holes.ndim, 15), halves)[0]

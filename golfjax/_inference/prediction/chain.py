@@ -50,10 +50,6 @@ class Sweep(NamedTuple):
     number: int
     is_exact: bool = True
 
-    @property
-    def adapts_priors(self) -> bool:
-        return self.number < 0 and self.number % 3 == 0
-
 
 Move = Callable[[State, Sweep], State]
 Step = Callable[[State, Sweep], list[State]]
@@ -92,7 +88,8 @@ def move_links(state: State, sweep: Sweep) -> State:
     """The kernels stay at their estimates, for the links can undo any error in them."""
     learner: Learner = state.memory
     found = innovations(state, sweep.imputer, sweep.rng)
-    learner, links = learner.step(found, rng=sweep.rng, adapt=sweep.adapts_priors)
+    adapt = sweep.number < 0 and sweep.number % 3 == 0
+    learner, links = learner.step(found, rng=sweep.rng, adapt=adapt)
     return dataclasses.replace(state, links=links, memory=learner)
 
 

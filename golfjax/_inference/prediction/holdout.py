@@ -15,8 +15,15 @@ _SHARE, _MOST_CELLS, _FEWEST_CELLS = 0.15, 12_000, 150
 # Fewer boxes would give too few independent holes.
 _FEWEST_BOXES = 128
 _MOST_SHIFTS = 20
-# A step with more of its cells missing is lost as a whole, and would swamp the scores.
-_LOST_STEP = 0.9
+# A step with under this share of the usual observations is lost, and would swamp the scores.
+_LOST_STEP = 0.2
+# The chance error of one hole is as bad as this squared misfit in log depth.
+_COST_OF_CHANCE = 8.0
+
+
+def effective_count(numbers: Int[np.ndarray, " cells"]) -> float:
+    """How many holes of one size are worth as much as those of these cells."""
+    return len(numbers) ** 2 / np.sum(np.bincount(numbers) ** 2.0)
 
 
 def _log_depths(geometry: Geometry, missing: Cells, cells: Cells) -> list[np.ndarray]:
@@ -59,15 +66,13 @@ def _joined(holes: Holes, geometry: Geometry) -> Holes:
 
 
 def hold_out(seen: Cells, wanted: Cells, geometry: Geometry, seed: int) -> Holes | None:
-    """Parts of shifted gaps, which lie about as far from the other data as the real gaps do."""
+    """Parts of shifted gaps: about as far from the other data as the real gaps, and yet many."""
     rng, goal = np.random.default_rng(seed), min(_SHARE * seen.sum(), _MOST_CELLS)
     gaps = wanted & seen.any(0) if geometry.is_stack else wanted
     if geometry.is_stack and geometry.image_axes:
-        sites = tuple(range(1, gaps.ndim))
-        share = gaps.sum(sites, keepdims=True) / np.maximum(
-            (gaps | seen).sum(sites, keepdims=True), 1
-        )
-        gaps = partial if (partial := gaps & (share < _LOST_STEP)).any() else gaps
+        counts = seen.sum(tuple(range(1, gaps.ndim)), keepdims=True)
+        partial = gaps & (counts > _LOST_STEP * counts.mean())
+        gaps = partial if partial.any() else gaps
     if (
         goal < _FEWEST_CELLS
         or (covered := _shifted(gaps, seen, goal, geometry, rng)).sum() < _FEWEST_CELLS
@@ -84,12 +89,12 @@ def hold_out(seen: Cells, wanted: Cells, geometry: Geometry, seed: int) -> Holes
             np.prod(seen.shape / sides) < min(_FEWEST_BOXES, seen.size) and sides[along].max() > 1
         ):
             sides[along] = np.maximum(sides[along] * 0.9, 1)
-        holes = _in_boxes(covered, sides, goal, rng)
+        holes = _joined(_in_boxes(covered, sides, goal, rng), geometry)
         made = _log_depths(geometry, ~seen | (holes > 0), holes > 0)
         misfit = sum(abs(a.mean() - b.mean()) for a, b in zip(made, real, strict=True))
-        if misfit < least:
-            best, least = holes, misfit
+        cost = misfit**2 + _COST_OF_CHANCE / effective_count(holes[holes > 0])
+        if cost < least:
+            best, least = holes, cost
     assert best is not None
-    best = _joined(best, geometry)
     # No site loses its whole record.
     return best * (seen & (best == 0)).any(0) if geometry.is_stack else best

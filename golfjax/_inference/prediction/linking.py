@@ -15,7 +15,6 @@ from .problem import Problem, Tick
 
 # With one draw a step, the links learn its noise and pass that on to the next.
 _DRAWS_PER_STEP = 2
-_AVERAGED_STEPS = 4
 
 
 def find_learner(
@@ -37,21 +36,18 @@ def find_learner(
 def _m_step(states: list[State], sweep: Sweep) -> State:
     learner: Learner = states[0].memory
     found = [innovations(state, sweep.imputer, sweep.rng) for state in states]
-    learner, links = learner.step(*found, rng=None, adapt=sweep.adapts_priors)
+    learner, links = learner.step(*found, rng=None, adapt=True)
     return dataclasses.replace(states[-1], links=links, memory=learner)
 
 
-def fit_links(
-    state: State, imputer: Imputer, rng: np.random.Generator, steps: int, tick: Tick
-) -> State:
-    """From a draw of the gaps, with a learner as its memory. The last steps are averaged."""
+def fit_links(state: State, sweep: Sweep, steps: int, averaged: int, tick: Tick) -> State:
+    """From a draw of the gaps, with a learner as its memory. The last few steps are `averaged`."""
     if state.links is None:
-        state = _m_step([state], Sweep(imputer, rng, 0))
+        state = _m_step([state], sweep)
     mean = MeanLinks()
-    for number in range(-steps, 0):
-        sweep = Sweep(imputer, rng, number)
+    for step in range(steps):
         state = _m_step(draw_gaps(state, sweep, _DRAWS_PER_STEP, 2 * ROUGH), sweep)
-        if -number <= _AVERAGED_STEPS:
+        if step >= steps - averaged:
             mean.add(state.links)
         tick()
     return dataclasses.replace(state, links=mean.result())

@@ -122,14 +122,13 @@ class Draws:
 
 @dataclasses.dataclass(frozen=True)
 class Moments:
-    """The `variance` is of the wanted cells, and `scale` is the model's own for each cell.
+    """The `variance` is of the wanted cells.
 
     The draws `at_rest` are at the last parameters, and at the mean of any links.
     """
 
     mean: Lattice
     variance: Lattice
-    scale: Lattice
     leave_one_out: tuple[Lattice, ...]
     at_rest: Draws
     last: State
@@ -167,7 +166,7 @@ def _moments(
         variance, error = pooling.variance(squares, scale, draws)
     one_out = tuple(own[:steps] for own in at_rest.leave_one_out()) if at_rest.count else ()
     effective = max(draws, 1 / (2 * max(error, _LEAST_ERROR) ** 2))
-    return Moments(mean[:steps], variance, scale, one_out, at_rest, at_rest.state, draws, effective)
+    return Moments(mean[:steps], variance, one_out, at_rest, at_rest.state, draws, effective)
 
 
 def _independent_draws(problem: Problem) -> int:

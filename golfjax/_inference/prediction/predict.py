@@ -11,8 +11,8 @@ from threadpoolctl import threadpool_limits
 from ..imputer import ROUGH, Imputer
 from ..models.pooled import PooledModel
 from ..threads import Threads
-from .calibration import Spread, calibrate, hidden_jump, roughness
-from .chain import State
+from .calibration import calibrate, hidden_jump, roughness
+from .chain import State, Sweep
 from .denoising import Outliers, Signal
 from .geometry import Lattice
 from .holdout import Holes
@@ -24,11 +24,11 @@ from .problem import Diagnostics, Marginals, Prediction, Problem, Progress, Tick
 from .routes import Fitting, Route, bound_model, given_route, own_route
 
 # Steps of the links' fit before the held-out cells are scored, and after they are put back.
-_FIRST_STEPS, _LAST_STEPS = 6, 4
+_FIRST_STEPS, _LAST_STEPS = 8, 4
 _TRIAL_DRAWS = 3
 
 
-def _spread(problem: Problem, moments: Moments) -> Spread:
+def _roughness(problem: Problem, moments: Moments) -> Lattice:
     lower, upper = problem.flaws.bounds or (-np.inf, np.inf)
     seen = np.asarray((lower < problem.y) & (problem.y < upper))
     if problem.estimates:
@@ -38,7 +38,7 @@ def _spread(problem: Problem, moments: Moments) -> Spread:
         # Good observations have less error than the heavy-tailed law allows, which is no sign
         # that the gaps are any more certain.
         ratios /= min(1, ratios[seen].mean())
-    return Spread(moments.variance / moments.scale**2, ratios)
+    return ratios
 
 
 class _Trial(NamedTuple):
@@ -46,7 +46,7 @@ class _Trial(NamedTuple):
 
     holes: Holes
     squares: Lattice
-    spread: Spread
+    roughness: Lattice
 
 
 def _try_held_out(
@@ -65,9 +65,8 @@ def _try_held_out(
     lower, upper = problem.flaws.bounds or (-np.inf, np.inf)
     is_clear = np.minimum(moments.mean - lower, upper - moments.mean) > 2 * np.sqrt(variance)
     squares = (y - moments.mean) ** 2 / np.where(variance > 0, variance, np.inf)
-    return _Trial(
-        holes * (is_clear & (variance > 0)), squares, _spread(trial, moments)
-    ), moments.last
+    scored = holes * (is_clear & (variance > 0))
+    return _Trial(scored, squares, _roughness(trial, moments)), moments.last
 
 
 def _find_route(
@@ -84,19 +83,20 @@ def _find_route(
         fitting = Fitting(problem, imputer, rng, threads)
         route = fitting.first_route(tick)
 
-    def with_links(route: Route, imputer: Imputer, steps: int) -> Route:
+    def with_links(route: Route, imputer: Imputer, steps: int, averaged: int) -> Route:
         if not route.needs_mean_links:
             return route
-        return dataclasses.replace(route, start=fit_links(route.start, imputer, rng, steps, tick))
+        start = fit_links(route.start, Sweep(imputer, rng, -1), steps, averaged, tick)
+        return dataclasses.replace(route, start=start)
 
-    route = with_links(route, imputer, _FIRST_STEPS)
+    route = with_links(route, imputer, _FIRST_STEPS, 1)
     if problem.held_out:
         trial, last = _try_held_out(problem, route, imputer, rng, tick)
         route, imputer = dataclasses.replace(route, start=last) if route.step else route, put_back()
         # A fit to the jump would be another model than the one that was tried.
         if fitting and not hidden_jump(trial.holes, trial.squares).any():
             route = fitting.with_all_cells(route, imputer, tick)
-    return with_links(route, imputer, _LAST_STEPS), imputer, trial
+    return with_links(route, imputer, _LAST_STEPS, _LAST_STEPS), imputer, trial
 
 
 def _widening(problem: Problem, moments: Moments, trial: _Trial | None) -> Lattice:
@@ -104,10 +104,8 @@ def _widening(problem: Problem, moments: Moments, trial: _Trial | None) -> Latti
     is_needed = problem.smoothed is not None or problem.wanted.any()
     if not (isinstance(problem.model, PooledModel) and moments.leave_one_out and is_needed):
         return np.ones(problem.y.shape)
-    spread = _spread(problem, moments)
-    if trial is None:
-        return np.sqrt(spread.roughness)
-    return np.sqrt(calibrate(problem.geometry, *trial, spread, problem.wanted))
+    in_holes = calibrate(problem.geometry, *trial) if trial else 1
+    return np.sqrt(_roughness(problem, moments) * in_holes)
 
 
 def _predict(problem: Problem, progress: Progress, threads: Threads) -> Prediction:
