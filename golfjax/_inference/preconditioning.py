@@ -16,7 +16,7 @@ from .blocks.draws import Conditional, DrawInfo
 # For each tenfold reduction of the error: what windows cost at best, and in iterations.
 _GOOD_COST, _GOOD_PACE = 50.0, 8.0
 # Building takes so many passes, and compiling takes as long as a pass over so many cells.
-_BUILDING, _COMPILING = 300, 4e7
+_BUILDING, _COMPILING = 1000, 4e7
 # Windows work in double precision, and each pass is worth this many of their entries for a cell.
 _PASSES_OF_WINDOWS, _ENTRIES_PER_PASS = 2, 50
 

@@ -26,7 +26,9 @@ def waves(
     times: Float[np.ndarray, " steps"], frequencies: Frequencies
 ) -> Float[np.ndarray, "steps terms"]:
     """A constant, the cosines, and the sines."""
-    angles = 2 * np.pi * (np.outer(times, frequencies) % 1)
+    turns = np.outer(times, frequencies)
+    # Within one turn, single precision is ample, and its sines are ten times faster.
+    angles = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
     return np.column_stack([np.ones(len(times)), np.cos(angles), np.sin(angles)])
 
 
@@ -52,7 +54,7 @@ class Noise:
         memory = np.sum(pairs * values * before, 0) / (
             np.sum(pairs * (values**2 + before**2), 0) / 2 + 1e-300
         )
-        carried = np.clip(memory, 1e-9, 0.995) ** (lags / min(usual, 1e9))
+        carried = np.exp(np.log(np.clip(memory, 1e-9, 0.995)) / min(usual, 1e9) * lags)
         noise = cls(seen, previous, carried, np.sqrt(1 - carried**2), scale)
         sizes = np.sqrt(np.sum(noise.whiten(residual) ** 2, 0) / np.maximum(seen.sum(0), 1))
         return dataclasses.replace(noise, sd=noise.sd * np.maximum(sizes, 1e-9))

@@ -122,7 +122,10 @@ class PooledModel(Model):
         root = jnp.asarray(prior_root(knots), squared.dtype)
 
         def curve(name: str) -> Float[Array, "*factors"]:
-            prior = MultivariateNormal(jnp.zeros_like(root[0]), scale_tril=root)
+            # Validating constants would compile a score of tiny programs.
+            prior = MultivariateNormal(
+                jnp.zeros_like(root[0]), scale_tril=root, validate_args=False
+            )
             return jnp.exp(basis @ self._sample(name, prior))
 
         # The curves are departures from a rough field of unit variance.
