@@ -31,7 +31,7 @@ Solved = tuple[Values, DrawInfo]
 
 # Errors for each unknown: in a draw that only steers the next step, and in one that only goes into
 # a spread. The second is also held to a bound at the worst cell.
-ROUGH, _FOR_SPREAD, _WORST_FOR_SPREAD = 0.1, 0.01, 1.0
+ROUGH, FOR_SPREAD, _WORST_FOR_SPREAD = 0.1, 0.01, 2.5
 _WORTH_OF_INEXACT = 0.2
 _TRIAL_ITERATIONS = 60
 
@@ -209,7 +209,7 @@ class Imputer:
         unknowns = math.sqrt(max(self.missing.sum(), 1))
         if rough:
             return Goal(rough * unknowns, 1.0)
-        loose = min(max(_FOR_SPREAD * unknowns, TOLERANCE), _WORST_FOR_SPREAD)
+        loose = min(max(FOR_SPREAD * unknowns, TOLERANCE), _WORST_FOR_SPREAD)
         return Goal(TOLERANCE if is_exact else loose, self._slowest)
 
     def _round(

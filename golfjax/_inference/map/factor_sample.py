@@ -111,6 +111,6 @@ def sample_factors(
     wanted = int(min(count, max(most_cells / steps, fewest)))
     squared = model._squared_wavenumbers(np.zeros(max(len(model._ordered) - 1, 0)), np)
     order = np.lexsort((rng.random(count), np.broadcast_to(squared, sites).ravel()))
-    count_of_parts = max(round(wanted / max(most_cells / (2 * steps), _FEWEST_FACTORS)), 1)
-    parts = _dealt(_choose(order, wanted), count_of_parts)
+    per_part = max(most_cells / steps, _FEWEST_FACTORS) / 2
+    parts = _dealt(_choose(order, wanted), max(round(wanted / per_part), 1))
     return FactorSample(_OfFactors(model), parts, _choose(order, len(parts[0].factors)))

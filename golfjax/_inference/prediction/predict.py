@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..imputer import ROUGH, Imputer
+from ..imputer import FOR_SPREAD, Imputer
 from ..models.pooled import PooledModel
 from ..threads import Threads
 from .calibration import calibrate, hidden_jump, roughness
@@ -59,7 +59,7 @@ def _try_held_out(
         problem, y=problem.held_out.rest, wanted=holes > 0, sampling=sampling
     )
     route = dataclasses.replace(route, draws=draws)
-    moments = find_moments(trial, route, imputer, rng, [], tick, rough=ROUGH / 3)
+    moments = find_moments(trial, route, imputer, rng, [], tick, rough=FOR_SPREAD)
     variance = moments.variance + (0 if problem.flaws.error is None else problem.flaws.error) ** 2
     # Where a bound may have cut the reading off, the error says too little.
     lower, upper = problem.flaws.bounds or (-np.inf, np.inf)

@@ -179,7 +179,9 @@ class Fitting:
 
     def _route(self, fit: MapFit, learner: Learner | None) -> Route:
         problem, start = self._problem, State(fit.params, fit._drawn, memory=learner)
-        options, (warmup, draws) = problem.sampling, _chain_lengths(problem, True)
+        options = problem.sampling
+        is_full = options.method != "auto" or options.imputation == "factors"
+        warmup, draws = _chain_lengths(problem, is_full)
         if options.imputation == "factors":
             step = partial(own_step, warmup, "factors", fit._free | fit._drawn)
             return Route(start, fit, "the parameters", step, warmup, draws)
