@@ -118,7 +118,7 @@ class Objective:
             return float(value), self.layout.flatten(gradient)
 
         values, gradients = zip(*(each if parts[1:] else map)(of_part, parts), strict=True)
-        return sum(values) / len(parts), sum(gradients) / len(parts)
+        return float(np.mean(values)), np.mean(gradients, 0)
 
     def parameters(self, position: Vector, drawn: Values) -> Values:
         free = self.layout.unflatten(position)
