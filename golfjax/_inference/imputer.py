@@ -188,19 +188,21 @@ class Imputer:
             goal = Goal(ROUGH**2 * math.sqrt(self.missing.sum()), 1.0, _TRIAL_ITERATIONS)
             return self._round(law, start, some[-1:], 1, [goal], windows)[0][1]
 
+        def attempt() -> list[Solved]:
+            goals = [self._goal(rough, is_exact) for is_exact in are_exact[::width]]
+            return self._round(law, start, some, width, goals, choice.windows)
+
         while some := list(itertools.islice(pending, width * lanes)):
             are_exact = [number < exact for number in range(done, done + len(some))]
             done += len(some)
-            goals = [self._goal(rough, is_exact) for is_exact in are_exact[::width]]
-            found = self._round(law, start, some, width, goals, choice.windows)
+            found = attempt()
             if not rough:
                 self._slowest = min(float(info.effort.slowest) for _, info in found)
             left = (count - done) / (width * lanes) if are_last else np.inf
             if choice.review(law, [info for _, info in found], try_out, left):
                 self._slowest = np.inf
                 if not all(info.converged for _, info in found):
-                    goals = [goal._replace(slowest=1.0 if rough else np.inf) for goal in goals]
-                    found = self._round(law, start, some, width, goals, choice.windows)
+                    found = attempt()
             for (_, info), is_exact in zip(found, are_exact, strict=True):
                 self.tally.add(info, counts=not rough, is_exact=is_exact)
             yield from found
