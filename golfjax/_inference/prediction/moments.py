@@ -169,10 +169,13 @@ def _moments(
     return Moments(mean[:steps], variance, one_out, at_rest, at_rest.state, draws, effective)
 
 
+def affordable_draws(problem: Problem, fewest: int) -> int:
+    return int(np.clip(_CELL_DRAWS / problem.y.size, fewest, _MOST_DRAWS))
+
+
 def _independent_draws(problem: Problem) -> int:
-    """Small scenes can afford more, and the signal's spread is not pooled."""
-    options = problem.sampling
-    usual = int(np.clip(_CELL_DRAWS / problem.y.size, _FEWEST_DRAWS, _MOST_DRAWS))
+    """The signal's spread is not pooled, so it needs more."""
+    options, usual = problem.sampling, affordable_draws(problem, _FEWEST_DRAWS)
     if problem.smoothed is not None:
         usual = max(usual, _MOST_DRAWS // 2)
     elif not problem.wanted.any():

@@ -18,7 +18,7 @@ from .geometry import Lattice
 from .holdout import Holes
 from .keeping import Keeper, inherited_errors
 from .linking import fit_links
-from .moments import Moments, find_moments
+from .moments import Moments, affordable_draws, find_moments
 from .padding import for_steps, imputers_for, with_steps
 from .problem import Diagnostics, Marginals, Prediction, Problem, Progress, Tick
 from .routes import Fitting, Route, bound_model, given_route, own_route
@@ -53,7 +53,9 @@ def _try_held_out(
     problem: Problem, route: Route, imputer: Imputer, rng: np.random.Generator, tick: Tick
 ) -> tuple[_Trial, State]:
     assert problem.held_out
-    (holes, y), draws = problem.held_out, _TRIAL_DRAWS * (4 if route.step else 1)
+    # Noise in the variances would pass for errors that are too large.
+    draws = 4 * _TRIAL_DRAWS if route.step else affordable_draws(problem, _TRIAL_DRAWS)
+    holes, y = problem.held_out
     sampling = dataclasses.replace(problem.sampling, draws=draws, chains=1, ensemble=0)
     trial = dataclasses.replace(
         problem, y=problem.held_out.rest, wanted=holes > 0, sampling=sampling
