@@ -18,7 +18,7 @@ _MOST_SHIFTS = 20
 # A step with under this share of the usual observations is lost, and would swamp the scores.
 _LOST_STEP = 0.2
 # The chance error of one hole is as bad as this squared misfit in log depth.
-_COST_OF_CHANCE = 4.0
+_COST_OF_CHANCE = 2.0
 
 
 def effective_count(numbers: Int[np.ndarray, " cells"]) -> float:
