@@ -94,7 +94,9 @@ def _find_route(
     route = with_links(route, imputer, _FIRST_STEPS, 1)
     if problem.held_out:
         trial, last = _try_held_out(problem, route, imputer, rng, tick)
-        route, imputer = dataclasses.replace(route, start=last) if route.step else route, put_back()
+        imputer = put_back()
+        if route.step:  # without a chain `last` is a mean, too smooth to learn links from
+            route = dataclasses.replace(route, start=last)
         # A fit to the jump would be another model than the one that was tried.
         if fitting and not hidden_jump(trial.holes, trial.squares).any():
             route = fitting.with_all_cells(route, imputer, tick)
