@@ -179,7 +179,7 @@ def _independent_draws(problem: Problem) -> int:
     if problem.smoothed is not None:
         usual = max(usual, _MOST_DRAWS // 2)
     elif not problem.wanted.any():
-        usual = 0
+        return options.ensemble
     return max(options.draws * options.chains if options.draws else usual, options.ensemble)
 
 
