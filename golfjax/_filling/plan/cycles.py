@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.fft import rfft
 from scipy.ndimage import median_filter
 
 from ..interpret.axes import Axis
@@ -23,7 +24,7 @@ def _power(values: Lattice, positions: np.ndarray, length: int) -> np.ndarray | 
     series = series[:, :: math.ceil(series.shape[1] / 200)]
     gridded = np.zeros((length, series.shape[1]))
     gridded[np.round(positions).astype(int)] = np.nan_to_num(series - np.nanmean(series, 0))
-    spectra = (np.abs(np.fft.rfft(column, _OVERSAMPLING * length)) ** 2 for column in gridded.T)
+    spectra = (np.abs(rfft(column, _OVERSAMPLING * length)) ** 2 for column in gridded.T)
     return sum(spectra, np.zeros(1))
 
 

@@ -14,6 +14,8 @@ _WINDOWS = (361, 200), (25, 6)
 # An error of seven standard deviations counts as no more than that.
 _LARGEST_RATIO = 50
 _FEWEST_HOLES = 4
+# The radius of a region, as a share of the image's side.
+_REGION = 1 / 16
 
 
 def _over(axis: int | tuple[int, ...] | None, prior_cells: float) -> Pool:
@@ -26,6 +28,19 @@ def _groups(geometry: Geometry, ndim: int, prior_cells: float) -> Iterator[Pool]
         yield _over(tuple(set(range(ndim)) - {axis}), prior_cells)
     if geometry.is_stack and not geometry.image_axes and len(geometry.layer_axes) < ndim - 1:
         yield _over(0, prior_cells)
+
+
+def _regions(geometry: Geometry, shape: tuple[int, ...], prior_cells: float) -> Iterator[Pool]:
+    """Parts of an image, over all its steps. A series has too few holes to tell its parts apart."""
+    axes = geometry.near_axes
+    radius = round(_REGION * np.prod(np.take(shape, axes)) ** (1 / len(axes)))
+    others = tuple(set(range(len(shape))) - set(axes))
+
+    def total(values: Lattice) -> Lattice:
+        return geometry.nearby(values.sum(others, keepdims=True), radius)
+
+    if len(axes) > 1:
+        yield Pool(total, prior_cells)
 
 
 def roughness(
@@ -77,7 +92,7 @@ def _shrunk(excess: np.ndarray, squared_error: float, holes: np.ndarray) -> np.n
 
 
 def calibrate(geometry: Geometry, holes: Holes, squares: Lattice, roughness: Lattice) -> Lattice:
-    """How much more variance holes have than single cells suggest, by layer and by station.
+    """How much more variance holes have than single cells suggest, by layer, station and region.
 
     The `squares` are the held-out cells' errors over their variances, and `roughness` is without
     those cells.
@@ -97,4 +112,5 @@ def calibrate(geometry: Geometry, holes: Holes, squares: Lattice, roughness: Lat
     halves = [(hidden & (holes % 2 == parity), actual) for parity in (0, 1)]
     if not all(own.any() for own, _ in halves):
         return np.full(holes.shape, level)
-    return level * agreed_ratios(_groups(geometry, holes.ndim, 15), halves)[0]
+    pools = [*_groups(geometry, holes.ndim, 15), *_regions(geometry, holes.shape, 15)]
+    return level * agreed_ratios(pools, halves)[0]
