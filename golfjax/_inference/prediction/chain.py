@@ -94,15 +94,21 @@ def move_links(state: State, sweep: Sweep) -> State:
 
 
 def draw_gaps(
-    state: State, sweep: Sweep, count: int, rough: float, looser: Any = 1.0
+    state: State,
+    imputer: Imputer,
+    rng: np.random.Generator,
+    count: int,
+    *,
+    rough: float,
+    is_exact: bool = False,
+    looser: Any = 1.0,
 ) -> list[State]:
     """So many draws at the state's parameters. Bounds and outliers make each depend on the last."""
-    imputer, rng = sweep.imputer, sweep.rng
     law, states = state.law(imputer), []
     for size in [count] if imputer.is_gaussian else [1] * count:
         law = pulled(law, state.drawn, rng, looser)
         noises = [white_noise(rng, law.noise_size) for _ in range(size)]
-        exact = size * sweep.is_exact
+        exact = size * is_exact
         for drawn, info in imputer.solve(law, state.drawn, noises, size, rough=rough, exact=exact):
             states.append(dataclasses.replace(state, drawn=drawn, info=info))
         state = states[-1]
@@ -116,9 +122,10 @@ def gibbs_step(
 
     Censoring and outliers' scales tighten over the first half of `2 * loose_sweeps` of warm-up.
     """
-    looser = loosening(max(-sweep.number - loose_sweeps, 0) * bool(loose_sweeps))
-    count, rough = (1, ROUGH) if sweep.number < 0 else (batch, 0.0)
-    return draw_gaps(move(state, sweep), sweep, count, rough, looser)
+    state, (imputer, rng, number, is_exact) = move(state, sweep), sweep
+    looser = loosening(max(-number - loose_sweeps, 0) * bool(loose_sweeps))
+    count, rough = (1, ROUGH) if number < 0 else (batch, 0.0)
+    return draw_gaps(state, imputer, rng, count, rough=rough, is_exact=is_exact, looser=looser)
 
 
 def _strongly_typed(state: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Whether a fitted model needs links, and their estimate by Monte Carlo EM."""
+"""Whether a fitted model needs links, and their posterior mean from a short chain."""
 
 import dataclasses
 
@@ -6,11 +6,11 @@ import numpy as np
 
 from ..imputer import ROUGH, Imputer
 from ..learning.bands import candidate_axes
-from ..learning.learned import MeanLinks
+from ..learning.learned import Learned, MeanLinks
 from ..learning.learner import Learner, choose_learner
 from ..models.pooled import PooledModel
 from ..observation import Values
-from .chain import State, Sweep, draw_gaps, innovations
+from .chain import State, draw_gaps, innovations
 from .problem import Problem, Tick
 
 # With one draw a step, the links learn its noise and pass that on to the next.
@@ -33,21 +33,31 @@ def find_learner(
     return choose_learner(found[:steps], squared, model._unordered, is_stack, share)
 
 
-def _m_step(states: list[State], sweep: Sweep) -> State:
-    learner: Learner = states[0].memory
-    found = [innovations(state, sweep.imputer, sweep.rng) for state in states]
-    learner, links = learner.step(*found, rng=None, adapt=True)
-    return dataclasses.replace(states[-1], links=links, memory=learner)
+def _moved(
+    states: list[State], imputer: Imputer, rng: np.random.Generator
+) -> tuple[State, Learned]:
+    """The next state, and the mean of the links given these completed fields.
+
+    The state has a draw of their covariances. Gaps that were drawn under the mean would only
+    confirm it, and the prior would grow too strong.
+    """
+    found = [innovations(state, imputer, rng) for state in states]
+    learner, mean = states[-1].memory.step(*found, rng=None, adapt=True)
+    drawn = dataclasses.replace(mean, roots=learner.step(*found, rng=rng, adapt=False)[1].roots)
+    return dataclasses.replace(states[-1], links=drawn, memory=learner), mean
 
 
-def fit_links(state: State, sweep: Sweep, steps: int, averaged: int, tick: Tick) -> State:
+def fit_links(
+    state: State, imputer: Imputer, rng: np.random.Generator, steps: int, averaged: int, tick: Tick
+) -> State:
     """From a draw of the gaps, with a learner as its memory. The last few steps are `averaged`."""
     if state.links is None:
-        state = _m_step([state], sweep)
+        state = _moved([state], imputer, rng)[0]
     mean = MeanLinks()
     for step in range(steps):
-        state = _m_step(draw_gaps(state, sweep, _DRAWS_PER_STEP, 2 * ROUGH), sweep)
+        draws = draw_gaps(state, imputer, rng, _DRAWS_PER_STEP, rough=2 * ROUGH)
+        state, links = _moved(draws, imputer, rng)
         if step >= steps - averaged:
-            mean.add(state.links)
+            mean.add(links)
         tick()
     return dataclasses.replace(state, links=mean.result())

@@ -12,7 +12,7 @@ from ..imputer import FOR_SPREAD, Imputer
 from ..models.pooled import PooledModel
 from ..threads import Threads
 from .calibration import calibrate, hidden_jump, roughness
-from .chain import State, Sweep
+from .chain import State
 from .denoising import Outliers, Signal
 from .geometry import Lattice
 from .holdout import Holes
@@ -88,7 +88,7 @@ def _find_route(
     def with_links(route: Route, imputer: Imputer, steps: int, averaged: int) -> Route:
         if not route.needs_mean_links:
             return route
-        start = fit_links(route.start, Sweep(imputer, rng, -1), steps, averaged, tick)
+        start = fit_links(route.start, imputer, rng, steps, averaged, tick)
         return dataclasses.replace(route, start=start)
 
     route = with_links(route, imputer, _FIRST_STEPS, 1)

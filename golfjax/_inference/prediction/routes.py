@@ -68,9 +68,10 @@ def bound_model(imputer: Imputer) -> Bound:
     return imputer.model
 
 
-def _chain_lengths(problem: Problem, is_full: bool) -> tuple[int, int]:
+def _chain_lengths(problem: Problem) -> tuple[int, int]:
     """Warm-up sweeps and draws for each chain. Small scenes can afford more."""
     options, pooled = problem.sampling, isinstance(problem.model, PooledModel)
+    is_full = options.method == "mcmc" or options.imputation == "factors"
     warmup, fewest, cell_draws = (10, 128, 1e6) if pooled else (100, 150, 5e7)
     if not problem.flaws.is_gaussian:  # each draw remembers the last
         fewest = 3 * fewest // 2
@@ -111,7 +112,7 @@ def _at_fixed_parameters(problem: Problem, start: State, fit: MapFit | None) -> 
     """A chain only if bounds or outliers need one."""
     if problem.flaws.is_gaussian:
         return Route(start, fit)
-    warmup, draws = _chain_lengths(problem, problem.sampling.method == "mcmc")
+    warmup, draws = _chain_lengths(problem)
     loose = 0 if fit else LOOSE_SWEEPS
     step = partial(gibbs_step, stay, _BATCH, loose_sweeps=loose)
     return Route(start, fit, "bounds or outliers", step, max(warmup, 2 * loose), draws)
@@ -126,7 +127,7 @@ def given_route(problem: Problem, imputer: Imputer, given: Parameters) -> Route:
         return route
     loose = LOOSE_SWEEPS * (not problem.flaws.is_gaussian)
     step = partial(gibbs_step, partial(next_given, given), _BATCH, loose_sweeps=loose)
-    draws = _chain_lengths(problem, problem.sampling.method == "mcmc")[1]
+    draws = _chain_lengths(problem)[1]
     return Route(start, None, "the saved parameters", step, 2 * loose, draws)
 
 
@@ -180,8 +181,7 @@ class Fitting:
     def _route(self, fit: MapFit, learner: Learner | None) -> Route:
         problem, start = self._problem, State(fit.params, fit._drawn, memory=learner)
         options = problem.sampling
-        is_full = options.method != "auto" or options.imputation == "factors"
-        warmup, draws = _chain_lengths(problem, is_full)
+        warmup, draws = _chain_lengths(problem)
         if options.imputation == "factors":
             step = partial(own_step, warmup, "factors", fit._free | fit._drawn)
             return Route(start, fit, "the parameters", step, warmup, draws)
@@ -201,6 +201,6 @@ class Fitting:
 
 def own_route(problem: Problem, imputer: Imputer) -> Route:
     """The model's own sampler, from its own start."""
-    bound, (warmup, draws) = bound_model(imputer), _chain_lengths(problem, True)
+    bound, (warmup, draws) = bound_model(imputer), _chain_lengths(problem)
     step = partial(own_step, warmup, problem.sampling.imputation, {})
     return Route(State(*bound.model._start(bound.y)), None, "the parameters", step, warmup, draws)
