@@ -72,6 +72,15 @@ def test_the_mean_and_the_pooled_spread_match_the_dense_conditional_law(draws):
     assert error < (0.13 if draws else 0.07)
 
 
+def test_nothing_is_drawn_if_no_cell_is_wanted():
+    rng, axis = np.random.default_rng(0), np.arange(48.0)
+    model = golfjax.models.pooled(axis, [axis])
+    y = np.where(clouds(rng, (48, 48), 1.5), np.nan, rng.normal(size=(48, 48)))
+    given = {name: np.asarray(value)[None] for name, value in model._start(y)[0].items()}
+    problem = Problem(model, y, np.zeros(y.shape, bool), IMAGE, Sampling(draws=8), parameters=given)
+    assert predict(problem, no_progress).diagnostics.tally.solves == 1
+
+
 def factors(true_sd, dims, seed=0):
     rng = np.random.default_rng(seed)
     errors = true_sd * rng.normal(size=true_sd.shape)
@@ -152,3 +161,17 @@ def test_a_few_calm_holes_do_not_narrow_the_intervals_but_many_do():
 
     assert ratio(6) == pytest.approx(1, abs=0.05)
     assert ratio(600) == pytest.approx(0.5, rel=0.1)
+
+
+def test_a_rough_region_of_an_image_gets_wider_intervals_than_a_calm_one():
+    def ratios(variance):
+        rng = np.random.default_rng(0)
+        holes = np.kron(1 + rng.permutation(1600).reshape(40, 40), np.ones((4, 4), int))
+        squares = variance * rng.normal(size=holes.shape) ** 2
+        return calibrate(IMAGE, holes * (holes <= 400), squares, np.ones(holes.shape))
+
+    np.testing.assert_allclose(ratios(1), 1, atol=0.1)
+    found = ratios(np.repeat([1, 4], 80))
+    # Both are shrunk a little towards their mean of 2.5.
+    assert 0.9 < found[:, :55].mean() < 1.5
+    assert 3.3 < found[:, -55:].mean() < 4.4

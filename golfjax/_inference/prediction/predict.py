@@ -18,7 +18,7 @@ from .geometry import Lattice
 from .holdout import Holes
 from .keeping import Keeper, inherited_errors
 from .linking import fit_links
-from .moments import Moments, affordable_draws, find_moments
+from .moments import ENOUGH_DRAWS, Moments, affordable_draws, find_moments
 from .padding import for_steps, imputers_for, with_steps
 from .problem import Diagnostics, Marginals, Prediction, Problem, Progress, Tick
 from .routes import Fitting, Route, bound_model, given_route, own_route
@@ -54,7 +54,8 @@ def _try_held_out(
 ) -> tuple[_Trial, State]:
     assert problem.held_out
     # Noise in the variances would pass for errors that are too large.
-    draws = 4 * _TRIAL_DRAWS if route.step else affordable_draws(problem, _TRIAL_DRAWS)
+    independent = min(affordable_draws(problem, _TRIAL_DRAWS), ENOUGH_DRAWS)
+    draws = 4 * _TRIAL_DRAWS if route.step else independent
     holes, y = problem.held_out
     sampling = dataclasses.replace(problem.sampling, draws=draws, chains=1, ensemble=0)
     trial = dataclasses.replace(
