@@ -31,7 +31,10 @@ def _groups(geometry: Geometry, ndim: int, prior_cells: float) -> Iterator[Pool]
 
 
 def _regions(geometry: Geometry, shape: tuple[int, ...], prior_cells: float) -> Iterator[Pool]:
-    """Parts of an image, over all its steps. A series has too few holes to tell its parts apart."""
+    """Parts of a single image, over all its layers.
+
+    In a stack each site has a roughness of its own, and a series has too few holes.
+    """
     axes = geometry.near_axes
     radius = round(_REGION * np.prod(np.take(shape, axes)) ** (1 / len(axes)))
     others = tuple(set(range(len(shape))) - set(axes))
@@ -39,7 +42,7 @@ def _regions(geometry: Geometry, shape: tuple[int, ...], prior_cells: float) -> 
     def total(values: Lattice) -> Lattice:
         return geometry.nearby(values.sum(others, keepdims=True), radius)
 
-    if len(axes) > 1:
+    if len(axes) > 1 and not geometry.is_stack:
         yield Pool(total, prior_cells)
 
 
