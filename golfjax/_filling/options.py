@@ -152,7 +152,8 @@ class Options:
         "factors on each other axis: a fraction (0.5) or counts (21,27)", parse=rank
     )
     trend: str | None = _model(
-        "for each site, along the Kalman axis", choices=("none", "constant", "linear")
+        "for each site, along the Kalman axis (default: only the jumps in a series)",
+        choices=("none", "constant", "linear"),
     )
     periodic: Names = _model(
         "this dimension wraps around, or `none` does (default: a global longitude)",

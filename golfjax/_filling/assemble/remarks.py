@@ -13,6 +13,13 @@ def _label(value: np.ndarray) -> str:
     return np.datetime_as_string(value, "auto") if value.dtype.kind == "M" else str(value)  # type: ignore[return-value]
 
 
+def jump_labels(job: Job) -> list[str]:
+    assert job.scene
+    axis, array = job.scene.axes[0], job.parts[0].quantity.array
+    entries = [np.argmax(axis.places == step) for step in job.jumps]
+    return [_label(np.asarray(array[axis.name].values[entry])) for entry in entries]
+
+
 def _telling_coordinates(array: xr.DataArray, along: str) -> list[str]:
     """Those, other than positions, that go with the level of each site."""
     levels, found = array.mean(along).variable, []

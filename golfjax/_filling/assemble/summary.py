@@ -8,9 +8,9 @@ import numpy as np
 from ..._inference.convergence import ConvergenceWarning
 from ..._inference.prediction.moments import ENOUGH_DRAWS
 from ..._inference.prediction.problem import Prediction
-from ..notes import Notes
+from ..notes import Notes, listed
 from ..plan.jobs import Job
-from .remarks import remarks
+from .remarks import jump_labels, remarks
 
 _LEAST_DRAWS_OF_FULL_CHAIN = 50
 _LARGEST_R_HAT = 1.05
@@ -22,6 +22,7 @@ class Report:
 
     model: str
     season: str
+    jumps: list[str]
     fitting_steps: int
     chain: str
     draws: int
@@ -38,6 +39,11 @@ class Report:
         yield f"Model: {self.model}."
         if self.season:
             yield self.season
+        if self.jumps:
+            yield (
+                f"Jumps in level at {listed(self.jumps)}; no gap is taken to hide another. "
+                "--trend none lets them widen the intervals."
+            )
         fitting = f", after {self.fitting_steps} fitting steps" * bool(self.fitting_steps)
         if self.chain:
             yield (
@@ -90,6 +96,7 @@ def report(job: Job, prediction: Prediction, method: str) -> Report:
     return Report(
         model=job.design.describe(job.scene, prediction.links),
         season=job.season.describe(job.scene.axes[0]) if job.season else "",
+        jumps=jump_labels(job),
         fitting_steps=prediction.fit.steps if prediction.fit else 0,
         chain=found.chain,
         draws=found.draws,

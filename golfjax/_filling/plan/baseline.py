@@ -1,4 +1,4 @@
-"""What is taken out of a scene before it is modelled: seasons, and the sizes of its layers."""
+"""What is taken out of a scene before it is modelled: jumps, seasons, and its layers' sizes."""
 
 import dataclasses
 import warnings
@@ -12,6 +12,7 @@ from ..._inference.prediction.geometry import Lattice
 from .. import phrases
 from ..interpret.axes import Axis
 from .cycles import CALENDAR, MOST_CYCLES, find_cycles
+from .jumps import find_jumps, levels
 from .lines import Table
 from .scene import LAYER, Scene
 from .seasons import FEWEST_REPEATS, Season, find_season, refitted, with_phase_scales
@@ -116,6 +117,15 @@ def layer_baseline(scene: Scene, spreads: list[float]) -> Baseline:
     counts = np.maximum(scene.observed.sum(others, keepdims=True), 1)
     mean = np.nansum(scene.values, others, keepdims=True) / counts
     return Baseline(mean, np.reshape(spreads, mean.shape))
+
+
+def scene_jumps(scene: Scene) -> tuple[Baseline, list[int]]:
+    """Their levels, and the steps that follow them. In an image, a jump is an edge."""
+    values = scene.values.reshape(len(scene.values), -1)
+    if scene.geometry.near_axes != (0,) or not (jumps := find_jumps(values)).any():
+        return Baseline(), []
+    mean = levels(values, scene.axes[0].positions, jumps).reshape(scene.values.shape)
+    return Baseline(mean), np.flatnonzero(jumps.any(1)).tolist()
 
 
 def _series_shape(scene: Scene) -> tuple[int, ...]:

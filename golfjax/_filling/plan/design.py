@@ -44,6 +44,7 @@ class Design:
     unordered: list[int]
     outlier_scales: list[float]
     layer_spreads: list[float] = dataclasses.field(default_factory=list)
+    finds_jumps: bool = False
 
     def describe(self, scene: Scene, links: Learned | None) -> str:
         parts = [f"{self.model} along {scene.axes[0].name or 'one step'}"]

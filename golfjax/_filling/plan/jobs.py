@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from .baseline import (
     layer_baseline,
     layer_spreads,
     scene_cycles,
+    scene_jumps,
     scene_season,
 )
 from .design import Design, build_model, choose_design, site_scales
@@ -54,6 +56,7 @@ class Job:
     held_out: HeldOut | None = None
     baseline: Baseline = dataclasses.field(default_factory=Baseline)
     season: DatedSeason | None = None
+    jumps: Sequence[int] = ()
 
     @property
     def y(self) -> Lattice:
@@ -119,6 +122,17 @@ def _without(scene: Scene, baseline: Baseline) -> Scene:
     return dataclasses.replace(scene, values=baseline.remove(scene.values), covariates=fields)
 
 
+def _meets_bounds(scene: Scene, scales: list[Scale]) -> bool:
+    lower, upper = _limits(scene, scales)
+    return bool(np.any((scene.values <= lower) | (scene.values >= upper)))
+
+
+def _finds_jumps(options: Options, saved: SavedFit | None) -> bool:
+    if saved:
+        return saved.design.finds_jumps
+    return options.model in (None, "pooled") and options.trend is None and not options.outliers
+
+
 def _structure(
     scene: Scene, options: Options, saved: SavedFit | None
 ) -> tuple[list[float], DatedSeason | None]:
@@ -145,17 +159,21 @@ def _with_baseline(
     is_plain = model in (None, "pooled") and trend in (None, "none") and not options.outliers
     if is_plain and options.imputation == "joint" and job.may_hold_out:
         holes = hold_out(scene.observed, scene.wanted, scene.geometry, options.seed)
-    spreads, season = _structure(scene, options, saved)
-    baseline = blind = layers = layer_baseline(scene, spreads)
+    is_censored = _meets_bounds(scene, scales)
+    may_jump = _finds_jumps(options, saved) and not is_censored
+    levels, jumps = scene_jumps(scene) if may_jump else (Baseline(), [])
+    steady = _without(scene, levels)
+    spreads, season = _structure(steady, options, saved)
+    baseline = blind = layers = levels.around(layer_baseline(steady, spreads))
     if season:
         level = _without(scene, layers)
         baseline = blind = layers.around(season.baseline(level))
         if holes is not None and not saved:
             blind = layers.around(season.without(level, holes > 0).baseline(level))
-            lower, upper = _limits(scene, scales)
-            if np.any((scene.values <= lower) | (scene.values >= upper)):
+            if is_censored:
                 baseline = blind  # both sets of values must meet the same bounds
     changes = {
+        "jumps": jumps,
         "scene": _without(scene, baseline),
         "error": None if job.error is None else job.error / baseline.scale,
         "held_out": None if holes is None else HeldOut(holes, blind.remove(scene.values)),
@@ -175,7 +193,9 @@ def with_model(job: Job, options: Options, saved: SavedFit | None) -> Job:
     job, spreads = _with_baseline(job, scales, options, saved)
     assert job.scene
     design = saved.design if saved else choose_design(job.scene, scales, options, cycles, job.error)
-    design = dataclasses.replace(design, scales=scales, layer_spreads=spreads)
+    design = dataclasses.replace(
+        design, scales=scales, layer_spreads=spreads, finds_jumps=_finds_jumps(options, saved)
+    )
     if design.site_scale:
         site_scale = parameters["site_scale"][0] if parameters else site_scales(job.scene, design)
     return dataclasses.replace(job, design=design, site_scale=site_scale, parameters=parameters)

@@ -38,6 +38,7 @@ def _overall(reader: Reader, mosaic: Mosaic) -> Report | None:
     return Report(
         Counter(found.model for found in fine).most_common(1)[0][0],
         Counter(found.season for found in fine).most_common(1)[0][0],
+        list(dict.fromkeys(label for found in fine for label in found.jumps)),
         max((found.fitting_steps for _, found in fits), default=0),
         max(found.chain for found in fine),
         min(found.draws for found in fine),

@@ -71,13 +71,6 @@ def _tamed(ratios: PerCell, holes: np.ndarray) -> PerCell:
     return np.minimum(ratios, _LARGEST_RATIO * ratios.mean())
 
 
-def hidden_jump(holes: Holes, squares: Lattice) -> Cells:
-    """Any one hole that has nine tenths of the held-out error, as from a jump or a spike."""
-    sums = np.bincount(holes.ravel(), np.where(holes > 0, squares, 0).ravel())
-    is_jump = np.count_nonzero(sums) > _FEWEST_HOLES and sums.max() > 0.9 * sums.sum()
-    return (holes == sums.argmax()) & is_jump
-
-
 def _jackknife(ratios: PerCell, holes: np.ndarray) -> float:
     """The squared error of the log of their mean, from leaving out each hole in turn."""
     excess = np.bincount(holes, ratios / (ratios.mean() + 1e-300) - 1)
@@ -100,7 +93,7 @@ def calibrate(geometry: Geometry, holes: Holes, squares: Lattice, roughness: Lat
     The `squares` are the held-out cells' errors over their variances, and `roughness` is without
     those cells.
     """
-    hidden = (holes > 0) & ~hidden_jump(holes, squares)
+    hidden = holes > 0
     if len(np.unique(numbers := holes[hidden])) < _FEWEST_HOLES:
         return np.ones(holes.shape)
     ratios = _tamed((squares / roughness)[hidden], numbers)

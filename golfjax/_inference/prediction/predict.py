@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from ..imputer import FOR_SPREAD, Imputer
 from ..models.pooled import PooledModel
 from ..threads import Threads
-from .calibration import calibrate, hidden_jump, roughness
+from .calibration import calibrate, roughness
 from .chain import State
 from .denoising import Outliers, Signal
 from .geometry import Lattice
@@ -98,8 +98,7 @@ def _find_route(
         imputer = put_back()
         if route.step:  # without a chain `last` is a mean, too smooth to learn links from
             route = dataclasses.replace(route, start=last)
-        # A fit to the jump would be another model than the one that was tried.
-        if fitting and not hidden_jump(trial.holes, trial.squares).any():
+        if fitting:
             route = fitting.with_all_cells(route, imputer, tick)
     return with_links(route, imputer, _LAST_STEPS, _LAST_STEPS), imputer, trial
 
