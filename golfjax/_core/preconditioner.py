@@ -35,6 +35,8 @@ _SHORTEST_WAVE = 0.4
 _GRIP = 0.15
 # When a whole network is out, these first factors hold the waves that other levels miss.
 _SHARED_WAVES = 8
+# At one site every level keeps all the fast waves, and in full they would count them many times.
+_SHARE_BY_SITE = 0.15
 
 
 @pytree
@@ -170,9 +172,10 @@ def build_preconditioner(
         )
         process = _select(process, np.concatenate(chosen))
         shape = process.shape
+    tapers = gaps.tapers * (_SHARE_BY_SITE**0.5 if by_site else 1)
     preconditioner = Preconditioner(
         tuple(kept),
-        tuple(covariance.scale * weight for weight in [gaps.missing, *gaps.tapers][: len(levels)]),
+        tuple(covariance.scale * weight for weight in [gaps.missing, *tapers][: len(levels)]),
         caps,
         covariance.detrend(process.with_noise(noise + caps), shape),
         noise * (not loadings.full_rank),

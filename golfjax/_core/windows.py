@@ -27,6 +27,8 @@ _ENTRIES_PER_GAP = 1500
 _FEWEST_ENTRIES, _MOST_ENTRIES = 6e6, 1.5e8
 _LARGEST_WINDOW = 5000
 _SIDES = 3, 4, 5, 6, 7, 9, 12, 15, 18, 21, 24, 30, 36, 48, 64, 96
+# Links act within a few steps, so longer windows across them only take memory.
+_LONGEST_WITH_LINKS = 36
 # Impulses this many steps apart do not feel each other, so one solve serves them all.
 _IMPULSE_SPACING = 256
 # Windows are padded to a few sizes, which part at these shares of all the entries.
@@ -129,6 +131,8 @@ def choose_sides(
     usual = np.clip(_ENTRIES_PER_GAP * missing.sum(), _FEWEST_ENTRIES, _MOST_ENTRIES)
     best = None
     for longest in _SIDES:
+        if is_spanned.any() and longest > _LONGEST_WITH_LINKS:
+            break
         sides = np.where(is_spanned, missing.shape, np.clip(longest * is_stiff, 1, missing.shape))
         # Two windows that mostly overlap cost more than one that spans the axis.
         sides = np.where(2 * sides > missing.shape, missing.shape, sides).tolist()

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Inexact
 from scipy.special import gammaln
 
 from ..._core.links import to_columns
@@ -36,7 +36,7 @@ class Learner:
         self._parts = 1 if bands.axes == (0,) else 2
         self._weights = np.ones(len(bands.of_columns))
         self._tails = np.full(len(self._members), _TAIL_DEGREES[-1])
-        scatters = self._scatters([self._columns(innovations)])
+        scatters = self._last_scatters = self._scatters([self._columns(innovations)])
         self._priors = self._best_priors(scatters)
         pairs = zip(self._priors, scatters[1:], strict=True)
         self.gain = sum(prior.evidence - white_log_density(scatter) for prior, scatter in pairs)
@@ -63,6 +63,14 @@ class Learner:
             priors.append(best_prior(scatters[band], counts[band], borrowed))
         return priors
 
+    def roots(self, rng: np.random.Generator | None) -> Inexact[np.ndarray, "bands size size"]:
+        """Given the last innovations: a draw, or with no `rng` the mean."""
+        roots = [np.eye(len(self._last_scatters[0]))]
+        for band, prior in enumerate(self._priors, 1):
+            evidence = self._last_scatters[band], len(self._members[band])
+            roots.append(prior.draw_root(*evidence, rng) if rng else prior.mean_root(*evidence))
+        return np.array(roots)
+
     def step(
         self, *innovations: Innovations, rng: np.random.Generator | None, adapt: bool
     ) -> tuple["Learner", Learned]:
@@ -74,12 +82,10 @@ class Learner:
         scatters, size, new = self._scatters(draws), len(draws[0]), copy.copy(self)
         new._priors = self._best_priors(scatters) if adapt else self._priors
         new._weights, new._tails = self._weights.copy(), self._tails.copy()
-        roots = [np.eye(size)]
-        for band, prior in enumerate(new._priors, 1):
-            members, entries = self._members[band], self._parts * size
-            evidence = scatters[band], len(members)
-            roots.append(prior.draw_root(*evidence, rng) if rng else prior.mean_root(*evidence))
-            white = [roots[-1] @ own[:, members] for own in draws]
+        new._last_scatters = scatters
+        roots, entries = new.roots(rng), self._parts * size
+        for band, members in enumerate(self._members[1:], 1):
+            white = [roots[band] @ own[:, members] for own in draws]
             squares = self._parts * np.sum(np.abs(white) ** 2, (0, 1)) / len(draws)
             if adapt:
                 new._tails[band] = _tail_degrees(squares, entries)
@@ -87,9 +93,7 @@ class Learner:
             gammas = rng.chisquare(degrees) if rng else degrees
             new._weights[members] = np.sqrt(gammas / (new._tails[band] + squares))
         bands = self._bands
-        return new, Learned(
-            np.array(roots), new._weights, bands.of_columns, bands.axes, self._steps
-        )
+        return new, Learned(roots, new._weights, bands.of_columns, bands.axes, self._steps)
 
 
 def choose_learner(

@@ -35,15 +35,15 @@ def _regions(geometry: Geometry, shape: tuple[int, ...], prior_cells: float) -> 
 
     In a stack each site has a roughness of its own, and a series has too few holes.
     """
-    axes = geometry.near_axes
+    if len(axes := geometry.near_axes) == 1 or geometry.is_stack:
+        return
     radius = round(_REGION * np.prod(np.take(shape, axes)) ** (1 / len(axes)))
     others = tuple(set(range(len(shape))) - set(axes))
 
     def total(values: Lattice) -> Lattice:
         return geometry.nearby(values.sum(others, keepdims=True), radius)
 
-    if len(axes) > 1 and not geometry.is_stack:
-        yield Pool(total, prior_cells)
+    yield Pool(total, prior_cells)
 
 
 def roughness(

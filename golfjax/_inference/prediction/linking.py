@@ -43,7 +43,7 @@ def _moved(
     """
     found = [innovations(state, imputer, rng) for state in states]
     learner, mean = states[-1].memory.step(*found, rng=None, adapt=True)
-    drawn = dataclasses.replace(mean, roots=learner.step(*found, rng=rng, adapt=False)[1].roots)
+    drawn = dataclasses.replace(mean, roots=learner.roots(rng))
     return dataclasses.replace(states[-1], links=drawn, memory=learner), mean
 
 
