@@ -23,8 +23,10 @@ from .padding import for_steps, imputers_for, with_steps
 from .problem import Diagnostics, Marginals, Prediction, Problem, Progress, Tick
 from .routes import Fitting, Route, bound_model, given_route, own_route
 
-# Steps of the links' fit before the held-out cells are scored, and after they are put back.
-_FIRST_STEPS, _LAST_STEPS = 8, 4
+# Steps of the links' fit before the held-out cells are scored.
+_FIRST_STEPS = 8
+# Those after they are put back are averaged, against their noise. Small scenes can afford more.
+_FEWEST_LAST_STEPS, _MOST_LAST_STEPS, _CELL_STEPS = 4, 12, 1.5e6
 _TRIAL_DRAWS = 3
 
 
@@ -100,7 +102,8 @@ def _find_route(
             route = dataclasses.replace(route, start=last)
         if fitting:
             route = fitting.with_all_cells(route, imputer, tick)
-    return with_links(route, imputer, _LAST_STEPS, _LAST_STEPS), imputer, trial
+    steps = int(np.clip(_CELL_STEPS / problem.y.size, _FEWEST_LAST_STEPS, _MOST_LAST_STEPS))
+    return with_links(route, imputer, steps, steps), imputer, trial
 
 
 def _widening(problem: Problem, moments: Moments, trial: _Trial | None) -> Lattice:
