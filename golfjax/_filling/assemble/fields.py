@@ -7,6 +7,7 @@ from ..._inference.prediction.problem import Prediction
 from ..options import Options
 from ..plan.baseline import Baseline
 from ..plan.jobs import Job
+from ..plan.jumps import timing_errors
 from ..plan.parts import Part
 from .laws import Law, law_of
 from .paths import PathLaw, path_law
@@ -29,6 +30,20 @@ def blank_fields(values: np.ndarray, options: Options) -> Fields:
         fields["_outlier"] = zero
     fields["_filled"] = np.zeros(values.shape, np.int8)
     return {suffix: field.copy() for suffix, field in fields.items()}
+
+
+def _add_timing_errors(latent: Latent, job: Job) -> None:
+    """Of jumps that came at some time within a gap."""
+    assert job.scene
+    scene, members = job.scene, latent.get("members", np.zeros(0))
+    variance, departures = timing_errors(
+        job.jumps, scene.axes[0].positions, scene.values[0].size, len(members)
+    )
+    sd = scene.restore(np.sqrt(variance).reshape(scene.values.shape))
+    for name in latent.keys() & {"sd", "smooth_sd"}:
+        latent[name] = np.hypot(latent[name], sd)
+    for member, departure in zip(members, departures, strict=True):
+        member += scene.restore(departure.reshape(scene.values.shape))
 
 
 def latent_fields(job: Job, found: Prediction) -> Latent:
@@ -58,6 +73,8 @@ def latent_fields(job: Job, found: Prediction) -> Latent:
         latent["smooth_sd"] = spread_out(found.signal.sd, scene.keep)
     if found.outliers is not None:
         latent["outlier"] = spread_out(found.outliers, scene.observed, 0, Baseline())
+    if job.jumps:
+        _add_timing_errors(latent, job)
     return latent
 
 

@@ -16,7 +16,7 @@ def _label(value: np.ndarray) -> str:
 def jump_labels(job: Job) -> list[str]:
     assert job.scene
     axis, array = job.scene.axes[0], job.parts[0].quantity.array
-    entries = [np.argmax(axis.places == step) for step in job.jumps]
+    entries = [np.argmax(axis.places == jump.after) for jump in job.jumps]
     return [_label(np.asarray(array[axis.name].values[entry])) for entry in entries]
 
 

@@ -41,8 +41,8 @@ class Report:
             yield self.season
         if self.jumps:
             yield (
-                f"Jumps in level at {listed(self.jumps)}; no gap is taken to hide another. "
-                "--trend none lets them widen the intervals."
+                f"Jumps in level, just before {listed(self.jumps)}, widen no other interval. "
+                "--trend none takes them for ordinary changes."
             )
         fitting = f", after {self.fitting_steps} fitting steps" * bool(self.fitting_steps)
         if self.chain:

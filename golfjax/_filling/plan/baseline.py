@@ -12,7 +12,7 @@ from ..._inference.prediction.geometry import Lattice
 from .. import phrases
 from ..interpret.axes import Axis
 from .cycles import CALENDAR, MOST_CYCLES, find_cycles
-from .jumps import find_jumps, levels
+from .jumps import Jump, find_jumps, jump_levels
 from .lines import Table
 from .scene import LAYER, Scene
 from .seasons import FEWEST_REPEATS, Season, find_season, refitted, with_phase_scales
@@ -119,13 +119,18 @@ def layer_baseline(scene: Scene, spreads: list[float]) -> Baseline:
     return Baseline(mean, np.reshape(spreads, mean.shape))
 
 
-def scene_jumps(scene: Scene) -> tuple[Baseline, list[int]]:
-    """Their levels, and the steps that follow them. In an image, a jump is an edge."""
-    values = scene.values.reshape(len(scene.values), -1)
-    if scene.geometry.near_axes != (0,) or not (jumps := find_jumps(values)).any():
-        return Baseline(), []
-    mean = levels(values, scene.axes[0].positions, jumps).reshape(scene.values.shape)
-    return Baseline(mean), np.flatnonzero(jumps.any(1)).tolist()
+def scene_jumps(scene: Scene) -> list[Jump]:
+    """In an image, a jump is an edge, and is left alone."""
+    if scene.geometry.near_axes != (0,):
+        return []
+    return find_jumps(scene.values.reshape(len(scene.values), -1), scene.axes[0].positions)
+
+
+def jump_baseline(scene: Scene, jumps: list[Jump]) -> Baseline:
+    if not jumps:
+        return Baseline()
+    levels = jump_levels(jumps, scene.axes[0].positions, scene.values[0].size)
+    return Baseline(levels.reshape(scene.values.shape))
 
 
 def _series_shape(scene: Scene) -> tuple[int, ...]:

@@ -16,6 +16,7 @@ from ..options import Options
 from .baseline import (
     Baseline,
     DatedSeason,
+    jump_baseline,
     layer_baseline,
     layer_spreads,
     scene_cycles,
@@ -23,6 +24,7 @@ from .baseline import (
     scene_season,
 )
 from .design import Design, build_model, choose_design, site_scales
+from .jumps import Jump
 from .parts import Part, make_parts, make_scene, rounded
 from .saved_fit import SavedFit, fits_from_dataset, remember
 from .scales import Scale
@@ -56,7 +58,7 @@ class Job:
     held_out: HeldOut | None = None
     baseline: Baseline = dataclasses.field(default_factory=Baseline)
     season: DatedSeason | None = None
-    jumps: Sequence[int] = ()
+    jumps: Sequence[Jump] = ()
 
     @property
     def y(self) -> Lattice:
@@ -160,8 +162,8 @@ def _with_baseline(
     if is_plain and options.imputation == "joint" and job.may_hold_out:
         holes = hold_out(scene.observed, scene.wanted, scene.geometry, options.seed)
     is_censored = _meets_bounds(scene, scales)
-    may_jump = _finds_jumps(options, saved) and not is_censored
-    levels, jumps = scene_jumps(scene) if may_jump else (Baseline(), [])
+    jumps = scene_jumps(scene) if _finds_jumps(options, saved) and not is_censored else []
+    levels = jump_baseline(scene, jumps)
     steady = _without(scene, levels)
     spreads, season = _structure(steady, options, saved)
     baseline = blind = layers = levels.around(layer_baseline(steady, spreads))
