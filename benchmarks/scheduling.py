@@ -25,7 +25,7 @@ from .common import parser, print_table
 from .processes import run_python
 
 _REPORT = {field.name: 0 for field in dataclasses.fields(Report)}
-_REPORT |= {"model": "none", "season": "", "chain": "", "doubts": []}
+_REPORT |= {"model": "none", "season": "", "jumps": [], "chain": "", "doubts": []}
 _SMALL_TILE, _LARGE_TILE = 16, 256
 _KINDS = {
     "Zarr to Zarr": ("zarr", "zarr", []),

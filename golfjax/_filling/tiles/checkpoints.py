@@ -20,7 +20,7 @@ from ..options import PathLike
 Arrays = Mapping[str, np.ndarray]
 
 # Its number goes up whenever what a checkpoint holds changes its meaning.
-_FORMAT = "format-2"
+_FORMAT = "format-3"
 _LOCK = "lock"
 
 
