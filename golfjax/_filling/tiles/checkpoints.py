@@ -16,6 +16,7 @@ import locket
 import numpy as np
 
 from ..options import PathLike
+from ..read.npy import NPY_LOCK
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -36,7 +37,7 @@ class Checkpoint:
     def open(self) -> Arrays:
         if not isinstance(self.contents, Path):
             return self.contents
-        with np.load(self.contents) as file:
+        with NPY_LOCK, np.load(self.contents) as file:
             return {name: file[name] for name in file if name != "about"}
 
 
@@ -63,7 +64,7 @@ class Checkpoints:
             with zipfile.ZipFile(path) as archive:
                 if archive.testzip() is not None:
                     return None
-            with np.load(path) as file:
+            with NPY_LOCK, np.load(path) as file:
                 return Checkpoint(key, json.loads(str(file["about"])), path, is_resumed=True)
         except (OSError, ValueError, EOFError, zipfile.BadZipFile):  # absent, or cut off by a crash
             return None

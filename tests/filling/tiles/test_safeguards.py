@@ -1,5 +1,6 @@
 """Nothing here is fitted: the tasks of a tile are empty, or fail."""
 
+import ast
 import os
 import pickle
 import signal
@@ -7,6 +8,7 @@ import subprocess
 import sys
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import distributed
@@ -25,7 +27,7 @@ from golfjax._filling import progress
 from golfjax._filling.fill import open_data
 from golfjax._filling.options import Options
 from golfjax._filling.tiles import dimensions, run, stages
-from golfjax._filling.tiles.checkpoints import checkpoints_beside
+from golfjax._filling.tiles.checkpoints import Checkpoints, checkpoints_beside
 
 GAPPY = TERRAIN.where(~VOIDS)
 ROOT = Path(__file__).parents[3]
@@ -203,3 +205,23 @@ def test_ctrl_c_prints_one_line_and_leaves_no_worker(tmp_path):
     assert "same command" in line
     alive = psutil.wait_procs(children, 10)[1]
     assert all(child.status() == psutil.STATUS_ZOMBIE for child in alive)
+
+
+def test_two_threads_never_parse_numpy_headers_at_once(tmp_path, monkeypatch):
+    parse, parsing, most = ast.literal_eval, [], []
+
+    def slowly(text):
+        parsing.append(text)
+        time.sleep(0.01)
+        most.append(len(parsing))
+        parsing.pop()
+        return parse(text)
+
+    monkeypatch.setattr(Checkpoints, "check_visible", lambda self: None)
+    checkpoints = Checkpoints(tmp_path)
+    checkpoints.put("key", {}, {"mean": np.ones(3)})
+    monkeypatch.setattr(ast, "literal_eval", slowly)
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(lambda key: checkpoints.find(key).open(), ["key"] * 8))
+    assert max(most) == 1
+    assert all(arrays["mean"].sum() == 3 for arrays in found)
