@@ -1,115 +1,139 @@
-"""Held-out accuracy of the default, Gu and Li's model, pyDINEOF and the simple rules."""
+"""Accuracy over several masks of each data set, with standard errors.
 
-import contextlib
-import io
-import time
+With --against, two versions or two sets of options are compared in pairs, mask by mask.
+"""
+
+import argparse
+import json
+import os
+import sys
+import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-import golfjax
-from golfjax._filling.interpret.observations import interpret, open_input
-from golfjax._filling.options import Options
-from golfjax._filling.plan.baseline import scene_season
-from golfjax._filling.plan.scene import arrange
-from golfjax._filling.process import tune_cpu
-from golfjax._filling.read.source import read
-from golfjax._filling.validation.interpolation import interpolations, seasonal_average
-from golfjax._filling.validation.scores import point_scores, score_fill
-
+from . import scoring
 from .common import parser, print_table
-from .datasets import VARIABLES, load, paper_options
+from .datasets import VARIABLES
+from .masks import hidden_cells, load_input
+from .processes import run_python
 
-METHODS = ("default", "paper", "pydineof", "scipy")
-_QUARTERS = "coverage at calm, variable sites"
-_COLUMNS = ("rmse", "mae", "crps", "coverage", "interval_length", _QUARTERS)
+Scores = list[dict[str, Any]]  # one for each mask
 
-
-def dineof(data: xr.Dataset, variable: str) -> np.ndarray:
-    import pydineof
-
-    # It takes logarithms, so it gets kelvin; it wants numeric days and the names lat and lon.
-    field = data[variable].astype(float)
-    offset = 0 if field.min() > 100 else 273.15
-    days = (field.time - field.time[0]).values / np.timedelta64(1, "D")
-    names = dict(zip(field.dims[1:], ("lat", "lon"), strict=True))
-    field = (field + offset).assign_coords(time=days).rename(names)
-    krylov = min(len(days) - 1, 36)
-    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-        filled = pydineof.run_2D(field, data.get("mask"), nev=krylov - 6, ncv=krylov, seed=0)
-    return filled.reindex_like(field).transpose(*field.dims).values - offset
+_ERRORS = "rmse", "crps", "interval score"
+_COVERAGES = tuple(f"coverage {level}" for level in scoring.LEVELS)
 
 
-def _baselines(method: str, data: xr.Dataset, selectors: dict) -> dict[str, np.ndarray]:
-    if method == "pydineof":
-        return (
-            {"pyDINEOF": dineof(data, selectors["var"])} if data[selectors["var"]].ndim == 3 else {}
-        )
-    options = Options(**selectors)
-    observations = interpret(open_input(read(data, options), options), options)
-    scene = arrange(observations.array, observations.quantities[0].keep)
-    fields = interpolations(scene)
-    if (found := scene_season(scene, None)) and (periods := found.season.periods):
-        fields["seasonal average"] = seasonal_average(scene, periods, fields)
-    return {name: scene.restore(field) for name, field in fields.items()}
-
-
-def _coverage_by_quarter(result: xr.Dataset, data: xr.DataArray, truth: np.ndarray) -> str:
-    """In the calmest and the most variable quarter of sites, ranked by their training cells."""
-    name, spread = str(data.name), data.std("time").where(data.count("time") > 1)
-    low, high = spread.quantile([0.25, 0.75]).values
-    inside = (result[f"{name}_lower"] <= truth) & (truth <= result[f"{name}_upper"])
-    held = inside.where(~np.isnan(truth))
-    return ", ".join(f"{held.where(sites).mean():.3f}" for sites in (spread <= low, spread >= high))
-
-
-def scores(
-    name: str, method: str, folder: Path, quick: bool = False, **options: object
-) -> Iterator[dict]:
-    data, truth = load(name, folder, quick)
+def _scores(name: str, given: argparse.Namespace, python: str | None, options: dict) -> Scores:
+    """In a process of its own, where all the masks share their compiled programs."""
+    data = load_input(name, given.data, given.quick)
+    masks = [hidden_cells(name, data, number) for number in range(given.masks)]
     selectors = {"var": VARIABLES[name], "mask": "mask" if "mask" in data else None}
-    started, found = time.perf_counter(), {}
-    if method in ("default", "paper"):
-        options |= paper_options(name) if method == "paper" else {}
-        options |= {"draws": 20, "warmup": 20} if quick else {}
-        result = golfjax.fill(data, quiet=True, **selectors, **options)
-        found[method] = score_fill(result, VARIABLES[name], truth)
-        if name == "noaa":
-            found[method][_QUARTERS] = _coverage_by_quarter(result, data[VARIABLES[name]], truth)
-    else:
-        for label, field in _baselines(method, data, selectors).items():
-            scored = ~np.isnan(truth + field)
-            unfilled = 1 - scored.sum() / np.isfinite(truth).sum()
-            found[label + (f" ({unfilled:.1%} unfilled)" if unfilled else "")] = point_scores(
-                truth[scored], field[scored]
-            )
-    seconds = round(time.perf_counter() - started)
-    for label, row in found.items():
-        yield (
-            {"data": name, "method": label}
-            | {c: row.get(c, "") for c in _COLUMNS}
-            | {"seconds": seconds}
-        )
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "masked.nc")
+        data.assign(hidden=xr.concat(masks, "trial")).to_netcdf(path)
+        run = run_python(["-P", scoring.__file__, path, json.dumps(selectors | options)], python)
+    return [json.loads(line) for line in run.printed.splitlines() if line.startswith("{")]
+
+
+def _all_scores(given: argparse.Namespace, python: str | None, options: dict) -> dict[str, Scores]:
+    def attempt(name: str) -> Scores:
+        try:
+            return _scores(name, given, python, options)
+        except FileNotFoundError as error:
+            print(f"Skipped: {error}", file=sys.stderr)
+            return []
+
+    with ThreadPoolExecutor(given.processes) as pool:
+        found = dict(zip(given.sets, pool.map(attempt, given.sets), strict=True))
+    return {name: scores for name, scores in found.items() if scores}
+
+
+def _column(scores: Scores, key: str) -> np.ndarray:
+    return np.array([own[key] for own in scores])
+
+
+def _standard_error(values: np.ndarray) -> float:
+    return float(np.std(values, ddof=1) / np.sqrt(len(values)))
+
+
+def _with_error(values: np.ndarray, form: str) -> str:
+    return f"{values.mean():{form}} ± {_standard_error(values):.2g}"
+
+
+def means(found: dict[str, Scores]) -> Iterator[dict]:
+    for name, scores in found.items():
+        errors = {key: _with_error(_column(scores, key), ".4g") for key in _ERRORS}
+        coverages = {key: _with_error(_column(scores, key), ".3f") for key in _COVERAGES}
+        yield {"data": name} | errors | coverages
+
+
+def _log_ratios(ours: Scores, theirs: Scores, key: str) -> np.ndarray:
+    count = min(len(ours), len(theirs))
+    return np.log(_column(ours[:count], key) / _column(theirs[:count], key))
+
+
+def _percent(log_ratio: float, error: float) -> str:
+    return f"{100 * np.expm1(log_ratio):+.1f} ± {100 * error:.1f}"
+
+
+def changes(ours: dict[str, Scores], theirs: dict[str, Scores]) -> Iterator[dict]:
+    """In percent, of each data set and of their geometric mean. Less is better."""
+    names = [name for name in ours if name in theirs]
+    keys = [*_ERRORS, "seconds"]
+    logs = {(n, key): _log_ratios(ours[n], theirs[n], key) for n in names for key in keys}
+    for name in names:
+        row = {"data": name}
+        for key in keys:
+            row[f"{key}, %"] = _percent(logs[name, key].mean(), _standard_error(logs[name, key]))
+        for key in _COVERAGES:
+            row[key] = " / ".join(f"{_column(own[name], key).mean():.3f}" for own in (ours, theirs))
+        yield row
+    row = {"data": "geometric mean"}
+    for key in keys:
+        mean = np.mean([logs[name, key].mean() for name in names])
+        error = np.linalg.norm([_standard_error(logs[name, key]) for name in names]) / len(names)
+        row[f"{key}, %"] = _percent(mean, error)
+    yield row
+
+
+def _arguments() -> argparse.Namespace:
+    options = parser(__doc__)
+    options.add_argument("--sets", nargs="+", choices=VARIABLES, default=list(VARIABLES))
+    options.add_argument("--masks", type=int, default=4)
+    options.add_argument("--options", type=json.loads, default={}, help="of `fill`, as JSON")
+    options.add_argument("--python", help="score this installation in place of the present one")
+    options.add_argument(
+        "--against", help="another interpreter, other options as JSON, or a file from --save"
+    )
+    options.add_argument("--save", type=Path, metavar="FILE", help="keep the scores, as JSON")
+    options.add_argument("--processes", type=int, default=os.cpu_count())
+    given = options.parse_args()
+    if given.masks < 2:
+        options.error("A standard error needs at least 2 --masks")
+    return given
+
+
+def _other_scores(given: argparse.Namespace) -> dict[str, Scores]:
+    if given.against.startswith("{"):
+        return _all_scores(given, given.python, json.loads(given.against))
+    if given.against.endswith(".json"):
+        return json.loads(Path(given.against).read_text())
+    return _all_scores(given, os.path.abspath(given.against), given.options)
 
 
 def main() -> None:
-    options = parser(__doc__)
-    options.add_argument("--sets", nargs="+", choices=VARIABLES, default=list(VARIABLES))
-    options.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
-    given = options.parse_args()
-    tune_cpu()
-
-    def rows() -> Iterator[dict]:
-        for name in given.sets:
-            try:
-                for method in given.methods:
-                    yield from scores(name, method, given.data, given.quick)
-            except FileNotFoundError as error:
-                print(f"Skipped: {error}")
-
-    print_table(rows())
+    given = _arguments()
+    ours = _all_scores(given, given.python, given.options)
+    if given.save:
+        given.save.write_text(json.dumps(ours))
+    print_table(means(ours))
+    if given.against:
+        print_table(changes(ours, _other_scores(given)))
 
 
 if __name__ == "__main__":

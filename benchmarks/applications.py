@@ -12,7 +12,7 @@ from numpyro.infer import MCMC
 import golfjax
 from golfjax._filling.process import tune_cpu
 
-from .accuracy import scores
+from .published import scores
 from .common import parser, print_table
 from .datasets import VARIABLES, load
 

@@ -33,6 +33,8 @@ VARIABLES = {
     "motorway": "speed",
     "taxi": "passengers",
     "harbour": "water_level",
+    "ozone": "ozone",
+    "radar": "reflectivity",
 }
 PAPER_SETTINGS = {
     "heaton": {"along": "lon", "loading_kernel": "matern12", "rank": 0.5, "trend": "constant"},
@@ -229,6 +231,8 @@ def prepare(name: str, folder: Path) -> Path:
     path, variable = folder / f"{name}.nc", VARIABLES[name]
     if path.exists():
         return path
+    if name not in _RECIPES:
+        raise FileNotFoundError(f"{name} has no recipe, and {path} does not exist.")
     build, repository, source = _RECIPES[name]
     dataset, hidden = build(name, fetch(repository, source, folder))
     field = dataset[variable].astype(np.float32)

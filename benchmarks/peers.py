@@ -9,7 +9,7 @@ import xarray as xr
 
 from golfjax._filling.validation.scores import point_scores, score_fill
 
-from .accuracy import dineof
+from .published import dineof
 from .datasets import VARIABLES, load
 from .processes import run_fill
 
