@@ -12,9 +12,9 @@ from numpyro.infer import MCMC
 import golfjax
 from golfjax._filling.process import tune_cpu
 
-from .published import scores
 from .common import parser, print_table
 from .datasets import VARIABLES, load
+from .published import scores
 
 PUBLISHED = {
     "heaton": {"rmse": 1.46, "coverage": 0.92, "interval_length": 4.95},

@@ -9,9 +9,9 @@ import xarray as xr
 
 from golfjax._filling.validation.scores import point_scores, score_fill
 
-from .published import dineof
 from .datasets import VARIABLES, load
 from .processes import run_fill
+from .published import dineof
 
 
 def _vecchia(data: xr.Dataset, variable: str) -> tuple[np.ndarray, np.ndarray]:

@@ -71,7 +71,8 @@ class _Ritz(NamedTuple):
     def extended(self, length: Scalar, ratio: Scalar) -> "_Ritz":
         """With one more direction: the larger eigenpair of a 2 x 2 problem."""
         growth = ratio * length / self.length
-        cross, own = jnp.sqrt(growth) * self.overlap, growth * self.last + length
+        cross = jnp.sqrt(growth) * self.overlap
+        own = growth * self.last + length
         angle = jnp.arctan2(2 * cross, self.slowest - own) / 2
         slowest = (self.slowest + own + jnp.hypot(self.slowest - own, 2 * cross)) / 2
         slowest = jnp.fmax(slowest, self.slowest)  # a residual of zero tells nothing
@@ -141,7 +142,8 @@ def conjugate_gradients(
     """
     tolerance, known = (jnp.asarray(x, rough_type) for x in (goal.tolerance, goal.slowest))
     aim = jnp.where(jnp.isinf(known), tolerance / _EXPLORATION, tolerance)
-    zero, infinity = jnp.zeros((), rough_type), jnp.full((), jnp.inf, rough_type)
+    zero = jnp.zeros((), rough_type)
+    infinity = jnp.full((), jnp.inf, rough_type)
 
     def least(ritz: Scalar) -> Scalar:
         return jnp.minimum(known, 1 / ritz)
@@ -158,10 +160,8 @@ def conjugate_gradients(
             return (state.steps == 0) | ((state.size > target) & (state.steps < left))
 
         rough = cast(residual, rough_type)
-        still, ritz = (
-            jax.tree.map(jnp.zeros_like, rough),
-            _Ritz(progress.ritz, zero, zero, infinity),
-        )
+        still = jax.tree.map(jnp.zeros_like, rough)
+        ritz = _Ritz(progress.ritz, zero, zero, infinity)
         start = _Pass(still, rough, still, infinity, infinity, ritz, jnp.int32(0))
         end = lax.while_loop(goes_on, lambda s: _iterate(multiply, precondition, s), start)
         # With no gain, rounding has the last word. But a short pass can also lose by chance.

@@ -17,7 +17,8 @@ from .posterior import Posterior, Target
 from .pytree import is_concrete
 from .windows import build_windows, choose_sides
 
-_PATIENCE, _MOST_ITERATIONS = 300, 2000
+_PATIENCE = 300
+_MOST_ITERATIONS = 2000
 _SWEEPS_FOR_BOUNDS = 100
 
 
@@ -28,10 +29,12 @@ def usual_tolerance(field: Field) -> float:
 def condition(
     covariance: Covariance, mean: Array, measurement: Measurement, tolerance: float
 ) -> Posterior:
-    gaps, data = measurement.gaps(), measurement.data
+    gaps = measurement.gaps()
+    data = measurement.data
     known = jnp.where(jnp.isnan(data), 0, data)
     residual = jnp.where(jnp.isnan(data), 0, known - mean)
-    pull, tether = None, None
+    pull = None
+    tether = None
     if not measurement.flaws.is_exact:
         pull = Pull(residual, measurement.pull(known, None).weight)
         tether = Tether(pull.weight, 0 * residual)
@@ -45,7 +48,8 @@ def condition(
     can_add_windows = is_concrete((system, residual, tether))
     step = solve(system, _PATIENCE if can_add_windows else _MOST_ITERATIONS)
     if can_add_windows and step.report.iterations >= _PATIENCE:
-        missing, options = np.asarray(gaps.missing), [system]
+        missing = np.asarray(gaps.missing)
+        options = [system]
         if sides := choose_sides(system.precision, missing):
             windows = build_windows(system.precision, missing, sides, pull.weight if pull else 0.0)
             options.insert(0, dataclasses.replace(system, windows=windows))
@@ -79,8 +83,10 @@ def laplace_posterior(
     centre = jnp.broadcast_to(mean, seen.shape)
 
     def solve(pseudo: Pseudo, _guess: Field) -> Field:
-        weight, residual = seen / pseudo.variances, pseudo.values - centre
-        tether, zero = Tether(weight, weight * residual), jnp.zeros_like(centre)
+        weight = seen / pseudo.variances
+        residual = pseudo.values - centre
+        tether = Tether(weight, weight * residual)
+        zero = jnp.zeros_like(centre)
         step = joint_step(system, zero, zero, Goal(min(tolerance, 1e-2)), None, tether)
         return weight * (residual - step.cells)
 
@@ -105,13 +111,15 @@ def completed(
     covariance: Covariance, mean: Array, measurement: Measurement, key: PRNGKeyArray
 ) -> Field:
     """A draw of the field given the data, or NaN if a solve fails. Bounds need a short chain."""
-    system, flaws = factorise(covariance, measurement.gaps()), measurement.flaws
+    system = factorise(covariance, measurement.gaps())
+    flaws = measurement.flaws
     start = jnp.where(jnp.isnan(measurement.data), mean, measurement.data)
     sweeps = 1 if flaws.is_gaussian else _SWEEPS_FOR_BOUNDS
 
     def sweep(field: Field, number: Array) -> tuple[Field, None]:
         pull_key, white_key = jax.random.split(jax.random.fold_in(key, number))
-        white, tether = jax.random.normal(white_key, (2, *field.shape), field.dtype), None
+        white = jax.random.normal(white_key, (2, *field.shape), field.dtype)
+        tether = None
         if not flaws.is_exact:
             looser = loosening(jnp.maximum(LOOSE_SWEEPS - number, 0)).astype(field.dtype)  # type: ignore[union-attr]
             pull = measurement.pull(field, pull_key, looser)

@@ -16,7 +16,8 @@ FEWEST_WAVES = 512
 def _phases(sites: int, rank: int, dtype: DTypeLike) -> Float[Array, "2 rank"]:
     """Each wave is centred half a cell before the first site."""
     waves = np.arange(rank)
-    angles, norms = np.pi * waves / (2 * sites), np.sqrt(np.where(waves, 2, 1) / sites)
+    angles = np.pi * waves / (2 * sites)
+    norms = np.sqrt(np.where(waves, 2, 1) / sites)
     return jnp.asarray(norms * np.stack([np.cos(angles), np.sin(angles)]), dtype)
 
 

@@ -62,7 +62,9 @@ class Precision:
 
         With Q = R'R that is R'(white - R field), which costs no more than one product.
         """
-        loadings, links, field = self.loadings, self.links, field / self.scale
+        loadings = self.loadings
+        links = self.links
+        field = field / self.scale
         factors = loadings.project(field)
         shocks = white if loadings.full_rank else loadings.project(white)
         innovations = self.factors.whiten(factors)
@@ -108,7 +110,8 @@ class Covariance:
 
     @property
     def process(self) -> Process:
-        ranks, parallel = self.loadings.ranks, self.parallel
+        ranks = self.loadings.ranks
+        parallel = self.parallel
         if not (self.inputs.ordered and self.kernel.has_state_space):
             return DenseProcess(self.kernel, self.inputs, ranks)
         if parallel is None:
@@ -152,7 +155,8 @@ class Covariance:
         if self.links is None:
             total = jnp.sum(self.factor_log_densities(residual))
         else:
-            precision, links = self.precision(), self.links
+            precision = self.precision()
+            links = self.links
             white = links.whiten(precision.innovations(residual))
             determinants = jnp.sum(precision.factors.log_determinant()) + links.log_determinant()
             total = -(jnp.sum(white**2 + LOG_TWO_PI) + determinants) / 2
@@ -174,7 +178,8 @@ class Covariance:
     @jax.jit
     def colour(self, white: Field) -> Field:
         """A square root of the covariance, whatever the loadings' signs. No trend is added."""
-        factors, sd = self.process.with_noise(self.noise_variance), jnp.sqrt(self.noise_variance)
+        factors = self.process.with_noise(self.noise_variance)
+        sd = jnp.sqrt(self.noise_variance)
 
         def inside(values: Series) -> Series:
             return factors.colour(self.links.colour(values) if self.links else values)
@@ -190,7 +195,8 @@ class Covariance:
     @jax.jit
     def precision_diagonal(self) -> Field:
         """Without links."""
-        loadings, noise = self.loadings, self.noise_variance
+        loadings = self.loadings
+        noise = self.noise_variance
         inside = (1 - self.process.posterior_variance(noise) / noise) / noise
         outside = jnp.broadcast_to(1 / noise, (len(inside), *[1] * len(loadings.sites)))
         if self.trend_basis is not None:
@@ -223,9 +229,11 @@ class Covariance:
         self, residual: Field, key: PRNGKeyArray | None
     ) -> Float[Array, "terms *sites"]:
         """A draw given a complete field (Theorem 1.2 of Gu and Li), or with no key the mean."""
-        factors, complement = self._factors(), self._complement()
+        factors = self._factors()
+        complement = self._complement()
         assert isinstance(factors, Detrended) and isinstance(complement, Detrended)
-        field, white = residual / self.scale, jnp.zeros((self.terms, *self.loadings.sites))
+        field = residual / self.scale
+        white = jnp.zeros((self.terms, *self.loadings.sites))
         white = white if key is None else jax.random.normal(key, white.shape)
         white = white.astype(field.dtype)
         projected = self.loadings.project(field), self.loadings.project(white)

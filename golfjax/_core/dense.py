@@ -71,7 +71,8 @@ class DenseProcess(Process):
 
     def _split(self) -> tuple[Kernel, Array, bool]:
         """The kernel without its variance, that variance, and whether all factors share it."""
-        kernel, variance = self.kernel, jnp.ones(self.shape, self.inputs.values.dtype)
+        kernel = self.kernel
+        variance = jnp.ones(self.shape, self.inputs.values.dtype)
         if hasattr(kernel, "variance"):
             variance = variance * kernel.variance
             kernel = dataclasses.replace(kernel, variance=1.0)  # type: ignore[type-var]
@@ -84,7 +85,8 @@ class DenseProcess(Process):
     @jax.jit
     def with_noise(self, noise_variance: Array) -> Factors:
         _, variance, shared = self._split()
-        correlation, steps = self._correlation(None), len(self.inputs)
+        correlation = self._correlation(None)
+        steps = len(self.inputs)
         if shared:
             values, vectors = eigenpairs(correlation.reshape(steps, steps))
             return SharedFactors(vectors, jnp.tensordot(values, variance, 0) + noise_variance)
@@ -109,7 +111,8 @@ class DenseProcess(Process):
         return draw[:steps], draw if new is None else draw[steps:]
 
     def posterior_variance(self, noise_variance: Array, new: Inputs | None = None) -> Series:
-        factors, variance = self.with_noise(noise_variance), self._split()[1]
+        factors = self.with_noise(noise_variance)
+        variance = self._split()[1]
         prior = self.kernel.covariance(jnp.zeros_like(self.inputs.values[0]))
 
         def remaining(correlation: Series) -> PerFactor:

@@ -31,7 +31,8 @@ def _mirrored_eigh(matrix: Square) -> Eigenpairs:
     """Two problems of half the size: on a regular grid each eigenvector is even or odd."""
     half, middle = divmod(len(matrix), 2)
     wide = half + middle
-    near, far = matrix[:wide, :wide], matrix[:wide, ::-1][:, :wide]
+    near = matrix[:wide, :wide]
+    far = matrix[:wide, ::-1][:, :wide]
     # The middle point of an odd grid is its own mirror image.
     weight = jnp.ones(wide, matrix.dtype).at[half:].set(math.sqrt(0.5))[:, None]
     even_values, even = _eigh((near + far) * weight * weight.T)
@@ -45,6 +46,7 @@ def eigenpairs(matrix: Square, *, regular: bool = False) -> Eigenpairs:
     """Largest first, with eigenvalues floored at rounding level and signs made repeatable."""
     values, vectors = (_mirrored_eigh if regular else _eigh)(matrix)
     order = jnp.argsort(-values)
-    values, vectors = values[order], vectors[:, order]
+    values = values[order]
+    vectors = vectors[:, order]
     floor = jnp.finfo(values.dtype).eps * values[0]
     return jnp.maximum(values, floor), jnp.where(vectors[:1] < 0, -vectors, vectors)

@@ -57,7 +57,8 @@ def completed_log_density(
     index: Index, covariance: Covariance, residual: Field, seen: Cells, variance: Field
 ) -> Scalar:
     """The flat `index` has at least every cell that is unseen or has a variance of its own."""
-    precision, residual = covariance.precision(), jnp.where(seen, residual, 0)
+    precision = covariance.precision()
+    residual = jnp.where(seen, residual, 0)
     root, is_latent, weights = _block(precision, seen, variance, index)
     change = -cho_solve((root, True), is_latent * precision.multiply(residual).ravel()[index])
     completed = residual.ravel().at[index].add(change).reshape(residual.shape)

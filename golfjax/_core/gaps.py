@@ -57,7 +57,8 @@ def gap_depth(
 def box_blur(xp: ModuleType, values: Array, radius: int, axis: int) -> Array:
     size = values.shape[axis]
     index = np.indices(values.shape, sparse=True)[axis]
-    low, high = np.maximum(index - radius, 0), np.minimum(index + radius + 1, size)
+    low = np.maximum(index - radius, 0)
+    high = np.minimum(index + radius + 1, size)
     sums = xp.cumsum(xp.concatenate([0 * values.take(np.arange(1), axis), values], axis), axis)
     return (sums.take(high.ravel(), axis) - sums.take(low.ravel(), axis)) / np.float32(high - low)
 
@@ -79,13 +80,15 @@ class Gaps:
     def padded(self, steps: int) -> "Gaps":
         """With more steps at the end, which have no gaps."""
         more = [(0, steps - len(self.missing))] + [(0, 0)] * (self.missing.ndim - 1)
-        missing, tapers = np.pad(self.missing, more), np.pad(self.tapers, [(0, 0), *more])
+        missing = np.pad(self.missing, more)
+        tapers = np.pad(self.tapers, [(0, 0), *more])
         return jax.device_put(dataclasses.replace(self, missing=missing, tapers=tapers))  # type: ignore[arg-type]
 
 
 def _depth(xp: ModuleType, loose: Mask, axes: tuple[int, ...], by_site: bool) -> Array:
     if by_site and len(axes) > 1:  # such sites are all each other's neighbours
-        loose, axes = xp.broadcast_to(loose.all(axes[1:], keepdims=True), loose.shape), (0,)
+        loose = xp.broadcast_to(loose.all(axes[1:], keepdims=True), loose.shape)
+        axes = (0,)
     return gap_depth(xp, xp.asarray(loose), axes)
 
 

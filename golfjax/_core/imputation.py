@@ -123,7 +123,8 @@ class _Equations:
     tether: Tether | None
 
     def zeros(self) -> tuple[Unknowns, Field]:
-        field, regression = jnp.zeros_like(self.residual), self.regression
+        field = jnp.zeros_like(self.residual)
+        regression = self.regression
         return (field, regression and jnp.zeros_like(regression.force)), field
 
     def _change(self, unknowns: Unknowns) -> Field:
@@ -135,7 +136,9 @@ class _Equations:
 
     def _forces(self, force: Field, unknowns: Unknowns) -> Unknowns:
         """G' force, less what holds the unknowns back."""
-        (cells, coefficients), regression, dtype = unknowns, self.regression, force.dtype
+        cells, coefficients = unknowns
+        regression = self.regression
+        dtype = force.dtype
         held = 0 if self.tether is None else self.tether.weight.astype(dtype) * cells
         on_cells = jnp.where(self.system.missing, force - held, 0)
         if regression is None:
@@ -159,8 +162,11 @@ class _Equations:
     def solve(
         self, residual_at: Callable, goal: Goal
     ) -> tuple[Unknowns, Field, SolveReport, Effort]:
-        system, regression, tether = self.system, self.regression, self.tether
-        levels, zeros = system.preconditioner, self.zeros()
+        system = self.system
+        regression = self.regression
+        tether = self.tether
+        levels = system.preconditioner
+        zeros = self.zeros()
         if tether is not None:
             levels = levels.held_by(tether.weight, system.covariance.scale)
         for_coefficients = regression and _coefficient_preconditioner(

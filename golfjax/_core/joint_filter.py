@@ -27,16 +27,19 @@ def _information(loadings: Loadings, weights: Field) -> Float[Array, "steps rank
     """A' diag(weights) A at each step, one site axis at a time."""
     for matrix in loadings.matrices:
         weights = jnp.einsum("ts...,sa,sb->t...ab", weights, matrix, matrix, precision="highest")
-    rows, columns = range(1, weights.ndim, 2), range(2, weights.ndim, 2)
+    rows = range(1, weights.ndim, 2)
+    columns = range(2, weights.ndim, 2)
     rank = math.prod(loadings.ranks)
     return weights.transpose(0, *rows, *columns).reshape(-1, rank, rank)
 
 
 def _state_space(covariance: Covariance) -> tuple[Array, Array, Blocks, list[int]]:
     """The transitions and noises of each step, the stationary covariance, and the outputs."""
-    ranks, spacing = covariance.loadings.ranks, covariance.inputs.spacing
+    ranks = covariance.loadings.ranks
+    spacing = covariance.inputs.spacing
     space = covariance.kernel.state_space(spacing.reshape(-1, *[1] * len(ranks)))
-    like, order = jnp.zeros((len(spacing), *ranks), spacing.dtype), len(space.transition)
+    like = jnp.zeros((len(spacing), *ranks), spacing.dtype)
+    order = len(space.transition)
     transition, noise, stationary = (
         jnp.moveaxis(small.stack(matrix, like).reshape(len(like), -1, order, order), 1, -1)
         for matrix in (space.transition, space.noise, space.stationary)
@@ -56,7 +59,8 @@ def _inverse(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Scalar]:
 
 @_inverse.defjvp
 def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
-    (inverse, determinant), [change] = _inverse(*primals), tangents
+    inverse, determinant = _inverse(*primals)
+    [change] = tangents
     return (inverse, determinant), (-inverse @ change @ inverse, jnp.sum(inverse.T * change))
 
 
@@ -89,7 +93,9 @@ def filtered_log_density(
     covariance: Covariance, residual: Field, seen: Bool[Array, "steps *sites"], variance: Field
 ) -> Scalar:
     """Of the seen cells, each with this much more variance of its own."""
-    loadings, scale, steps = covariance.loadings, covariance.scale, len(residual)
+    loadings = covariance.loadings
+    scale = covariance.scale
+    steps = len(residual)
     noise = covariance.noise_variance + jnp.where(seen, variance, 1) / scale**2
     weights = jnp.where(seen, 1 / noise, 0)
     columns = _columns(covariance, jnp.where(seen, residual, 0) / scale)

@@ -146,7 +146,8 @@ class KalmanProcess(Process):
 
         # One loop for means, covariances and the sum, so that nothing is written to memory.
         def step(carry: tuple[Vector, Matrix, Array], inputs: Any) -> tuple[Any, None]:
-            (state, half, deviance), (space, noise, value, present) = carry, inputs
+            state, half, deviance = carry
+            space, noise, value, present = inputs
             covariance = small.mirror(half)
             cross, variance = _observe(space, covariance, noise)
             error = value - space.read(state)
@@ -156,7 +157,8 @@ class KalmanProcess(Process):
             term = error * weight + jnp.log(variance) + LOG_TWO_PI
             return (state, half, deviance + (term if present is None else present * term)), None
 
-        space, zero = self._space(self.inputs.spacing), jnp.zeros_like(values[0])
+        space = self._space(self.inputs.spacing)
+        zero = jnp.zeros_like(values[0])
         start = (zero,) * len(space.noise), _first_covariance(space, values), zero
         present = None if self.inputs.present is None else self._column(self.inputs.present)
         (*_, deviance), _ = scan(step, start, (space, noise_variance, values, present), values)

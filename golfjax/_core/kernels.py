@@ -78,7 +78,8 @@ def _incomplete_gammas(orders: int, x: Float[Array, "..."]) -> list[Array]:
     for k in range(1, orders + 1):
         poisson.append(poisson[-1] * x / k)
     # 1 - sum(poisson) cancels for small x, where the series of the tail is quick.
-    series, bounded = jnp.ones_like(x), jnp.minimum(x, 1)
+    series = jnp.ones_like(x)
+    bounded = jnp.minimum(x, 1)
     for k in range(orders + 14, orders, -1):
         series = 1 + series * bounded / k
     gammas = [jnp.where(x < 1, poisson[-1] * series, 1 - sum(poisson[:-1]))]
@@ -112,7 +113,9 @@ class _Matern(Kernel):
         gammas = _incomplete_gammas(2 * size - 1, 2 * z)
 
         def stationary(i: int, j: int) -> ArrayLike:
-            a, b, top = size - 1 - i, size - 1 - j, size - 1
+            a = size - 1 - i
+            b = size - 1 - j
+            top = size - 1
             return self.variance * (math.comb(a + b, a) * 2 ** (i + j) / math.comb(2 * top, top))
 
         return StateSpace(
@@ -187,8 +190,10 @@ class Cycle(Kernel):
 
     def state_space(self, spacing: Float[Array, "..."]) -> StateSpace:
         envelope = Matern12(self.range, self.variance).state_space(spacing)
-        angle, decay = 2 * math.pi * spacing / self.period, envelope.transition[0][0]
-        cos, sin = decay * jnp.cos(angle), decay * jnp.sin(angle)
+        angle = 2 * math.pi * spacing / self.period
+        decay = envelope.transition[0][0]
+        cos = decay * jnp.cos(angle)
+        sin = decay * jnp.sin(angle)
         return StateSpace(
             transition=((cos, sin), (-sin, cos)),
             noise=small.block_diagonal([envelope.noise] * 2),
@@ -253,11 +258,13 @@ class Times(Kernel):
         return self.first.covariance(offsets) * self.second.covariance(offsets)
 
     def state_space(self, spacing: Float[Array, "..."]) -> StateSpace:
-        a, b = self.first.state_space(spacing), self.second.state_space(spacing)
+        a = self.first.state_space(spacing)
+        b = self.second.state_space(spacing)
         # Both terms of the noise are positive, so nothing cancels at short spacings.
         zero = small.build(len(a.noise), lambda i, j: None)
         kept = small.sandwich(a.transition, a.stationary, zero)
-        new, old = small.kron(a.noise, b.stationary), small.kron(kept, b.noise)
+        new = small.kron(a.noise, b.stationary)
+        old = small.kron(kept, b.noise)
         return StateSpace(
             small.kron(a.transition, b.transition),
             small.symmetric(len(new), lambda i, j: small.total((new[i][j], old[i][j]))),

@@ -19,7 +19,8 @@ Fields = Float[Array, "..."]
 # From the field to each cell's log likelihood, which is 0 in the gaps.
 LogLikelihood = Callable[[Fields], Fields]
 
-_MOST_STEPS, _MOST_HALVINGS = 60, 30
+_MOST_STEPS = 60
+_MOST_HALVINGS = 30
 # In standard deviations of a pseudo-observation. One more step follows, and squares it.
 _TOLERANCE = 2e-3
 # A likelihood that is flat or convex at a cell still counts as this informative.

@@ -167,7 +167,8 @@ def loadings_at(
         kernel, coordinates, rank: as they were given to `eigen_loadings`.
         new: shape (new,), or (new, dimensions).
     """
-    sites, others = as_points(coordinates), as_points(new)
+    sites = as_points(coordinates)
+    others = as_points(new)
     if others.values.shape[1] != sites.values.shape[1]:
         raise ValueError(
             f"The new sites have {others.values.shape[1]} dimensions, and the old ones "

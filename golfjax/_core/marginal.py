@@ -18,9 +18,11 @@ from .pytree import is_concrete
 Cells = Bool[Array, "steps *sites"]
 
 # Of one evaluation: some seconds of a core, and the numbers that a gradient keeps.
-_MOST_OPERATIONS, _MOST_ENTRIES = 1e11, 1e8
+_MOST_OPERATIONS = 1e11
+_MOST_ENTRIES = 1e8
 # What a step of a loop, and a cell of a Kalman solve, cost in operations of a matrix product.
-_STEP, _CELL = 2e5, 300
+_STEP = 2e5
+_CELL = 300
 
 
 class TooLarge(ValueError):
@@ -53,7 +55,8 @@ class Route(NamedTuple):
         """
         if covariance.links is None:
             # These two shape the trend, which is no part of K, so they go through the filter.
-            scale, basis = covariance.scale, covariance.trend_basis
+            scale = covariance.scale
+            basis = covariance.trend_basis
             held = lax.stop_gradient(covariance)
             product = dataclasses.replace(covariance, scale=held.scale).multiply(guess)
             residual -= product - lax.stop_gradient(product)
@@ -84,11 +87,13 @@ def _filter_cost(covariance: Covariance) -> tuple[float, float]:
         covariance.inputs.ordered and covariance.kernel.has_state_space
     ):
         return np.inf, np.inf
-    (steps, *sides), rank = covariance.shape, math.prod(covariance.loadings.ranks)
+    steps, *sides = covariance.shape
+    rank = math.prod(covariance.loadings.ranks)
     state = rank * len(
         jax.eval_shape(lambda k: k.state_space(jnp.ones(())), covariance.kernel).noise
     )
-    sites, columns = math.prod(sides), 1 + covariance.terms * math.prod(sides)
+    sites = math.prod(sides)
+    columns = 1 + covariance.terms * math.prod(sides)
     each = _STEP + 2 * state**2 * rank + 6 * rank**3 + 2 * max(sides) * rank**2
     each += 2 * columns * (state * rank + sites * (columns + rank))
     return steps * each, steps * (state**2 + columns * sites)
@@ -117,7 +122,8 @@ def choose_route(covariance: Covariance, is_latent: ArrayLike | None) -> Route:
         if operations <= _MOST_OPERATIONS and entries <= _MOST_ENTRIES
     ]
     if not routes:
-        shape, rank = " x ".join(map(str, covariance.shape)), math.prod(covariance.loadings.ranks)
+        shape = " x ".join(map(str, covariance.shape))
+        rank = math.prod(covariance.loadings.ranks)
         raise TooLarge(
             f"The exact likelihood of the observed cells is too costly for {shape} cells at rank "
             f"{rank:,}, of which up to {len(index):,} are missing or inexact. Lower the rank, or "

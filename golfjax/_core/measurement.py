@@ -26,7 +26,8 @@ _WALL_SOFTNESS = 0.02
 _GROSS_ERROR = 10
 _LOOSE_ERROR = 0.3
 # Walls and outliers' scales start this much wider, and tighten over this many sweeps.
-_FIRST_LOOSENING, LOOSE_SWEEPS = 15.0, 20
+_FIRST_LOOSENING = 15.0
+LOOSE_SWEEPS = 20
 
 
 def loosening(sweeps_left: Array | int) -> Array | float:
@@ -131,7 +132,8 @@ class Measurement:
 
     def log_likelihood(self, field: Field) -> Field:
         """Of each inexact observation, and 0 at the others."""
-        misfit, scale = field - self._values, self._scale
+        misfit = field - self._values
+        scale = self._scale
         terms = -((misfit / scale) ** 2 + LOG_TWO_PI) / 2
         if self.flaws.outlier_scale is not None:  # two degrees of freedom
             terms = -1.5 * jnp.log(2 + (misfit / scale) ** 2)
@@ -150,7 +152,8 @@ class Measurement:
 
         A `loosening` above 1 widens walls and outlier scales, so that a chain can find its way.
         """
-        values, scale = self._values, self._scale
+        values = self._values
+        scale = self._scale
         weight = jnp.where(self._is_noisy, scale**-2, 0)
         if self.flaws.is_gaussian:
             return Pull(values, weight)
@@ -168,12 +171,14 @@ class Measurement:
             return Pull(values, weight)
 
         # Polson and Scott's mixture for the wall: 1 / mixing is inverse Gaussian.
-        softness, outwards = loosening * self._softness, self._outwards
+        softness = loosening * self._softness
+        outwards = self._outwards
         distance = jnp.abs(field - values) / softness
         larger = distance + chi_square / 2 + jnp.sqrt(chi_square * (chi_square / 4 + distance))
         is_larger = uniform * (larger + distance) <= larger
         mixing = jnp.maximum(jnp.where(is_larger, larger, distance**2 / larger), 1e-6)
-        beyond, variance = mixing * softness, mixing * softness**2
+        beyond = mixing * softness
+        variance = mixing * softness**2
         if self.flaws.error is not None:  # draw the reading that the bound cut off
             is_stated, error = self._stated_error()
             inside = outwards * (values - field) / error
@@ -213,7 +218,8 @@ def measure(
             raise ValueError(f"The {name} has shape {value.shape}; the data have {data.shape}.")
         return value
 
-    stated, limits = None, None
+    stated = None
+    limits = None
     if error is not None:
         stated = jnp.where(jnp.isnan(data), 0, per_cell("error", error))
         if is_concrete(stated) and (wrong := np.sum(~np.isfinite(stated) | (stated < 0))):
@@ -226,7 +232,8 @@ def measure(
             per_cell("bound", open_end if given is None else given)
             for given, open_end in zip(bounds, (-np.inf, np.inf), strict=True)
         )
-        limits, beyond = (lower, upper), (data < lower) | (data > upper) | (lower >= upper)
+        limits = (lower, upper)
+        beyond = (data < lower) | (data > upper) | (lower >= upper)
         if is_concrete(beyond) and beyond.any():
             raise ValueError(
                 f"{beyond.sum()} observations lie outside the bounds, which must be (lower, "

@@ -48,7 +48,8 @@ def as_points(coordinates: "ArrayLike | Points") -> Points:
         values = values.astype(float)
     values = values.reshape(len(values), -1)
     spacing = xp.diff(values[:, 0], append=values[-1:, 0])
-    regular, ordered = False, values.shape[1] == 1
+    regular = False
+    ordered = values.shape[1] == 1
     if concrete:
         if not np.isfinite(values).all():
             raise ValueError("Coordinates hold NaN or infinity. Drop those points.")

@@ -55,7 +55,8 @@ class Posterior:
     _likelihood: Callable | None = static(default=None)
 
     def __repr__(self) -> str:
-        shape, target = " x ".join(map(str, self._data.shape)), self._target
+        shape = " x ".join(map(str, self._data.shape))
+        target = self._target
         text = f"Posterior of {shape} cells"
         if is_concrete(self._seen):
             text += f", {np.sum(~np.asarray(self._seen)):,} of them missing"
@@ -83,7 +84,8 @@ class Posterior:
         scale or trend basis must be given again if it varies along whatever is new.
         """
         self._covariance.refuse_links("predictions at new inputs")
-        dtype, known = self._residual.dtype, self._covariance.inputs.values
+        dtype = self._residual.dtype
+        known = self._covariance.inputs.values
         new = jnp.asarray(inputs, dtype)
         new = new[:, None] if new.ndim == 1 else new
         if new.ndim != 2 or new.shape[1] != known.shape[1]:
@@ -158,7 +160,8 @@ class Posterior:
     @partial(jax.jit, static_argnames=("draws", "noise"))
     def std(self, key: PRNGKeyArray, *, draws: int = 400, noise: bool = True) -> Field:
         """The standard deviation. The part owed to gaps and trends is estimated from draws."""
-        covariance, target = self._covariance, self._target
+        covariance = self._covariance
+        target = self._target
         centre = self.mean(noise=noise)
 
         def square(key: PRNGKeyArray) -> Field:
@@ -222,7 +225,8 @@ class Posterior:
         return jax.lax.collapse(draws, 0, 2)[:count].reshape(shape + draws.shape[2:])
 
     def _complete(self, key: PRNGKeyArray) -> Field:
-        residual, tether = self._residual, None
+        residual = self._residual
+        tether = None
         if self._pull is not None:
             white = jax.random.normal(jax.random.fold_in(key, 1), residual.shape, residual.dtype)
             tether = Tether(self._pull.weight, self._pull.force(residual, white))
@@ -239,7 +243,8 @@ class Posterior:
         noise_key: PRNGKeyArray | None = None,
     ) -> Field:
         """The prediction given a complete residual. Each part with no key is at its mean."""
-        covariance, target = self._covariance, self._target
+        covariance = self._covariance
+        target = self._target
         if noise and target.inputs is None:
             return jnp.where(self._system.missing, target.mean + residual, self._data)
         covariance.refuse_links("signal apart from its noise")

@@ -135,7 +135,8 @@ def _cap(costs: PerFactor, sites: Sequence[int], level: Level, by_site: bool) ->
 
 def _site_levels(precision: Precision, gaps: Gaps, costs: PerFactor) -> Field:
     """At each unseen site, a constant whose cost under the precision is 1."""
-    loadings, steps = precision.loadings, len(gaps.missing)
+    loadings = precision.loadings
+    steps = len(gaps.missing)
     cost = steps * loadings.expand_variances(costs)
     if not loadings.full_rank:
         ones = jnp.ones((steps, *[1] * costs.ndim), costs.dtype)
@@ -149,8 +150,11 @@ def build_preconditioner(
     covariance: Covariance, precision: Precision, gaps: Gaps
 ) -> Preconditioner:
     """In float32, which is all the accuracy that a preconditioner needs."""
-    loadings, process, noise = covariance.loadings, covariance.process, covariance.noise_variance
-    by_site, usual = gaps.by_site, usual_axes(gaps.missing.ndim, gaps.by_site)
+    loadings = covariance.loadings
+    process = covariance.process
+    noise = covariance.noise_variance
+    by_site = gaps.by_site
+    usual = usual_axes(gaps.missing.ndim, gaps.by_site)
     levels = [Level(usual, FINEST_LENGTH), *gaps.levels * isinstance(process, KalmanProcess)]
     waves = [*levels, Level(usual, _SHORTEST_WAVE)]
     # The holes in a stack of images are unrelated, so there a wave is fast along the steps.
@@ -163,7 +167,8 @@ def build_preconditioner(
     )
 
     kept = [_factors_of(loadings, level, by_site) for level in levels]
-    caps, shape = level_caps[0], loadings.ranks
+    caps = level_caps[0]
+    shape = loadings.ranks
     if isinstance(process, KalmanProcess) and levels[1:]:
         numbers = np.arange(math.prod(shape)).reshape(shape)
         chosen = [numbers[tuple(map(slice, own.ranks))].ravel() for own in kept]

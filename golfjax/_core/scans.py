@@ -108,7 +108,8 @@ def parallel_covariances(
     )
 
     def compose(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
-        (move1, covariance1, information1), (move2, covariance2, information2) = first, second
+        move1, covariance1, information1 = first
+        move2, covariance2, information2 = second
         shrink = jnp.linalg.inv(identity + _times(covariance1, information2))
         moved = _times(shrink, move1)
         return (

@@ -20,13 +20,16 @@ def conditional_factors(
 
     A prior draw corrected by one solve has the law of forward filtering, backward sampling.
     """
-    field, trend = residual / covariance.scale, None
+    field = residual / covariance.scale
+    trend = None
     if covariance.trend_basis is not None:
         trend = covariance.trend_coefficients(residual, trend_key)
         field -= jnp.tensordot(covariance.trend_basis, trend, 1)
-    process, noise_variance = covariance.process, covariance.noise_variance
+    process = covariance.process
+    noise_variance = covariance.noise_variance
     values = covariance.loadings.project(field)
-    surprise, prior = values, jnp.zeros((), values.dtype)
+    surprise = values
+    prior = jnp.zeros((), values.dtype)
     if factor_key is not None:
         prior_key, noise_key = jax.random.split(factor_key)
         at_inputs, prior = process.simulate(prior_key, new)

@@ -68,7 +68,8 @@ def block_diagonal(blocks: Sequence[Matrix]) -> Matrix:
     size = sum(map(len, blocks))
     rows: list[Vector] = []
     for block in blocks:
-        before, after = len(rows), size - len(rows) - len(block)
+        before = len(rows)
+        after = size - len(rows) - len(block)
         rows += [(None,) * before + row + (None,) * after for row in block]
     return tuple(rows)
 

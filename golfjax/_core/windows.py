@@ -24,7 +24,8 @@ from .pytree import pytree
 
 # Larger windows save more iterations than they cost, until memory runs short.
 _ENTRIES_PER_GAP = 1500
-_FEWEST_ENTRIES, _MOST_ENTRIES = 6e6, 1.5e8
+_FEWEST_ENTRIES = 6e6
+_MOST_ENTRIES = 1.5e8
 _LARGEST_WINDOW = 5000
 _SIDES = 3, 4, 5, 6, 7, 9, 12, 15, 18, 21, 24, 30, 36, 48, 64, 96
 # Links act within a few steps, so longer windows across them only take memory.
@@ -55,7 +56,8 @@ class Windows:
         return sum(roots.size for roots in self.roots)
 
     def apply(self, residual: Field) -> Field:
-        flat, result = residual.ravel().astype(jnp.float32), jnp.zeros(residual.size, jnp.float32)
+        flat = residual.ravel().astype(jnp.float32)
+        result = jnp.zeros(residual.size, jnp.float32)
         for cells, roots in zip(self.cells, self.roots, strict=True):
             white = jnp.einsum("wij,wj->wi", roots, flat[cells], precision="highest")
             solved = jnp.einsum("wij,wi->wj", roots, white, precision="highest")
@@ -148,7 +150,8 @@ def _step_blocks(
     spans = _spans(steps, side)
     apart = max(1, _IMPULSE_SPACING // (side - side // 3))
     for first in range(min(apart, len(spans))):
-        together, columns = spans[first::apart], []
+        together = spans[first::apart]
+        columns = []
         for offset in range(side):
             impulses = np.zeros(steps)
             impulses[[span.start + offset for span in together]] = 1
@@ -204,7 +207,8 @@ def _pack(
         free[size].append(place)
     for index, root in found:
         group, i = free[size := len(index)].pop()
-        cells[group][i, :size], roots[group][i, :size, :size] = index, root
+        cells[group][i, :size] = index
+        roots[group][i, :size, :size] = root
     moved = [jax.device_put(roots.pop(0)).block_until_ready() for _ in shapes]
     return Windows(tuple(jax.device_put(cells)), tuple(moved))
 
@@ -225,9 +229,11 @@ def _blocks_of_factors(precision: Precision, missing: np.ndarray, sides: list[in
 
 def _blocks_of_lags(precision: Precision, missing: np.ndarray, side: int) -> Blocks:
     """Links among sites are the same at all times, so one block of steps serves every window."""
-    steps, sites = len(missing), missing[0].size
+    steps = len(missing)
+    sites = missing[0].size
     unscaled = dataclasses.replace(precision, scale=jnp.ones((), precision.scale.dtype))
-    middle, responses = steps // 2, np.zeros((2 * side - 1, sites, sites))
+    middle = steps // 2
+    responses = np.zeros((2 * side - 1, sites, sites))
     lags = np.arange(max(1 - side, -middle), min(side, steps - middle))
     for site in range(sites):
         impulse = np.zeros((steps, sites))

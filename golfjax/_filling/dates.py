@@ -45,7 +45,8 @@ def from_stamps(stamps: Sequence[str]) -> np.ndarray | None:
     layout = {6: "%Y%m", 7: "%Y%j"}.get(lengths.pop(), "%Y%m%d")
     days = pd.to_datetime([stamp[:8] for stamp in stamps], format=layout, errors="coerce")
     clock = np.array([int(stamp[8:].ljust(6, "0")) for stamp in stamps])
-    minutes, seconds = clock // 100 % 100, clock % 100
+    minutes = clock // 100 % 100
+    seconds = clock % 100
     # Loggers end a day at 24:00. pandas would carry day 366 into the next year.
     possible = (clock <= 240000) & (minutes < 60) & (seconds < 60)
     possible &= days.year == np.array([int(stamp[:4]) for stamp in stamps])

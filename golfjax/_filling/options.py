@@ -267,7 +267,8 @@ class Options:
 
     def matching(self, names: Iterable[str]) -> list[str]:
         """What --var asks for, with its patterns expanded among these names."""
-        known, found = dict.fromkeys(names), []
+        known = dict.fromkeys(names)
+        found = []
         for asked in as_list(self.var):
             matches = [] if asked in known else [n for n in known if fnmatch.fnmatchcase(n, asked)]
             found += matches or [asked]
@@ -293,6 +294,7 @@ DECLARED: dict[str, Option] = {
 
 
 def describe(name: str) -> str:
-    option, default = DECLARED[name], getattr(Options, name)
+    option = DECLARED[name]
+    default = getattr(Options, name)
     shown = default is not None and default is not False
     return option.help + "; repeatable" * option.repeatable + f" (default: {default})" * shown

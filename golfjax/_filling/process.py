@@ -13,7 +13,9 @@ from threadpoolctl import threadpool_limits
 
 from .cache import keep_compiled_programs
 
-_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_MAX = -4
+_M_ARENA_MAX = -8
 # Otherwise XLA's CPU runtime dispatches every operation of every Kalman step. Much higher, and the
 # solver's loop qualifies too, and runs on one thread.
 _ONE_KERNEL_A_SCAN = "xla_cpu_small_while_loop_byte_threshold=3000000"

@@ -10,7 +10,8 @@ from tqdm import tqdm
 from .._inference.prediction.problem import Progress, Tick
 
 # The pause between lines doubles from the first of these to the second, in seconds.
-_FIRST_PAUSE, _LONGEST_PAUSE = 2.0, 120.0
+_FIRST_PAUSE = 2.0
+_LONGEST_PAUSE = 120.0
 
 
 def _about(seconds: float) -> str:
@@ -21,15 +22,18 @@ def _about(seconds: float) -> str:
 
 def _in_log(stage: str, total: int | None) -> Tick:
     started = said = time.monotonic()
-    done, pause = 0, _FIRST_PAUSE
+    done = 0
+    pause = _FIRST_PAUSE
 
     def tick() -> None:
         nonlocal done, said, pause
-        done, now = done + 1, time.monotonic()
+        done = done + 1
+        now = time.monotonic()
         if total and now - said >= pause:
             left = _about((now - started) * (total - done) / done)
             print(f"{stage}: {done:,} of {total:,} done, about {left} left.", flush=True)
-            said, pause = now, min(2 * pause, _LONGEST_PAUSE)
+            said = now
+            pause = min(2 * pause, _LONGEST_PAUSE)
 
     return tick
 

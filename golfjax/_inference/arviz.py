@@ -69,7 +69,8 @@ def to_arviz(
         import arviz
     except ImportError as error:
         raise ImportError("to_arviz needs an extra: install golfjax[arviz].") from error
-    names, recorded = statistics(mcmc.sampler), mcmc.get_extra_fields(group_by_chain=True)
+    names = statistics(mcmc.sampler)
+    recorded = mcmc.get_extra_fields(group_by_chain=True)
     groups = {
         "posterior": {k: np.asarray(v) for k, v in mcmc.get_samples(group_by_chain=True).items()},
         "sample_stats": {names.get(k, k): np.asarray(v) for k, v in recorded.items()},

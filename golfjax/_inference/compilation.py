@@ -29,7 +29,8 @@ if jaxlib.version.__version_info__[:2] == (0, 10):  # it fuses sums into very sl
 @functools.cache
 def _environment() -> bytes:
     """A digest of all that decides a program, apart from its arguments."""
-    digest, device = hashlib.sha256(), jax.devices()[0]
+    digest = hashlib.sha256()
+    device = jax.devices()[0]
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_bytes())
     versions = sys.version, jax.__version__, jaxlib.__version__, numpyro.__version__
@@ -51,7 +52,8 @@ def _link_lapack() -> None:
 
 
 def _checked(contents: bytes) -> tuple:
-    digest, stored = contents[:32], contents[32:]
+    digest = contents[:32]
+    stored = contents[32:]
     if hashlib.sha256(stored).digest() != digest:
         raise ValueError("The stored program is damaged.")
     return pickle.loads(stored)
@@ -63,7 +65,8 @@ class Store:
     folder: Path | None = None
 
     def __init__(self, name: str) -> None:
-        self._name, self._lock = name, threading.Lock()
+        self._name = name
+        self._lock = threading.Lock()
         self._loaded: dict[Any, Callable] = {}
 
     def executable(self, jitted: Any, statics: tuple, arguments: tuple) -> Callable:

@@ -87,7 +87,8 @@ class GOLF(Distribution):
         if not isinstance(kernel, Kernel):
             raise TypeError(f"Expected a kernel such as golfjax.Matern32(range), got {kernel!r}.")
         _check_signs(kernel, noise_variance, scale)
-        basis, points = as_loadings(loadings), as_points(inputs)
+        basis = as_loadings(loadings)
+        points = as_points(inputs)
         numbers: Any = noise_variance, scale, trend_basis
         dtype = jnp.result_type(float, *jax.tree.leaves((basis, kernel, numbers[:2], mean)))
         covariance = cast(Covariance(basis, kernel, points, *numbers, parallel=parallel), dtype)  # type: ignore[misc]
@@ -178,7 +179,8 @@ class GOLF(Distribution):
         return self._parts
 
     def _warn_of_noise_by_site(self, shape: tuple[int, ...]) -> None:
-        noise, ndim = self._parts[0].noise_variance.shape, len(self.event_shape)
+        noise = self._parts[0].noise_variance.shape
+        ndim = len(self.event_shape)
         fits = all(n in (1, m) for n, m in zip(noise[::-1], self.event_shape[::-1], strict=False))
         if len(shape) == ndim and len(noise) <= ndim and math.prod(noise) > 1 and fits:
             warnings.warn(
@@ -214,11 +216,10 @@ class GOLF(Distribution):
             raise ValueError(f"Cannot expand a batch of shape {self.batch_shape} to {batch_shape}.")
         if batch == self.batch_shape:
             return self
-        expanded, own = copy.copy(self), mean.shape[-len(self.event_shape) :]
-        expanded._parts, expanded._batch_shape = (
-            (covariance, jnp.broadcast_to(mean, batch + own)),
-            batch,
-        )
+        expanded = copy.copy(self)
+        own = mean.shape[-len(self.event_shape) :]
+        expanded._parts = (covariance, jnp.broadcast_to(mean, batch + own))
+        expanded._batch_shape = batch
         return expanded
 
     def to_event(self, reinterpreted_batch_ndims: int | None = None) -> Distribution:

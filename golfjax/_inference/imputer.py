@@ -31,7 +31,9 @@ Solved = tuple[Values, DrawInfo]
 
 # Errors for each unknown: in a draw that only steers the next step, and in one that only goes into
 # a spread. The second is also held to a bound at the worst cell.
-ROUGH, FOR_SPREAD, _WORST_FOR_SPREAD = 0.1, 0.01, 2.5
+ROUGH = 0.1
+FOR_SPREAD = 0.01
+_WORST_FOR_SPREAD = 2.5
 _WORTH_OF_INEXACT = 0.2
 _TRIAL_ITERATIONS = 60
 
@@ -120,19 +122,26 @@ class Imputer:
         site: str = "y",
     ) -> None:
         """The `gaps` may have more steps than the measurement, which only pad the shape."""
-        self.model, self.gaps, self.missing = model, gaps, np.asarray(gaps.missing)
+        self.model = model
+        self.gaps = gaps
+        self.missing = np.asarray(gaps.missing)
         self.observed = int(np.sum(~np.isnan(measurement.data)))
         self.is_gaussian = measurement.flaws.is_gaussian
-        self.tally, self._threads, self._site = Tally(), threads, site
+        self.tally = Tally()
+        self._threads = threads
+        self._site = site
         self._others: Values = {}
         self._law: Conditional | None = None
         self._slowest = np.inf
-        self._choice, self._is_outdated = Choice(), False
+        self._choice = Choice()
+        self._is_outdated = False
 
     def with_fewer_gaps(self, model: Callable, measurement: Measurement, gaps: Gaps) -> "Imputer":
         """It takes over the tally, and the shape of any windows."""
         other = Imputer(model, measurement, gaps, self._threads, self._site)
-        other.tally, other._choice, other._is_outdated = self.tally, self._choice, True
+        other.tally = self.tally
+        other._choice = self._choice
+        other._is_outdated = True
         self._law = None
         return other
 
@@ -154,10 +163,8 @@ class Imputer:
         if not others or any(self._others.get(name) is not value for name, value in others.items()):
             self._law = None  # one at a time is enough in memory
         if self._law is None:
-            self._others, self._law = (
-                others,
-                _conditional(self._site, self.model, others, own, self.gaps),
-            )
+            self._others = others
+            self._law = _conditional(self._site, self.model, others, own, self.gaps)
         return self._law
 
     def solve(
@@ -176,7 +183,9 @@ class Imputer:
         A draw that only steers a search may be `rough`. That is a tolerance for the typical
         unknown, and not for the worst. If these solves `are_last`, little is built for them.
         """
-        start, pending, done = self._own(start), iter(noises), 0
+        start = self._own(start)
+        pending = iter(noises)
+        done = 0
         width = _width(self.missing.shape, count)
         lanes = self._threads.count if self._threads else 1
         choice = self._choice

@@ -34,7 +34,8 @@ if TYPE_CHECKING:
 
 def is_over_cells(law: Distribution, mask: ArrayLike) -> bool:
     """Whether a mask is meant for the cells of a field, and not for whole fields of a batch."""
-    shape, batch = np.shape(mask), law.batch_shape
+    shape = np.shape(mask)
+    batch = law.batch_shape
     if len(shape) <= len(batch) and all(
         1 in (n, m) or n == m for n, m in zip(shape[::-1], batch[::-1], strict=False)
     ):
@@ -74,7 +75,9 @@ class Marginal(Distribution):
     def __init__(
         self, process: "GOLF", error: ArrayLike | None = None, likelihood: Likelihood | None = None
     ) -> None:
-        self.process, self.error, self.likelihood = process, error, likelihood
+        self.process = process
+        self.error = error
+        self.likelihood = likelihood
         self.observed: Any = True
         super().__init__(process.batch_shape, process.event_shape)
 
@@ -94,17 +97,16 @@ class Marginal(Distribution):
                 "returns an array of the wrong shape. Mark the gaps with NaN and drop obs_mask.",
                 stacklevel=2,
             )
-        masked, xp = copy.copy(self), np if is_concrete((mask, self.observed)) else jnp
+        masked = copy.copy(self)
+        xp = np if is_concrete((mask, self.observed)) else jnp
         masked.observed = xp.logical_and(self.observed, mask)
         batch = masked.observed.shape[: -self.event_dim]
         return masked.expand(jnp.broadcast_shapes(batch, self.batch_shape))
 
     def expand(self, batch_shape: Sequence[int]) -> "Marginal":
         expanded = copy.copy(self)
-        expanded.process, expanded._batch_shape = (
-            self.process.expand(batch_shape),
-            tuple(batch_shape),
-        )
+        expanded.process = self.process.expand(batch_shape)
+        expanded._batch_shape = tuple(batch_shape)
         return expanded
 
     def to_event(self, reinterpreted_batch_ndims: int | None = None) -> Distribution:
@@ -125,7 +127,8 @@ class Marginal(Distribution):
         return ~xp.isnan(xp.asarray(with_nan(value))) & self.observed
 
     def route(self, value: ArrayLike) -> Route:
-        covariance, seen = self.process._parts[0], self.seen(value)
+        covariance = self.process._parts[0]
+        seen = self.seen(value)
         if covariance.trend_basis is not None and is_concrete((seen, covariance.trend_basis)):
             for own in seen.reshape(-1, *self.event_shape):
                 basis = np.asarray(covariance.trend_basis, float)
@@ -145,7 +148,9 @@ class Marginal(Distribution):
 
     def _as_normal(self, value: ArrayLike) -> tuple[Pseudo, LogLikelihood | None, Fields]:
         """The observations, or those that stand for them at the mode; and that mode."""
-        data, seen, route = self.process._as_field(value), self.seen(value), self.route(value)
+        data = self.process._as_field(value)
+        seen = self.seen(value)
+        route = self.route(value)
         if self.likelihood is None:
             error = self.process._as_field(0 if self.error is None else self.error)
             return Pseudo(data, jnp.where(seen, error, 0) ** 2), None, data
@@ -160,7 +165,8 @@ class Marginal(Distribution):
 
     def log_prob(self, value: ArrayLike) -> Array:
         self.process._warn_of_noise_by_site(np.shape(value))
-        seen, (normal, log_likelihood, mode) = self.seen(value), self._as_normal(value)
+        seen = self.seen(value)
+        normal, log_likelihood, mode = self._as_normal(value)
         total = self._each(self.route(value).log_density, seen, normal)
         if log_likelihood is None:
             return total

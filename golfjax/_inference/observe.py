@@ -36,7 +36,9 @@ class Completion(Distribution):
     pytree_aux_fields = ("is_exact",)
 
     def __init__(self, process: GOLF, measurement: Measurement) -> None:
-        self.process, self.measurement, self.is_exact = process, measurement, is_predicting()
+        self.process = process
+        self.measurement = measurement
+        self.is_exact = is_predicting()
         super().__init__(measurement.data.shape[: -process.event_dim], process.event_shape)
 
     @property
@@ -120,7 +122,8 @@ def _observe_marginal(name: str, law: Marginal, data: Any) -> Array:
     if law.likelihood is None:
         field = _complete(name, process, measure(process._as_field(data), law.error))
         return jnp.asarray(numpyro.sample(name, law, obs=field))
-    seen, pseudo = law.seen(data), law._as_normal(data)[0]
+    seen = law.seen(data)
+    pseudo = law._as_normal(data)[0]
     field = _complete(name, process, pseudo_measurement(pseudo, seen))
     new = law.likelihood(field).sample(numpyro.prng_key())
     return jnp.asarray(numpyro.sample(name, law, obs=jnp.where(seen, process._as_field(data), new)))
@@ -157,7 +160,8 @@ def observe(
         raise TypeError(
             f"Expected a golfjax.GOLF, got {type(process).__name__}. Mark gaps with NaN."
         )
-    data, error = with_nan(data), with_nan(error)
+    data = with_nan(data)
+    error = with_nan(error)
     if likelihood is not None:
         check_likelihood(likelihood, process, data, error)
     if data is None and likelihood is not None:

@@ -26,12 +26,14 @@ from .marginal import Marginal
 from .observation import Trace, Values
 
 # Of all draws together: about a minute of a core, and some gigabytes.
-_MOST_OPERATIONS, _MOST_ENTRIES = 1e12, 2e8
+_MOST_OPERATIONS = 1e12
+_MOST_ENTRIES = 2e8
 
 
 def _law_and_data(trace: Trace, name: str) -> tuple[Marginal, Any] | None:
     """With any completion undone."""
-    law, data = trace[name].get("fn"), trace[name].get("value")
+    law = trace[name].get("fn")
+    data = trace[name].get("value")
     law = elementwise(law) if isinstance(law, Independent) else law
     if not (isinstance(law, GOLF | Marginal) and trace[name]["is_observed"]):
         return None
@@ -59,7 +61,9 @@ def _given_completion(process: GOLF, field: Array, measurement: Measurement) -> 
 def _scorer(run: Callable, first: Trace, name: str, draws: int) -> Callable[[Values], Array]:
     """The pattern of the gaps is taken from the first draw, where it is concrete."""
     law, data = _law_and_data(first, name)  # type: ignore[misc]
-    data, observed, is_exact = np.asarray(data), np.asarray(law.observed), True
+    data = np.asarray(data)
+    observed = np.asarray(law.observed)
+    is_exact = True
     if completion := first.get(f"{name}_filled"):
         try:
             is_exact = draws * law.route(data).operations <= _MOST_OPERATIONS
@@ -71,7 +75,8 @@ def _scorer(run: Callable, first: Trace, name: str, draws: int) -> Callable[[Val
     def score(values: Values) -> Array:
         trace = run(values)
         if not is_exact:
-            site, measurement = trace[name], trace[f"{name}_filled"]["fn"].measurement
+            site = trace[name]
+            measurement = trace[f"{name}_filled"]["fn"].measurement
             return _given_completion(site["fn"], site["value"], measurement)[index]
         own = _law_and_data(trace, name)[0]  # type: ignore[index]
         own.observed = observed
@@ -82,13 +87,12 @@ def _scorer(run: Callable, first: Trace, name: str, draws: int) -> Callable[[Val
 
 def pointwise_log_likelihood(mcmc: MCMC) -> dict[str, Float[np.ndarray, "chains draws cells"]]:
     """For each observed GOLF site. One that cannot be scored is left out, with a warning."""
-    model, samples = getattr(mcmc.sampler, "model", None), mcmc.get_samples(group_by_chain=True)
+    model = getattr(mcmc.sampler, "model", None)
+    samples = mcmc.get_samples(group_by_chain=True)
     if model is None or not samples:
         return {}
-    run, (chains, draws) = (
-        runner(model, mcmc._args, mcmc._kwargs),
-        next(iter(samples.values())).shape[:2],
-    )
+    run = runner(model, mcmc._args, mcmc._kwargs)
+    chains, draws = next(iter(samples.values())).shape[:2]
     first = run({name: values[0, 0] for name, values in samples.items()})
     latent = [
         name for name, site in first.items() if site["type"] == "sample" and not site["is_observed"]

@@ -14,11 +14,14 @@ from .._core.windows import Windows, build_windows, choose_sides
 from .blocks.draws import Conditional, DrawInfo
 
 # For each tenfold reduction of the error: what windows cost at best, and in iterations.
-_GOOD_COST, _GOOD_PACE = 50.0, 8.0
+_GOOD_COST = 50.0
+_GOOD_PACE = 8.0
 # Building takes so many passes, and compiling takes as long as a pass over so many cells.
-_BUILDING, _COMPILING = 1000, 4e7
+_BUILDING = 1000
+_COMPILING = 4e7
 # Windows work in double precision, and each pass is worth this many of their entries for a cell.
-_PASSES_OF_WINDOWS, _ENTRIES_PER_PASS = 2, 50
+_PASSES_OF_WINDOWS = 2
+_ENTRIES_PER_PASS = 50
 
 
 def _passes(law: Conditional, windows: Windows | None) -> float:
@@ -34,12 +37,16 @@ class Choice:
         self.windows: Windows | None = None
         self._sides: list[int] | None = None
         self._has_links = False
-        self._fair_cost, self._cost_of_levels, self._waste = _GOOD_COST, np.inf, 0.0
+        self._fair_cost = _GOOD_COST
+        self._cost_of_levels = np.inf
+        self._waste = 0.0
 
     def rebuild(self, law: Conditional) -> None:
         """For these parameters and these gaps, in the shape of any windows before."""
-        missing, weight = np.asarray(law.system.missing), law.pull.weight if law.pull else 0.0
-        like, self.windows = self.windows, None
+        missing = np.asarray(law.system.missing)
+        weight = law.pull.weight if law.pull else 0.0
+        like = self.windows
+        self.windows = None
         if self._sides and missing.any():
             self.windows = build_windows(law.system.precision, missing, self._sides, weight, like)
 
@@ -53,7 +60,8 @@ class Choice:
         """Whether these solves have led to another preconditioner."""
         if not all(np.isfinite(info.residual) for info in infos):
             return False
-        passes, old = _passes(law, self.windows), self.windows
+        passes = _passes(law, self.windows)
+        old = self.windows
         cost = passes * max(float(info.effort.pace) for info in infos)
         spent = passes * max(int(info.iterations) for info in infos)
         self._waste = max(self._waste + spent * (1 - self._fair_cost / cost), 0)
@@ -83,6 +91,8 @@ class Choice:
         """No larger than could halve the cost."""
         passes = self._cost_of_levels / (2 * _GOOD_PACE) - _PASSES_OF_WINDOWS
         budget = passes * _ENTRIES_PER_PASS * law.value.size
-        precision, missing = law.system.precision, np.asarray(law.system.missing)
-        self._sides, self.windows = choose_sides(precision, missing, budget), None
+        precision = law.system.precision
+        missing = np.asarray(law.system.missing)
+        self._sides = choose_sides(precision, missing, budget)
+        self.windows = None
         self._has_links = bool(precision.links)

@@ -72,8 +72,10 @@ def _frame(source: xr.Dataset, array: xr.DataArray) -> xr.Dataset:
 
 
 def _variables(source: xr.Dataset, array: xr.DataArray, fields: Fields, level: float) -> xr.Dataset:
-    name, frame = str(array.name), _frame(source, array)
-    attrs, result = frame[name].attrs, frame.drop_vars(name)
+    name = str(array.name)
+    frame = _frame(source, array)
+    attrs = frame[name].attrs
+    result = frame.drop_vars(name)
     label = attrs.get("long_name", name)
     common = {key: attrs[key] for key in ("grid_mapping",) if key in attrs}
     units = common | {key: attrs[key] for key in ("units",) if key in attrs}
@@ -164,15 +166,14 @@ def assemble(
     predictions: list[Prediction | None],
     options: Options,
 ) -> Result:
-    arrays, summary, fits = (
-        [q.array for q in observations.quantities],
-        Summary(observations.notes),
-        [],
-    )
+    arrays = [q.array for q in observations.quantities]
+    summary = Summary(observations.notes)
+    fits = []
     fields = [blank_fields(array.values, options) for array in arrays]
     for job, prediction in zip(jobs, predictions, strict=True):
         summary.add(job, prediction, options.method_name)
-        latent, index = latent_fields(job, prediction) if prediction else None, (..., *job.index)
+        latent = latent_fields(job, prediction) if prediction else None
+        index = (..., *job.index)
         for own, part in zip(fields, job.parts, strict=True):
             here = {suffix: field[index] for suffix, field in own.items()}  # type: ignore[index]
             insert(here, part, latent, options.level, options.seed)

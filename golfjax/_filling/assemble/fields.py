@@ -35,7 +35,8 @@ def blank_fields(values: np.ndarray, options: Options) -> Fields:
 def _add_timing_errors(latent: Latent, job: Job) -> None:
     """Of jumps that came at some time within a gap."""
     assert job.scene
-    scene, members = job.scene, latent.get("members", np.zeros(0))
+    scene = job.scene
+    members = latent.get("members", np.zeros(0))
     variance, departures = timing_errors(
         job.jumps, scene.axes[0].positions, scene.values[0].size, len(members)
     )
@@ -47,7 +48,8 @@ def _add_timing_errors(latent: Latent, job: Job) -> None:
 
 
 def latent_fields(job: Job, found: Prediction) -> Latent:
-    scene, marginals = job.scene, found.marginals
+    scene = job.scene
+    marginals = found.marginals
     assert scene
     sizes = Baseline(0.0, job.baseline.scale)
 
@@ -95,7 +97,9 @@ def law_at(part: Part, latent: Latent, cells: Bool[np.ndarray, "*cells"], kind: 
 
 def insert(fields: Fields, part: Part, latent: Latent | None, level: float, seed: int = 0) -> None:
     """Put the answers for one variable in its gaps."""
-    gaps, keep, scale = part.gaps, part.quantity.keep, part.scale
+    gaps = part.gaps
+    keep = part.quantity.keep
+    scale = part.scale
     if part.quantity.total and part.quantity.array.count():
         ensemble = fields.get("_ensemble", np.zeros((0, *gaps.shape)))
         paths = total_law(part, latent, gaps, len(ensemble), seed)

@@ -31,7 +31,10 @@ class Law:
 
     def moments(self) -> tuple[Cells, Cells]:
         """The mean and standard deviation, from the mass at each bound and a quadrature."""
-        scale, (mean, sd), median = self.scale, (self.means[0], self.sds[0]), self._at(0.0)
+        scale = self.scale
+        mean = self.means[0]
+        sd = self.sds[0]
+        median = self._at(0.0)
         if scale.transform == "none" and np.isinf(scale.limits).all():
             return median, scale.spreads[0] * sd
         # A logarithm's second moment comes from far up the tail.
@@ -50,7 +53,8 @@ class Law:
         for part in (piles, between):
             for score, mass in part:
                 departure = self._at(score) - median
-                first, second = first + mass * departure, second + mass * departure**2
+                first = first + mass * departure
+                second = second + mass * departure**2
         return np.clip(median + first, scale.lower, scale.upper), np.sqrt(
             np.maximum(second - first**2, 0)
         )
@@ -68,7 +72,8 @@ class AngleLaw(Law):
 
     @functools.cached_property
     def _summaries(self) -> Float[np.ndarray, "2+scores cells"]:
-        period, index = self.scale.period or 1, np.arange(_ANGLE_POINTS)
+        period = self.scale.period or 1
+        index = np.arange(_ANGLE_POINTS)
         points = ndtri((np.array([index, index * 610 % _ANGLE_POINTS]) + 0.5) / _ANGLE_POINTS)
         found = np.empty((2 + len(_ANGLE_SCORES), self.means.shape[1]))
         for start in range(0, found.shape[1], _CHUNK):
@@ -97,7 +102,8 @@ class AngleLaw(Law):
         return self.moments()[0] + np.array(weights) @ self._summaries[2:]
 
     def near(self, values: Cells) -> Cells:
-        mean, period = self.moments()[0], self.scale.period or 1
+        mean = self.moments()[0]
+        period = self.scale.period or 1
         return mean + (values - mean + period / 2) % period - period / 2
 
 

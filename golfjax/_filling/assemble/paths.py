@@ -18,7 +18,9 @@ from .laws import Cells, Law
 Series = Float[np.ndarray, " steps"]
 Paths = Float[np.ndarray, "paths cells"]
 
-_MOST_PATHS, _FEWEST_PATHS, _MOST_VALUES = 1000, 100, 3e7
+_MOST_PATHS = 1000
+_FEWEST_PATHS = 100
+_MOST_VALUES = 3e7
 # As a share of the usual rate: no step of a gap is known to be idle.
 _LEAST_RATE = 0.1
 _TINY = 1e-100
@@ -40,13 +42,16 @@ def _evenness(totals: Float[np.ndarray, "series steps"], steps: int) -> float:
     """The gamma shape of a whole rise over so many steps, from where rises stand halfway."""
     half = max(steps // 2, 1)
     while True:
-        start, middle, end = totals[:, : -2 * half], totals[:, half:-half], totals[:, 2 * half :]
+        start = totals[:, : -2 * half]
+        middle = totals[:, half:-half]
+        end = totals[:, 2 * half :]
         is_rise = (start <= middle) & (middle <= end) & (start < end)
         if is_rise.sum() >= 10 or half == 1:
             break
         half //= 2
     # Large rises make the large errors, so they weigh more.
-    rises, shares = (end - start)[is_rise], (middle - start)[is_rise] / (end - start)[is_rise]
+    rises = (end - start)[is_rise]
+    shares = (middle - start)[is_rise] / (end - start)[is_rise]
     variance = np.average((shares - 0.5) ** 2, weights=rises) if is_rise.any() else 0.25
     return float(np.clip(0.25 / max(variance, 1e-12) - 1, 0.1, 1e9)) * max(steps / (2 * half), 1)
 
@@ -80,13 +85,15 @@ def path_law(
     count = max(
         int(np.clip(_MOST_VALUES / max(cells.sum(), 1), _FEWEST_PATHS, _MOST_PATHS)), members
     )
-    paths, spacing = np.full((count, cells.sum()), np.nan), np.append(total.spacing, 1)
+    paths = np.full((count, cells.sum()), np.nan)
+    spacing = np.append(total.spacing, 1)
     # A total that is often idle stays exactly where it is.
     steps = np.diff(totals)
     resolution = steps[steps > 0].min(initial=np.inf) if (steps == 0).any() else 0.0
     evenness = functools.cache(functools.partial(_evenness, totals))
     for readings, rate, own in zip(totals, total.as_series(rates), numbers, strict=True):
-        ends, usual = np.pad(readings, 1, constant_values=np.nan), np.nanmean(np.append(rate, 0))
+        ends = np.pad(readings, 1, constant_values=np.nan)
+        usual = np.nanmean(np.append(rate, 0))
         rate = np.maximum(np.nan_to_num(np.append(rate, usual), nan=usual), _LEAST_RATE * usual)
         for start, stop in _runs(np.isnan(readings)):
             if not (is_wanted := own[start:stop] >= 0).any():

@@ -15,14 +15,16 @@ def _label(value: np.ndarray) -> str:
 
 def jump_labels(job: Job) -> list[str]:
     assert job.scene
-    axis, array = job.scene.axes[0], job.parts[0].quantity.array
+    axis = job.scene.axes[0]
+    array = job.parts[0].quantity.array
     entries = [np.argmax(axis.places == jump.after) for jump in job.jumps]
     return [_label(np.asarray(array[axis.name].values[entry])) for entry in entries]
 
 
 def _telling_coordinates(array: xr.DataArray, along: str) -> list[str]:
     """Those, other than positions, that go with the level of each site."""
-    levels, found = array.mean(along).variable, []
+    levels = array.mean(along).variable
+    found = []
     for name, coordinate in array.coords.items():
         is_candidate = coordinate.dtype.kind in "fiu" and coordinate.dims and name not in array.dims
         if not is_candidate or along in coordinate.dims or is_x(coordinate) or is_y(coordinate):
@@ -66,7 +68,9 @@ def no_model(subject: str, constant: float) -> str:
 
 
 def remarks(job: Job) -> Notes:
-    notes, scene, array = Notes(), job.scene, job.parts[0].quantity.array
+    notes = Notes()
+    scene = job.scene
+    array = job.parts[0].quantity.array
     seen = np.any([part.quantity.array.notnull() for part in job.parts], 0)
     gaps = np.any([part.gaps for part in job.parts], 0)
     mention_curves(array, notes)

@@ -69,7 +69,8 @@ class Report:
 
 
 def _doubts(prediction: Prediction, method: str) -> Iterator[str]:
-    found, fit = prediction.diagnostics, prediction.fit
+    found = prediction.diagnostics
+    fit = prediction.fit
     if found.tally.failures:
         yield (
             f"{found.tally.failures} solves did not converge, "
@@ -124,7 +125,8 @@ class Summary:
         self._reports: list[Report] = []
 
     def add(self, job: Job, prediction: Prediction | None, method: str) -> None:
-        notes, prefix = remarks(job), job.label and f"{job.label}: "
+        notes = remarks(job)
+        prefix = job.label and f"{job.label}: "
         self.lines += [f"[{job.label}]"] * bool(job.label) + notes.lines
         self.warnings += [(prefix + message, UserWarning) for message in notes.warnings]
         if prediction:

@@ -85,7 +85,8 @@ def _run(command: str, options: dict[str, Any]) -> None:
     elif command == "validate":
         validate(options.pop("input"), **options)
     else:
-        data, output = options.pop("input"), options.pop("output")
+        data = options.pop("input")
+        output = options.pop("output")
         run_stages(data, Options(**options), output, may_spawn=True)
         if not options.get("quiet"):
             print(f"Wrote {output}.")

@@ -41,7 +41,8 @@ def stated_errors(
     if isinstance(given, str) and (found := find(dataset, given)):
         _check_units(array, dataset[found])
     stated = on_grid(dataset, files, array, given, "--error")
-    errors, label = np.where(seen, spread(stated, array), 0), stated.name or "--error"
+    errors = np.where(seen, spread(stated, array), 0)
+    label = stated.name or "--error"
     if (errors < 0).any():
         raise ValueError(
             f"{label!r} gives {np.sum(errors < 0):,} observations a negative error, down to "

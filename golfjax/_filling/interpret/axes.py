@@ -103,7 +103,8 @@ def _unwrap(longitudes: np.ndarray) -> np.ndarray:
 
 def _in_cells(ordered: np.ndarray) -> tuple[np.ndarray, float]:
     """Increasing values as multiples of their usual spacing, with rounding noise removed."""
-    offsets, index = ordered - ordered[0], np.arange(len(ordered), dtype=float)
+    offsets = ordered - ordered[0]
+    index = np.arange(len(ordered), dtype=float)
     if len(ordered) == 1:
         return index, 1.0
     unit = offsets[-1] / index[-1]
@@ -137,7 +138,8 @@ def _scattered_axis(name: str, coordinates: list[xr.DataArray], on_sphere: bool)
     order = np.lexsort(points.T)
     if on_earth and on_sphere:
         return Axis(name, points[order], np.argsort(order))
-    origin, unit = points.min(0), np.ptp(points, axis=0).max()
+    origin = points.min(0)
+    unit = np.ptp(points, axis=0).max()
     return Axis(name, (points[order] - origin) / unit, np.argsort(order), origin.sum(), unit)
 
 
@@ -145,7 +147,8 @@ def _from_own_edge(longitudes: np.ndarray) -> np.ndarray | None:
     """Longitudes that start where the grid does, unless it has a much wider seam elsewhere."""
     turned = np.unwrap(longitudes, period=360)
     turned = turned if np.ptp(np.sign(np.diff(turned))) == 0 else longitudes
-    widest, outside = np.diff(np.sort(turned)).max(), 360 - np.ptp(turned)
+    widest = np.diff(np.sort(turned)).max()
+    outside = 360 - np.ptp(turned)
     return turned if outside > 0.75 * widest or widest < 1.5 * 360 / len(turned) else None
 
 
@@ -171,7 +174,8 @@ def describe_axis(
     array: xr.DataArray, dim: Hashable, own_edge: bool = False, on_sphere: bool = True
 ) -> Axis:
     """With `own_edge`, a global longitude starts where the data do, and does not wrap."""
-    name, index = str(dim), np.arange(array.sizes[dim])
+    name = str(dim)
+    index = np.arange(array.sizes[dim])
     others = [c for key, c in array.coords.items() if c.dims == (dim,) and key != dim]
     coordinate = array[dim]
     duplicated = pd.Index(coordinate.values).duplicated()
@@ -189,10 +193,8 @@ def describe_axis(
         coordinate = clocks[0]
     if dim not in array.coords and len(usable := [c for c in others if _offsets(c)]) == 1:
         coordinate = usable[0]
-    temporal, found = (
-        is_time(coordinate) or as_dates(coordinate) is not None or name.lower() in TIME_NAMES,
-        _offsets(coordinate),
-    )
+    temporal = is_time(coordinate) or as_dates(coordinate) is not None or name.lower() in TIME_NAMES
+    found = _offsets(coordinate)
     if found is None:
         return Axis(name, index.astype(float), index, is_time=temporal, is_labelled=not temporal)
     values, origin = found
@@ -203,10 +205,13 @@ def describe_axis(
     on_circle = is_longitude(coordinate) and (dim in array.coords or bool(others))
     on_circle = on_circle and values.max() < 360.001 and abs(origin) <= 360
     if on_circle and own_edge and (turned := _from_own_edge(values + origin)) is not None:
-        values, origin, on_circle = turned, 0.0, False
+        values = turned
+        origin = 0.0
+        on_circle = False
     if on_circle:
         # With both end points, the last meridian is the first one again.
-        values, origin = _unwrap(np.where(values > 359.999, 0, values) + origin), 0.0
+        values = _unwrap(np.where(values > 359.999, 0, values) + origin)
+        origin = 0.0
     ordered, places = np.unique(values, return_inverse=True)
     positions, unit = _in_cells(ordered)
     is_global = (

@@ -40,7 +40,8 @@ def aligned(
             f"{dict(array.sizes)}. Give one on the same grid."
         )
     for dim in given.indexes.keys() & array.indexes.keys():
-        ours, theirs = array[dim].values, given[dim].values
+        ours = array[dim].values
+        theirs = given[dim].values
         if np.array_equal(ours, theirs):
             continue
         given = given.isel({dim: np.argsort(theirs)[np.argsort(np.argsort(ours))]})

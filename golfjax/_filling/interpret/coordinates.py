@@ -57,7 +57,8 @@ def _unpacked(array: xr.DataArray) -> xr.Variable:
         values = array.values  # they may not fit in a float
     else:
         found = unpack(array)
-        packing, values = found.encoding["declared"].packing, found.values
+        packing = found.encoding["declared"].packing
+        values = found.values
         if (packing.scale, packing.offset) == (1, 0) and not np.isnan(values).any():
             values = values.astype(packing.stored)
     attrs = {k: v for k, v in array.attrs.items() if k not in STORAGE_ATTRIBUTES[:-2]}

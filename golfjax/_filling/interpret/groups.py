@@ -47,7 +47,8 @@ def flatten(groups: Groups, options: Options) -> xr.Dataset:
         key=lambda p: (not f"{home}/".startswith(f"{p}/".lstrip("/")), -len(p), p),
     )
     for path in others:
-        group, is_ancestor = groups[path], f"{home}/".startswith(f"{path}/".lstrip("/"))
+        group = groups[path]
+        is_ancestor = f"{home}/".startswith(f"{path}/".lstrip("/"))
         clashes = {
             dim
             for dim, size in group.sizes.items()

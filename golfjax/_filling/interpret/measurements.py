@@ -74,7 +74,8 @@ def judge(
     markers = screen(array, *everything, options.markers(name), notes)
     values = accepted.where(~np.isnan(markers.apply(accepted.distinct)[0]))
     check_measurements(name, values)
-    tolerance, is_power = bound_tolerance(array, values), options.transform in ("log", "sqrt")
+    tolerance = bound_tolerance(array, values)
+    is_power = options.transform in ("log", "sqrt")
     bounds = phrases.for_variable(options.bounds, name)
     period = phrases.for_variable(options.circular, name)
     may_infer = options.fit is None and len(values.distinct) > 0
@@ -102,11 +103,13 @@ def measure(
     meaning: Meaning | None = None,
 ) -> Quantity:
     """A part of a grid comes with the `meaning` of the whole."""
-    name, (array, keep) = str(stored.name), masked(dataset, files, stored, options)
+    name = str(stored.name)
+    array, keep = masked(dataset, files, stored, options)
     everywhere = meaning.values if meaning else None
     meaning = meaning or judge(array, *tally_values(dataset, array, options), options, notes)
     values, coded = meaning.screen.apply(array.values)
-    array, keep = array.copy(data=values), keep & ~coded
+    array = array.copy(data=values)
+    keep = keep & ~coded
     if options.quality is not None:
         values[~accepted_cells(dataset, array, phrases.quality(options.quality), notes)] = np.nan
     if wants_observed_sites(dataset, files, options):

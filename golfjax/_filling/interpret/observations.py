@@ -126,14 +126,17 @@ def open_input(source: Source, options: Options) -> Opened:
     others = named_variables(dataset, names, options)[len(names) :]
     if len(decoded) > 1:
         series = {path: dataset for path, (dataset, _) in decoded.items() if path}
-        dataset, stored_times = join(series, names, others, source.notes), {}
-    each, dims = tuple(dict.fromkeys(as_list(options.each))), dataset[names[0]].dims
+        dataset = join(series, names, others, source.notes)
+        stored_times = {}
+    each = tuple(dict.fromkeys(as_list(options.each)))
+    dims = dataset[names[0]].dims
     for dim in set(each) - set(dims):
         raise ValueError(f"--each {dim!r} is not a dimension. Choose from {list(dims)}.")
     files = {path: _decoded(groups, Options())[0] for path, groups in source.others.items()}
     on_steps = on_time_axis(dataset, files, names, others, options, source.notes)
     if on_steps is not dataset:
-        dataset, stored_times = on_steps, {}
+        dataset = on_steps
+        stored_times = {}
     sites, covariates = _sites_and_covariates(source, dataset, names, options)
     return Opened(
         dataset=dataset,
@@ -199,7 +202,9 @@ def observations_of(
 
 
 def interpret(opened: Opened, options: Options) -> Observations:
-    dataset, files, notes = opened.dataset, opened.files, {name: Notes() for name in opened.names}
+    dataset = opened.dataset
+    files = opened.files
+    notes = {name: Notes() for name in opened.names}
     quantities = [
         with_direction(measure(dataset, files, array, options, notes[name]), options, notes[name])
         for name, array in zip(opened.names, opened.arrays, strict=True)

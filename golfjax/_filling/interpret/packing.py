@@ -42,13 +42,15 @@ class Packing:
         """Classic files keep unsigned numbers in signed types, and some servers do the reverse."""
         if self.stored.kind == "f" or self.stored.itemsize == 8:
             return values
-        values, count = values.astype(float), 256**self.stored.itemsize
+        values = values.astype(float)
+        count = 256**self.stored.itemsize
         if self.stored.kind == "u":
             return np.where((-count / 2 <= values) & (values < 0), values + count, values)
         return values
 
     def unpack(self, stored: Any) -> Any:
-        values, kind = stored.astype(self.unpacked), self.unpacked.type
+        values = stored.astype(self.unpacked)
+        kind = self.unpacked.type
         return (
             values
             if (self.scale, self.offset) == (1, 0)
@@ -70,7 +72,8 @@ class Packing:
             with np.errstate(over="ignore"):  # one of the two may have been rounded to float32
                 forms = np.array([marker, float(str(marker)), np.float32(marker)], float)
                 return list(self.unpack(forms.astype(self.stored)))
-        stored, limits = self.signed(np.array([marker])), np.iinfo(self.stored)
+        stored = self.signed(np.array([marker]))
+        limits = np.iinfo(self.stored)
         if stored[0] == np.round(stored[0]) and limits.min <= stored[0] <= limits.max:
             return list(self.unpack(stored))
         stored = self.pack(np.array([marker]))  # no stored value can equal it, so it is unpacked
@@ -114,7 +117,8 @@ def _packing(array: xr.DataArray) -> Packing:
 
 
 def _markers(array: xr.DataArray, packing: Packing) -> list[Any]:
-    attrs, encoding = array.attrs, array.encoding
+    attrs = array.attrs
+    encoding = array.encoding
     # xarray overlooks markers of another type than the data.
     declared = [*(attrs.get(key) for key in _MARKERS), *map(encoding.get, _MARKERS[:2])]
     if (attrs | encoding).get("_FillValue") is None:
@@ -166,7 +170,8 @@ def unpack(array: xr.DataArray) -> xr.DataArray:
         return array
     if array.dtype.kind not in "fiub":
         raise ValueError(f"{array.name!r} holds {array.dtype} values. Choose a numeric variable.")
-    packing, data = _packing(array), array.data
+    packing = _packing(array)
+    data = array.data
     if array.dtype.kind in "iu" and array.dtype.itemsize == packing.stored.itemsize:
         data = data.astype(packing.stored)
     if array.encoding.keys() & _SCALING and not array.attrs.keys() & _SCALING:

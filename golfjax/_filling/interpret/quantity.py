@@ -133,7 +133,8 @@ def bound_tolerance(array: xr.DataArray, values: Tally) -> float:
 
 
 def declared_period(array: xr.DataArray, values: Tally, notes: Notes) -> float | None:
-    units, period = _units(array), None
+    units = _units(array)
+    period = None
     if found := _ANGLE.search(words_of(array)):
         if re.fullmatch(r"deg(rees?)?([ _]?(t|true|from north))?|°", units):
             period = 360.0
@@ -151,7 +152,8 @@ def declared_period(array: xr.DataArray, values: Tally, notes: Notes) -> float |
 
 def _limits(array: xr.DataArray, values: Tally, tolerance: float) -> list[tuple[int, float, str]]:
     """Each limit that the metadata suggest: its side, its value and its reason."""
-    words, units = words_of(array), _units(array)
+    words = words_of(array)
+    units = _units(array)
     limits: list[tuple[int, float, str]] = []
     if not is_signed(array):
         if _FRACTION.search(words):
@@ -180,7 +182,8 @@ def _count_beyond(values: Tally, side: int, limit: float, tolerance: float) -> i
 
 
 def declared_bounds(array: xr.DataArray, values: Tally, tolerance: float, notes: Notes) -> Bounds:
-    bounds, reasons = list(UNBOUNDED), {}
+    bounds = list(UNBOUNDED)
+    reasons = {}
     for side, limit, reason in _limits(array, values, tolerance):
         if beyond := _count_beyond(values, side, limit, tolerance):
             notes.warn(
@@ -189,7 +192,8 @@ def declared_bounds(array: xr.DataArray, values: Tally, tolerance: float, notes:
                 "--bounds."
             )
         else:
-            bounds[side], reasons[side] = limit, reason
+            bounds[side] = limit
+            reasons[side] = reason
     if reasons:
         limits = " and ".join(f"at {('least', 'most')[s]} {bounds[s]:g}" for s in sorted(reasons))
         why = "; ".join(dict.fromkeys(reasons.values()))

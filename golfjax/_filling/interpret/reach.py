@@ -38,10 +38,12 @@ def _short_runs(seen: np.ndarray, axis: Axis, limit: int | pd.Timedelta, wraps: 
     """Along the first axis, in the user's order."""
     ordered = np.zeros((len(axis), *seen.shape[1:]), bool)
     np.logical_or.at(ordered, axis.places, seen)
-    places, longest = np.arange(len(axis), dtype=float), limit
+    places = np.arange(len(axis), dtype=float)
+    longest = limit
     if isinstance(limit, pd.Timedelta):
         # Months differ in length, and positions are rounded.
-        places, longest = axis.positions, limit.total_seconds() / axis.unit + 0.05
+        places = axis.positions
+        longest = limit.total_seconds() / axis.unit + 0.05
     if wraps:
         ordered = np.concatenate([ordered] * 3)
         places = np.concatenate([places - len(axis), places, places + len(axis)])
@@ -58,7 +60,8 @@ def _short_runs(seen: np.ndarray, axis: Axis, limit: int | pd.Timedelta, wraps: 
 
 def within_reach(array: xr.DataArray, limits: Sequence[GapLimit], options: Options) -> np.ndarray:
     """Observed cells, and those in a short enough run of gaps between two observations."""
-    axes, seen = _ordered_axes(array, options), array.notnull().values
+    axes = _ordered_axes(array, options)
+    seen = array.notnull().values
     reached = seen.copy()
     for dim, limit in limits:
         is_duration = isinstance(limit, pd.Timedelta)
@@ -73,7 +76,8 @@ def within_reach(array: xr.DataArray, limits: Sequence[GapLimit], options: Optio
                 f"--max-gap needs {kind}. Give a count of cells along one of {list(axes)}."
             )
         for along in suited if dim is None else [dim]:
-            number, axis = array.get_axis_num(along), axes[along]
+            number = array.get_axis_num(along)
+            axis = axes[along]
             wraps = (
                 axis.periodic if options.periodic is None else along in as_list(options.periodic)
             )

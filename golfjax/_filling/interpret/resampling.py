@@ -58,9 +58,11 @@ class _Resampled(OnDemand):
         entries = np.flatnonzero(np.isin(self.places, steps))
         part = unpack(self.array.isel(as_slices(index | {self.dim: entries})))
         axis = part.get_axis_num(self.dim)
-        values, period = np.moveaxis(part.values, axis, 0), None
+        values = np.moveaxis(part.values, axis, 0)
+        period = None
         if self.meaning:
-            values, period = self.meaning.screen.apply(values)[0], self.meaning.period
+            values = self.meaning.screen.apply(values)[0]
+            period = self.meaning.period
         places = np.searchsorted(steps, self.places[entries])
         means = _mean_by_step(values, places, len(steps), period)[order].astype(self.dtype)
         return np.moveaxis(means, 0, axis).reshape([n for own in chosen for n in own.shape])
@@ -73,7 +75,8 @@ def _meaning(
     order = np.argsort(places, kind="stable")
     starts = np.flatnonzero(np.diff(places[order], prepend=-1))
     every = max(1, _CELLS_AT_ONCE * len(starts) // array.size)
-    tallies, shared = [], 0
+    tallies = []
+    shared = 0
     for entries in np.split(order, starts[every::every]):
         part = unpack(loaded(array.isel(as_slices({dim: entries})))).transpose(dim, ...)
         tallies.append(thinned(part, tally(part.values), options))

@@ -50,7 +50,8 @@ def _from_contents(datasets: list[xr.Dataset], name: str) -> list[np.ndarray] | 
 def _times(
     files: Mapping[Path, xr.Dataset], name: str, dim: Hashable, notes: Notes
 ) -> list[np.ndarray]:
-    paths, found = list(files), _from_contents(list(files.values()), name)
+    paths = list(files)
+    found = _from_contents(list(files.values()), name)
     lengths = [dataset.sizes.get(dim, 1) for dataset in files.values()]
     if found is None or not pd.Index(np.concatenate(found)).is_unique:
         named = dates.from_names([p.name for p in paths])
@@ -124,7 +125,8 @@ class _Steps(OnDemand):
         chosen = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
         index = dict(zip(self.dims, map(np.ravel, chosen), strict=True))
         values = np.full([part.size for part in chosen], np.nan, self.dtype)
-        by_step, steps = np.moveaxis(values, self.dims.index(self.dim), 0), index.pop(self.dim)
+        by_step = np.moveaxis(values, self.dims.index(self.dim), 0)
+        steps = index.pop(self.dim)
         for owner in set(self.owners[steps]):
             is_own = self.owners[steps] == owner
             wanted = index | {self.dim: self.entries[steps[is_own]]}
@@ -143,7 +145,8 @@ def _stacked(
     """`steps` number the files' steps in turn. What is the same in every file has no time."""
     heads = [unpack(array.head(1)) for array in arrays]
     flags = {k: v for k, v in arrays[0].attrs.items() if k.startswith("flag_") and not is_target}
-    attrs, encoding = heads[0].attrs | flags, heads[0].encoding
+    attrs = heads[0].attrs | flags
+    encoding = heads[0].encoding
     if not is_target:
         first = unpack(arrays[0].isel({dim: 0}, missing_dims="ignore")).variable
         if all(unpack(array).variable.broadcast_equals(first) for array in arrays):

@@ -7,7 +7,8 @@ import xarray as xr
 from ..names import is_latitude, is_longitude, is_x, is_y, names_station
 from ..notes import Notes, listed
 
-_CONSTANT, _TEXT = "it is the same at every site", "it is text"
+_CONSTANT = "it is the same at every site"
+_TEXT = "it is text"
 
 
 def _fault(numbers: pd.Series | None) -> str | None:

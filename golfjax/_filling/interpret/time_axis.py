@@ -22,7 +22,8 @@ from .coordinates import as_dates
 from .resampling import resampled
 
 # Unasked, an axis grows by no more than this. Files may well be the few scenes worth keeping.
-_TABLE_GROWTH, _SERIES_GROWTH = 10, 2
+_TABLE_GROWTH = 10
+_SERIES_GROWTH = 2
 
 
 def _time_axis(array: xr.DataArray, options: Options) -> tuple[Hashable, Times] | None:
@@ -69,7 +70,8 @@ def _absent_unasked(steps: Steps | None, growth: int, dim: Hashable, notes: Note
     """Those that are gaps, if the axis may grow by so much. Otherwise the user is told."""
     if steps is None or not steps.absent_count:
         return None
-    count, limit = steps.absent_count, (growth - 1) * len(steps.ordered)
+    count = steps.absent_count
+    limit = (growth - 1) * len(steps.ordered)
     if count <= _TABLE_GROWTH**2 * len(steps.ordered):
         absent = steps.absent()
         is_habit = never_in_calendar(steps.ordered, absent)
@@ -96,14 +98,16 @@ def on_time_axis(
     notes: Notes,
 ) -> xr.Dataset:
     """The dataset itself if its axis stays. `names` are to be filled, and `others` are read."""
-    array, step = dataset[names[0]], phrases.step(options.step)
+    array = dataset[names[0]]
+    step = phrases.step(options.step)
     is_table, is_series = (dataset.encoding.get(key, False) for key in ("is_table", "is_series"))
     if (found := _time_axis(array, options)) is None:
         if step not in (None, "none") or options.timezone:
             raise ValueError(f"{names[0]!r} has no time axis. Drop --step and --timezone.")
         return dataset
     dim, given = found
-    times, one_series = given, np.zeros(len(given), int)
+    times = given
+    one_series = np.zeros(len(given), int)
     if is_table:  # whose rows were put on their steps as they were read
         step = dataset.encoding.get("step", step)
     else:
@@ -111,7 +115,8 @@ def on_time_axis(
             times = to_utc(times, one_series, zone)
         if step is not None:
             times, step = rounded(times, one_series, step, notes)
-    ordered, absent = np.unique(times), None
+    ordered = np.unique(times)
+    absent = None
     _mention_strays(ordered, dim, notes)
     steps = given_steps(ordered, step) if isinstance(step, Step) else regular_steps(ordered)
     if step is None:

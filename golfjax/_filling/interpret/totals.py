@@ -14,9 +14,11 @@ from .quantity import Quantity, Total, is_signed, words_of
 
 _TOTAL = re.compile(r"accum|cumul|counter|odometer|\bmeter\b|\btotal|energy|\b[km]?wh\b|reading")
 # Rises that prove it: with a telling name, and without.
-_FEWEST_NAMED_RISES, _FEWEST_RISES = 5, 100
+_FEWEST_NAMED_RISES = 5
+_FEWEST_RISES = 100
 # A reset falls to this share of the reading before, and comes in this share of the steps at most.
-_RESET, _MOST_RESETS = 0.2, 0.1
+_RESET = 0.2
+_MOST_RESETS = 0.1
 
 
 def _time_dim(array: xr.DataArray, options: Options) -> str | None:
@@ -34,12 +36,14 @@ def _time_dim(array: xr.DataArray, options: Options) -> str | None:
 def _neighbours(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each reading and the one before it, along the last axis."""
     series, _ = np.nonzero(seen := ~np.isnan(values))
-    readings, is_pair = values[seen], series[1:] == series[:-1]
+    readings = values[seen]
+    is_pair = series[1:] == series[:-1]
     return readings[:-1][is_pair], readings[1:][is_pair]
 
 
 def _never_falls(quantity: Quantity, before: np.ndarray, after: np.ndarray) -> bool:
-    rises, falls = after > before, after < before
+    rises = after > before
+    falls = after < before
     is_reset = falls & (after >= 0) & (after <= _RESET * before)
     if (falls & ~is_reset).any() or is_reset.sum() > _MOST_RESETS * rises.sum():
         return False
@@ -53,7 +57,8 @@ def _never_falls(quantity: Quantity, before: np.ndarray, after: np.ndarray) -> b
 
 def with_direction(quantity: Quantity, options: Options, notes: Notes) -> Quantity:
     """As --monotone says, or else as the readings and the name suggest."""
-    array, given = quantity.array, for_variable(options.monotone, quantity.name)
+    array = quantity.array
+    given = for_variable(options.monotone, quantity.name)
     direction = None if given is None else monotone(given)
     is_plain = not (
         quantity.period or quantity.error is not None or options.smooth or options.outliers

@@ -56,7 +56,8 @@ def _far_tail(ordered: np.ndarray, first: int) -> int:
     """Where, from `first` on, a few increasing values lie far beyond the rest."""
     finite = int(np.isfinite(ordered).sum())
     for start in range(max(first, finite - _MOST_MARKERS, 1), finite):
-        rest, jump = ordered[:start], ordered[start] - ordered[start - 1]
+        rest = ordered[:start]
+        jump = ordered[start] - ordered[start - 1]
         # Once values have run across the limit, it says nothing, and a marker must lie further.
         if jump > (0.05 if start == first else 1) * np.ptp(rest) and (
             start < 2 or jump > 3 * np.diff(rest).min()
@@ -74,11 +75,13 @@ def _range_markers(
         return markers
     held = [np.mean((low <= distinct) & (distinct <= high)) for low, high in declared.ranges]
     low, high = declared.ranges[0 if held[0] >= 0.5 else int(np.argmax(held))]
-    below, above = distinct < low, distinct > high
+    below = distinct < low
+    above = distinct > high
     if (below | above).all():
         markers[:] = len(distinct) <= 2
     else:
-        start, stop = below.sum(), len(distinct) - above.sum()
+        start = below.sum()
+        stop = len(distinct) - above.sum()
         markers[start + _far_tail(distinct[start:], stop - start) :] = True
         markers[: stop - _far_tail(-distinct[:stop][::-1], stop - start)] = True
     slack = declared.packing.slack
@@ -132,7 +135,8 @@ def screen(
     notes: Notes,
 ) -> Screen:
     """Judge an unpacked variable by its sorted `distinct` values, which have these `counts`."""
-    name, declared = str(array.name), array.encoding["declared"]
+    name = str(array.name)
+    declared = array.encoding["declared"]
     gaps, coded = np.zeros((2, len(distinct)), bool)
     for marker in nodata:
         gaps |= _named(distinct, marker, declared.packing)
@@ -197,8 +201,10 @@ def check_measurements(name: str, values: Tally) -> None:
 
 def _undeclared_markers(array: xr.DataArray, values: Tally, notes: Notes) -> np.ndarray:
     """A table has no way to declare one, so its plain ones are gaps. The rest are refused."""
-    (distinct, counts), name = values, str(array.name)
-    markers, is_column = np.zeros(len(distinct), bool), array.encoding.get("is_column", False)
+    distinct, counts = values
+    name = str(array.name)
+    markers = np.zeros(len(distinct), bool)
+    is_column = array.encoding.get("is_column", False)
     if np.isinf(distinct).any():
         return markers
     usual = np.isin(distinct.astype(np.float32), _USUAL_SENTINELS.astype(np.float32))

@@ -19,7 +19,8 @@ def find(dataset: xr.Dataset, name: str) -> str | None:
     """The name in a flattened dataset of a variable given as NAME or GROUP/NAME."""
     if name in dataset.variables:
         return name
-    home, tail = dataset.encoding.get("group", ""), "/" + name.lstrip("/.")
+    home = dataset.encoding.get("group", "")
+    tail = "/" + name.lstrip("/.")
     paths = {str(k): f"/{k}" if "/" in str(k) else f"/{home}/{k}" for k in dataset.variables}
     found = [key for key, path in paths.items() if path.endswith(tail)]
     return found[0] if len(found) == 1 else None
@@ -60,7 +61,8 @@ def _loose_mappings(dataset: xr.Dataset) -> list[str]:
 
 
 def _named_mappings(dataset: xr.Dataset, name: str) -> dict[str, list[str]]:
-    variable, mappings = dataset.variables[name], {}
+    variable = dataset.variables[name]
+    mappings = {}
     text = str(variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping", "")))
     for mapping, rest in re.findall(r"([^\s:]+):?((?:\s*\b[^\s:]+(?=\s|$))*)", text):
         if found := find(dataset, mapping):

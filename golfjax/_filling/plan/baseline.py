@@ -73,7 +73,8 @@ class DatedSeason:
         return dataclasses.replace(self, season=season)
 
     def describe(self, axis: Axis) -> str:
-        season, lone = self.season, self.season.lone_periods
+        season = self.season
+        lone = self.season.lone_periods
         parts = [
             f"a shape that repeats every {_duration(p * self.unit, axis)}"
             for p in season.periods[:1]
@@ -135,7 +136,8 @@ def jump_baseline(scene: Scene, jumps: list[Jump]) -> Baseline:
 
 def _series_shape(scene: Scene) -> tuple[int, ...]:
     """Each station or layer has a season of its own, if all are well observed. Pixels share one."""
-    geometry, sites = scene.geometry, scene.values.shape[1:]
+    geometry = scene.geometry
+    sites = scene.values.shape[1:]
     is_shared = [
         i in geometry.image_axes and i not in geometry.layer_axes for i in range(1, 1 + len(sites))
     ]

@@ -13,7 +13,8 @@ CALENDAR = {"day": 86400.0, "year": 365.2425 * 86400, "week": 7 * 86400.0}  # in
 _OVERSAMPLING = 16
 MOST_CYCLES = 2
 # A peak's power over that around it. Where the calendar points, far less is proof enough.
-_SHARP_PEAK, _EXPECTED_PEAK = 20, 4
+_SHARP_PEAK = 20
+_EXPECTED_PEAK = 4
 
 
 def _power(values: Lattice, positions: np.ndarray, length: int) -> np.ndarray | None:
@@ -34,7 +35,8 @@ def find_cycles(values: Lattice, axis: Axis) -> list[float]:
     if (power := _power(values, axis.positions, length)) is None:
         return []
     background = median_filter(power, 12 * _OVERSAMPLING + 1, mode="mirror")
-    turns, total = np.arange(len(power)) / _OVERSAMPLING, power.sum() / _OVERSAMPLING
+    turns = np.arange(len(power)) / _OVERSAMPLING
+    total = power.sum() / _OVERSAMPLING
     usable = (turns >= 1.8) & (turns <= length / 2.5) & (power > 0.03 * total)
     periods: list[float] = []
     for period in np.array(list(CALENDAR.values())) / axis.unit if axis.is_dated else ():

@@ -98,7 +98,8 @@ def _components(
     error: Lattice | None = None,
     is_spiky: bool = False,
 ) -> list[str | float]:
-    first, values = scene.axes[0], scene.values
+    first = scene.axes[0]
+    values = scene.values
     if len(first) == 1:
         return ["constant"]
     if not scene.is_stack:
@@ -129,9 +130,11 @@ def choose_design(
     cycles: Sequence[float],
     error: Lattice | None,
 ) -> Design:
-    model, values = options.model or "pooled", scene.values
+    model = options.model or "pooled"
+    values = scene.values
     unordered = [axis - 1 for axis in scene.unordered_axes]
-    observed, steps = int(scene.observed.sum()), len(values)
+    observed = int(scene.observed.sum())
+    steps = len(values)
     scaled = model == "pooled" and scene.is_stack and steps >= 4
     # In a short record, a site's scale is confused with its response to a few unusual days.
     records = scene.observed.sum(0)
@@ -161,7 +164,8 @@ def site_scales(scene: Scene, design: Design) -> np.ndarray:
 
     The likelihood's own choice follows roughness more than amplitude, and predicts worse.
     """
-    values, seen = scene.values, scene.observed
+    values = scene.values
+    seen = scene.observed
     counts = seen.sum(0)
     means = np.nansum(values, 0) / np.maximum(counts, 1)
     variances = np.nansum((values - means) ** 2, 0) / np.maximum(counts - 1, 1)

@@ -68,7 +68,8 @@ class Job:
     def flaws(self) -> Imperfections:
         """Bounds matter to the fit only if observations lie on them."""
         assert self.scene and self.design
-        scene, scales = self.scene, self.design.scales
+        scene = self.scene
+        scales = self.design.scales
         lower, upper = map(self.baseline.remove, _limits(scene, scales))
         is_censored = ((scene.values <= lower) | (scene.values >= upper)).any()
         outlier_scale = (
@@ -78,7 +79,8 @@ class Job:
 
     def problem(self, options: Options) -> Problem:
         """Made when it is needed, because a model's loadings can be large."""
-        scene, design = self.scene, self.design
+        scene = self.scene
+        design = self.design
         assert scene and design
         model = build_model(design, scene, 1.0 if self.site_scale is None else self.site_scale)
         given = {f.name: getattr(options, f.name) for f in dataclasses.fields(Sampling)}
@@ -153,7 +155,8 @@ def _with_baseline(
     job: Job, scales: list[Scale], options: Options, saved: SavedFit | None
 ) -> tuple[Job, list[float]]:
     """Cells are held out first, so that they can test the season too."""
-    scene, holes = job.scene, None
+    scene = job.scene
+    holes = None
     assert scene
     model, trend = (
         (saved.design.model, saved.design.trend) if saved else (options.model, options.trend)
@@ -185,7 +188,9 @@ def _with_baseline(
 
 def with_model(job: Job, options: Options, saved: SavedFit | None) -> Job:
     assert job.scene
-    scales, parameters, site_scale = [part.scale for part in job.parts if part.scale], None, None
+    scales = [part.scale for part in job.parts if part.scale]
+    parameters = None
+    site_scale = None
     cycles = [] if saved else scene_cycles(job.scene, options.season)
     if saved:
         parameters = saved.parameters_for(job.scene, job.fingerprint)
@@ -204,7 +209,9 @@ def with_model(job: Job, options: Options, saved: SavedFit | None) -> Job:
 
 
 def plan(observations: Observations, options: Options) -> list[Job]:
-    slices, stored, sites = observations.slices(), observations.fit, observations.sites
+    slices = observations.slices()
+    stored = observations.fit
+    sites = observations.sites
     fits = [None] * len(slices) if stored is None else fits_from_dataset(stored, options.fit)
     if len(fits) != len(slices):
         raise ValueError(f"The fit has {len(fits)} slices, not {len(slices)}. Use the same --each.")

@@ -14,7 +14,8 @@ from .lines import Noise, Table, fit_lines
 Series = Float[np.ndarray, " steps"]
 
 # More than this are the series' habit, and its gaps may hold others.
-_MOST_JUMPS, _READINGS_PER_JUMP = 8, 50
+_MOST_JUMPS = 8
+_READINGS_PER_JUMP = 50
 # To judge a change across a gap, the record must hold so many stretches as long.
 _FEWEST_STRETCHES = 5
 
@@ -39,7 +40,8 @@ def _without(series: Series, times: Series, jumps: Sequence[Jump]) -> Series:
 def _discount(calm: Series, lag: int) -> float:
     """The mean square of a change over one step, as a share of that over so many."""
     one, many = ((calm[k:] - calm[:-k]) ** 2 for k in (1, lag))
-    one, many = one[~np.isnan(one)], many[~np.isnan(many)]
+    one = one[~np.isnan(one)]
+    many = many[~np.isnan(many)]
     if min(len(one), len(many)) < _FEWEST_STRETCHES * lag or not many.any():
         return np.nan
     return min(one.mean() / many.mean(), 1)
@@ -83,7 +85,8 @@ def _sized(jumps: list[Jump], series: Series, times: Series) -> list[Jump]:
 
 def find_jumps(values: Table, times: Series) -> list[Jump]:
     by_series = [_outweighing(values, times, column) for column in range(values.shape[1])]
-    found, kept = [jump for own in by_series for jump in own], []
+    found = [jump for own in by_series for jump in own]
+    kept = []
     for series, own in zip(values.T, by_series, strict=True):
         if own and all(_is_own(jump, values, found) for jump in own):
             kept += _sized(own, series, times)
@@ -102,7 +105,8 @@ def timing_errors(
     jumps: Sequence[Jump], times: Series, count: int, members: int
 ) -> tuple[Table, Float[np.ndarray, "members steps series"]]:
     """The variance of the levels within gaps, and members that each jump at a time of their own."""
-    variance, departures = np.zeros((len(times), count)), np.zeros((members, len(times), count))
+    variance = np.zeros((len(times), count))
+    departures = np.zeros((members, len(times), count))
     for jump in jumps:
         chance = jump.chance(times)
         turns = (np.random.default_rng(jump.after).permutation(members) + 0.5) / members

@@ -44,12 +44,14 @@ class Noise:
 
     @classmethod
     def of(cls, residual: Table, times: np.ndarray, scale: Table) -> "Noise":
-        seen, steps = ~np.isnan(residual), np.arange(len(times))[:, None]
+        seen = ~np.isnan(residual)
+        steps = np.arange(len(times))[:, None]
         last = np.maximum.accumulate(np.where(seen, steps, -1))
         previous = np.vstack([np.full_like(last[:1], -1), last[:-1]])
         lags = np.where(previous < 0, np.inf, times[:, None] - times[previous])
         values = np.nan_to_num(residual / scale)
-        before, usual = np.take_along_axis(values, previous, 0), np.median(lags[seen])
+        before = np.take_along_axis(values, previous, 0)
+        usual = np.median(lags[seen])
         pairs = seen & (lags <= usual) & np.isfinite(lags)
         memory = np.sum(pairs * values * before, 0) / (
             np.sum(pairs * (values**2 + before**2), 0) / 2 + 1e-300
@@ -92,7 +94,8 @@ class Spectrum(NamedTuple):
 
 def spectrum(pull: Table, times: np.ndarray) -> Spectrum:
     """Of the score for a new line, pooled over the series."""
-    places, length = np.round(times).astype(int), round(times[-1]) + 1
+    places = np.round(times).astype(int)
+    length = round(times[-1]) + 1
     power = np.zeros(OVERSAMPLING * length // 2 + 1)
     for series in pull.T[:: math.ceil(pull.shape[1] / _SERIES_IN_SPECTRUM)]:
         gridded = np.bincount(places, series / (np.linalg.norm(series) + 1e-300), length)
@@ -111,7 +114,8 @@ def fit_lines(
     values: Table, design: Float[np.ndarray, "steps terms"], noise: Noise, ridge: np.ndarray
 ) -> Float[np.ndarray, "terms series"]:
     """The coefficients of every series. `ridge` is their prior precision."""
-    coefficients, white = np.zeros((design.shape[1], values.shape[1])), noise.whiten(values)
+    coefficients = np.zeros((design.shape[1], values.shape[1]))
+    white = noise.whiten(values)
     for i, rows in enumerate(noise.seen.T):
         scaled = design / noise.scale[:, i % noise.scale.shape[1], None]
         before = noise.carried[rows, i, None] * scaled[noise.previous[rows, i]]

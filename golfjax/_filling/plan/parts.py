@@ -41,7 +41,8 @@ def rounded(values: np.ndarray) -> np.ndarray:
 
 def _scale(quantities: Sequence[Quantity], options: Options, saved: Scale | None) -> Scale:
     """One scale for all of these."""
-    is_total, quantities = quantities[0].total is not None, [own.modelled for own in quantities]
+    is_total = quantities[0].total is not None
+    quantities = [own.modelled for own in quantities]
     first = quantities[0]
     typical = np.concatenate([quantity.typical().ravel() for quantity in quantities])
     if saved:
@@ -72,7 +73,8 @@ def make_parts(
         raise ValueError(
             f"The fit is of {len(saved.design.scales)} variables, not {count}. Use the same --var."
         )
-    stored, start = iter(saved.design.scales if saved else ()), 0
+    stored = iter(saved.design.scales if saved else ())
+    start = 0
     parts: list[Part] = []
     for group, has_model in zip(groups, varies, strict=True):
         if not has_model:
@@ -110,7 +112,10 @@ def make_scene(
     saved: SavedFit | None,
 ) -> tuple[Scene, Lattice | None]:
     """The scene, and the stated errors of its cells if there are any."""
-    layers, keep, errors, like = [], [], [], parts[0].quantity.array
+    layers = []
+    keep = []
+    errors = []
+    like = parts[0].quantity.array
     for quantity, scale in ((part.quantity.modelled, part.scale) for part in parts if part.scale):
         values = quantity.snapped()
         layers += scale.encode(values)

@@ -10,7 +10,8 @@ from ..memory import check_memory, memory_limit, memory_needed
 from ..options import Options, PathLike
 
 # Beyond these, tiles are faster. Those of a stack lose more to their halos and to their own fits.
-_LARGEST_IMAGE, _LARGEST_STACK = 1_000_000, 4_000_000
+_LARGEST_IMAGE = 1_000_000
+_LARGEST_STACK = 4_000_000
 
 
 def _obstacle(opened: Opened, options: Options) -> str | None:
@@ -32,7 +33,8 @@ def needs_tiles(
     opened: Opened, options: Options, output: PathLike | None, has_result: bool
 ) -> bool:
     """Raises if neither will do. Without `has_result`, nothing of the grid's size is kept."""
-    array, obstacle = opened.arrays[0], _obstacle(opened, options)
+    array = opened.arrays[0]
+    obstacle = _obstacle(opened, options)
     sizes = dict(array.sizes) | ({"variable": len(opened.names)} if opened.names[1:] else {})
     fitted = {dim: size for dim, size in sizes.items() if dim not in opened.each}
     remedy = f"Drop {obstacle or '--tile 0'} to allow tiles, split it with --each DIM"

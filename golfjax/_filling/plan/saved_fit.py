@@ -19,10 +19,8 @@ from .scene import LAYER, Scene
 from .seasons import Season
 
 FORMAT = 3
-_SEASON_ARRAYS, _SEASON_FRAME = (
-    ("frequencies", "coefficients", "log_scales"),
-    ("start", "unit", "shape"),
-)
+_SEASON_ARRAYS = ("frequencies", "coefficients", "log_scales")
+_SEASON_FRAME = ("start", "unit", "shape")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -203,7 +201,8 @@ def fits_from_dataset(dataset: xr.Dataset, path: PathLike | None) -> list[SavedF
                 about["periods"], *(dataset[f"{prefix}season_{n}"].values for n in _SEASON_ARRAYS)
             )
             dated = DatedSeason(season, about["start"], about["unit"], tuple(about["shape"]))
-        fingerprint, centre = entry["fingerprint"], entry.get("centre")
+        fingerprint = entry["fingerprint"]
+        centre = entry.get("centre")
         return SavedFit(design, grid, fingerprint, parameters, links, centre, dated, found >= 3)
 
     try:

@@ -90,7 +90,8 @@ def choose_scale(quantity: Quantity, values: np.ndarray, transform: str) -> Scal
     if period := quantity.period:
         heading = np.angle(np.nanmean(np.exp(2j * np.pi * values / period))) * period / (2 * np.pi)
         # One negative value, however often it comes, is a marker and no convention.
-        below, above = values[values < 0], values[values > period / 2]
+        below = values[values < 0]
+        above = values[values > period / 2]
         is_signed = len(np.unique(below)) > 1 and len(below) > len(above)
         lower = -period / 2 if is_signed else 0.0
         scale = Scale("none", lower, lower + period, period, float(heading))

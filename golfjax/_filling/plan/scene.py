@@ -68,7 +68,8 @@ class Scene:
 
     def _is_layered(self, number: int) -> bool:
         """Variables. Beside other site axes, levels and bands, or else the shortest of three."""
-        axis, others = self.axes[number], [a for a in self.axes[1:] if a.name != LAYER]
+        axis = self.axes[number]
+        others = [a for a in self.axes[1:] if a.name != LAYER]
         if axis.name == LAYER or axis.scattered or len(others) < 2:
             return axis.name == LAYER and not axis.scattered
         named = [
@@ -104,7 +105,8 @@ class Scene:
     def gather(self, field: np.ndarray) -> Lattice:
         """From the user's layout, where it must be NaN outside the mask."""
         places = self.restore(np.arange(self.values.size).reshape(self.values.shape))
-        lattice, known = np.full(self.values.shape, np.nan), ~np.isnan(field)
+        lattice = np.full(self.values.shape, np.nan)
+        known = ~np.isnan(field)
         lattice.flat[places[known][::-1]] = field[known][::-1]
         return lattice
 
@@ -140,7 +142,8 @@ def _crop(axis: Axis, used: np.ndarray) -> tuple[Axis, slice]:
         return axis, slice(None)
     low, high = np.flatnonzero(used)[[0, -1]]
     start = axis.positions[low]
-    positions, origin = axis.positions[low : high + 1] - start, axis.origin + start * axis.unit
+    positions = axis.positions[low : high + 1] - start
+    origin = axis.origin + start * axis.unit
     cropped = dataclasses.replace(
         axis, positions=positions, places=axis.places - low, origin=origin
     )
@@ -202,7 +205,8 @@ def arrange(
 
     Fits of `format_1` put stations on a plane, and cut a globe that does not wrap at 0°.
     """
-    axes, covariates = describe_axes(array, periodic, format_1), covariates or {}
+    axes = describe_axes(array, periodic, format_1)
+    covariates = covariates or {}
 
     def tidy(field: np.ndarray) -> np.ndarray:
         return _sorted(np.where(keep, field, np.nan).astype(float).squeeze(), axes)
@@ -210,7 +214,8 @@ def arrange(
     kept = tidy(np.ones(array.shape)) == 1
     others = [tuple(j for j in range(len(axes)) if j != i) for i in range(len(axes))]
     crops = [_crop(axis, kept.any(rest)) for axis, rest in zip(axes, others, strict=True)]
-    window, cropped = tuple(crop[1] for crop in crops), [crop[0] for crop in crops]
+    window = tuple(crop[1] for crop in crops)
+    cropped = [crop[0] for crop in crops]
     values = tidy(array.values)[window]
     first = kalman_axis(cropped, values, along)
     # A fixed order of the site axes makes the result independent of the user's.

@@ -23,13 +23,19 @@ Times = Float[np.ndarray, " steps"]
 # The chance that pure noise is given a season.
 _FALSE_ALARM = 2e-4
 # Once there is one: the false free lines to put up with, and the share of false harmonics.
-_FALSE_LINES, _FALSE_HARMONICS = 0.2, 0.3
-FEWEST_REPEATS, _FEWEST_FREE_REPEATS = 1.8, 5
+_FALSE_LINES = 0.2
+_FALSE_HARMONICS = 0.3
+FEWEST_REPEATS = 1.8
+_FEWEST_FREE_REPEATS = 5
 # With fewer repeats, links among several series tell more than each one's own noisy season.
 _FEWEST_REPEATS_OF_SEVERAL = 5
 _SIDE_BANDS = 5  # in resolutions of the spectrum
-_MOST_ROUNDS, _MOST_LINES, _MOST_OPERATIONS = 16, 200, 1.5e9
-_MOST_BINS, _CELLS_PER_BIN, _LEAST_SCALE = 48, 25, 0.01
+_MOST_ROUNDS = 16
+_MOST_LINES = 200
+_MOST_OPERATIONS = 1.5e9
+_MOST_BINS = 48
+_CELLS_PER_BIN = 25
+_LEAST_SCALE = 0.01
 # In deviance for each cell. Less would not narrow any interval visibly.
 _LEAST_GAIN = 0.03
 
@@ -50,7 +56,8 @@ class Season:
         return waves(times, self.frequencies) @ self.coefficients
 
     def scale(self, times: Times) -> Table:
-        period, bins = next(iter(self.periods), 1.0), len(self.log_scales)
+        period = next(iter(self.periods), 1.0)
+        bins = len(self.log_scales)
         centres = (np.arange(bins) + 0.5) * period / bins - 0.5
         logs = [np.interp(times, centres, own, period=period) for own in self.log_scales.T]
         return np.exp(np.transpose(logs))
@@ -89,7 +96,8 @@ def _stands_out(power: Spectrum, harmonics: Frequencies) -> bool:
 
 def _peaks(power: Spectrum, false_lines: float) -> Iterator[float]:
     """The strongest lines, without their side lobes."""
-    ratios, fine = power.ratios.copy(), OVERSAMPLING * power.length
+    ratios = power.ratios.copy()
+    fine = OVERSAMPLING * power.length
     ratios[: _FEWEST_FREE_REPEATS * OVERSAMPLING] = ratios[-OVERSAMPLING:] = 0
     top = ratios.max()
     while (best := ratios.max()) > top / 3 and 2 * power.length * power.chance(best) < false_lines:
@@ -163,7 +171,8 @@ def _information(frequencies: Frequencies, noise: Noise) -> Float[np.ndarray, "l
 def refitted(season: Season, values: Table, times: Times, noise: Noise | None = None) -> Season:
     """Each line is shrunk by its own power, and a new one hardly at all."""
     noise = noise or Noise.of(values - season.mean(times), times, season.scale(times))
-    information, powers = _information(season.frequencies, noise), season.powers[:, None]
+    information = _information(season.frequencies, noise)
+    powers = season.powers[:, None]
     # No line is stronger than the whole series, or close ones could cancel and run wild in a gap.
     total = np.nanvar(values, 0)
     ridge = 1 / (np.where(powers > 0, np.minimum(powers, total), total / 10) + 0.5 / information)
@@ -173,7 +182,8 @@ def refitted(season: Season, values: Table, times: Times, noise: Noise | None = 
 
 
 def _with_lines(season: Season, kept: np.ndarray, new: Frequencies) -> Season:
-    level, (cosines, sines) = season.coefficients[:1], np.split(season.coefficients[1:], 2)
+    level = season.coefficients[:1]
+    cosines, sines = np.split(season.coefficients[1:], 2)
     zeros = np.zeros((len(new), level.shape[1]))
     return dataclasses.replace(
         season,
@@ -184,11 +194,10 @@ def _with_lines(season: Season, kept: np.ndarray, new: Frequencies) -> Season:
 
 def _tuned(season: Season, residual: Table, times: Times, noise: Noise) -> Frequencies:
     """One Gauss-Newton step for each frequency that is no harmonic."""
-    count, centred = len(season.frequencies), 2 * np.pi * (times - times.mean())[:, None]
-    design, (cosines, sines) = (
-        waves(times, season.frequencies)[:, 1:],
-        np.split(season.coefficients[1:], 2),
-    )
+    count = len(season.frequencies)
+    centred = 2 * np.pi * (times - times.mean())[:, None]
+    design = waves(times, season.frequencies)[:, 1:]
+    cosines, sines = np.split(season.coefficients[1:], 2)
     pulls = (design * centred).T @ noise.pull(residual)
     scores = np.sum(sines * pulls[:count] - cosines * pulls[count:], 1)
     information = _information(season.frequencies, noise) * (cosines**2 + sines**2)
@@ -207,7 +216,8 @@ def _proposals(
     season: Season, residual: Table, times: Times, *, for_each: bool
 ) -> Iterator[tuple[np.ndarray, float]]:
     """Log scales that follow the size of the innovations or of the values, with their freedom."""
-    bins, scale = len(season.log_scales), season.scale(times)
+    bins = len(season.log_scales)
+    scale = season.scale(times)
     places = ((times + 0.5) / season.periods[0] % 1 * bins).astype(int)
     noise = Noise.of(residual, times, scale)
 
@@ -231,14 +241,17 @@ def _proposals(
 
 def with_phase_scales(season: Season, residual: Table, times: Times) -> Season:
     """One step towards them, for all series and then for each, if the likelihood gains enough."""
-    period, columns = next(iter(season.periods), 1.0), season.log_scales.shape[1]
+    period = next(iter(season.periods), 1.0)
+    columns = season.log_scales.shape[1]
     bins = int(min(_MOST_BINS, round(period), np.sum(~np.isnan(residual)) // _CELLS_PER_BIN))
     if bins < 3:
         return season
     if len(season.log_scales) != bins:
         season = dataclasses.replace(season, log_scales=np.zeros((bins, columns)))
     for for_each in (False, True)[: 1 + (columns > 1)]:
-        start, chosen, most = _deviances(season, residual, times), season.log_scales, np.zeros(1)
+        start = _deviances(season, residual, times)
+        chosen = season.log_scales
+        most = np.zeros(1)
         for logs, freedom in _proposals(season, residual, times, for_each=for_each):
             gains = start - _deviances(
                 dataclasses.replace(season, log_scales=logs), residual, times
@@ -246,7 +259,8 @@ def with_phase_scales(season: Season, residual: Table, times: Times) -> Season:
             cells = np.sum(~np.isnan(residual), 0)
             gains, cells = (gains, cells) if for_each else (gains.sum(), cells.sum())
             gains = gains - 3 * freedom - _LEAST_GAIN * cells
-            chosen, most = np.where(gains > most, logs, chosen), np.maximum(gains, most)
+            chosen = np.where(gains > most, logs, chosen)
+            most = np.maximum(gains, most)
         season = dataclasses.replace(season, log_scales=chosen)
     return season
 
@@ -255,12 +269,14 @@ def find_season(
     values: Table, times: Times, candidates: Sequence[float] | None, are_given: bool
 ) -> Season | None:
     """Unless periods `are_given`, it tries them or whole numbers of steps, and free lines."""
-    series, level = values.shape[1], np.nanmean(values, 0, keepdims=True)
+    series = values.shape[1]
+    level = np.nanmean(values, 0, keepdims=True)
     season = Season([], np.zeros(0), level, np.zeros((1, series)))
     most = min(
         _MOST_LINES, np.sqrt(_MOST_OPERATIONS / np.sum(~np.isnan(values))) / 2, len(times) / 6
     )
-    spent, repeats = 0.0, FEWEST_REPEATS if are_given or series == 1 else _FEWEST_REPEATS_OF_SEVERAL
+    spent = 0.0
+    repeats = FEWEST_REPEATS if are_given or series == 1 else _FEWEST_REPEATS_OF_SEVERAL
     for number in range(_MOST_ROUNDS):
         residual = values - season.mean(times)
         noise = Noise.of(residual, times, season.scale(times))
@@ -283,10 +299,8 @@ def find_season(
             return None
         season = dataclasses.replace(season, frequencies=_tuned(season, residual, times, noise))
         season = refitted(_with_lines(season, kept, new), values, times, noise)
-        before, season = (
-            season.log_scales,
-            with_phase_scales(season, values - season.mean(times), times),
-        )
+        before = season.log_scales
+        season = with_phase_scales(season, values - season.mean(times), times)
         spent += values.size * (20_000 + (2 * len(season.frequencies)) ** 2)
         is_steady = before.shape == season.log_scales.shape and np.allclose(
             before, season.log_scales, atol=0.1

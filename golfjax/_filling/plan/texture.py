@@ -15,7 +15,8 @@ def _neighbours(values: Lattice, lags: tuple[int, ...]) -> tuple[np.ndarray, np.
     """The flat index of many observed cells, and the values at these lags along each axis."""
     cells = np.flatnonzero(~np.isnan(values))
     cells = np.random.default_rng(0).permutation(cells)[:_MOST_CELLS]
-    index, columns = np.array(np.unravel_index(cells, values.shape)), []
+    index = np.array(np.unravel_index(cells, values.shape))
+    columns = []
     for axis, size in enumerate(values.shape):
         for lag in lags if size > 1 else ():
             moved = index.copy()
@@ -31,7 +32,8 @@ def choose_transform(values: Lattice, least: float, lower: float, upper: float) 
     cells, before = _neighbours(values, (-1,))
     own = values.ravel()[cells]
     usable = ~np.isnan(before).all(1) & (own > max(lower, 0)) & (own < upper)
-    own, before = own[usable], before[usable]
+    own = own[usable]
+    before = before[usable]
     if least < 0 or len(own) < _FEWEST_CELLS or np.ptp(own) == 0:
         return "none"
     before = np.where(np.isnan(before), np.nanmean(before, 1, keepdims=True), before)

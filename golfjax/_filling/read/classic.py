@@ -13,7 +13,8 @@ def _padded(size: int) -> int:
 def check_length(path: Path) -> None:
     with path.open("rb") as file:
         version = file.read(4)[3]
-        count_size, offset_size = 8 if version == 5 else 4, 4 if version == 1 else 8
+        count_size = 8 if version == 5 else 4
+        offset_size = 4 if version == 1 else 8
 
         def number(size: int = count_size) -> int:
             if len(found := file.read(size)) < size:
@@ -32,7 +33,8 @@ def check_length(path: Path) -> None:
                 skip()
                 skip(_TYPE_SIZES[number(4)])
 
-        records, lengths = number(), []
+        records = number()
+        lengths = []
         for _ in named_items():
             skip()
             lengths.append(number())

@@ -93,7 +93,8 @@ def read_geotiff(path: Path, notes: Notes) -> xr.Dataset:
             descriptions = [file.descriptions[i] or "" for i in bands]
             tags = [file.tags(i + 1) for i in bands.tolist()]
             packings = {(file.scales[i], file.offsets[i]) for i in bands}
-            frame, stored = whole[bands], np.dtype(file.dtypes[0])
+            frame = whole[bands]
+            stored = np.dtype(file.dtypes[0])
     if alpha is not None:
         notes.say("The alpha band marks gaps.")
     # rioxarray takes the first band's tags for those of all.

@@ -53,7 +53,8 @@ def _from_memory(data: Any, options: Options, notes: Notes) -> Groups:
 
 
 def read(data: Any, options: Options) -> Source:
-    notes, plain = Notes(), Options()
+    notes = Notes()
+    plain = Options()
     files: dict[Path | None, Groups]
     files = {Path(path): open_file(path, options, notes) for path in input_paths(data)}
     files = files or {None: _from_memory(data, options, notes)}

@@ -15,7 +15,8 @@ from .tiling import COARSENING, Chunkings, Level, Tile, levels
 # One fit serves several tiles of an image, whose parameters change slowly.
 _TILES_PER_FIT = 8
 # Fits this small are cheap, so there are always a few.
-_FEW_FITS, _CELLS_OF_FEW_FITS = 8, 400_000
+_FEW_FITS = 8
+_CELLS_OF_FEW_FITS = 400_000
 _TEXTURE_TO_FIT = {"image": 0.4, "stack": 0.1}
 
 
@@ -70,10 +71,8 @@ def _places_to_fit(
 ) -> np.ndarray:
     """For tiles of one slice, of so many `cells`, the place of a well-observed tile nearby."""
     kind = "stack" if any(dimension.kind == "steps" for dimension in dimensions) else "image"
-    candidates, scale = (
-        np.argwhere(texture >= _TEXTURE_TO_FIT[kind] * texture.max()),
-        spacing(dimensions),
-    )
+    candidates = np.argwhere(texture >= _TEXTURE_TO_FIT[kind] * texture.max())
+    scale = spacing(dimensions)
 
     def nearest(among: np.ndarray) -> np.ndarray:
         return among[KDTree(among * scale).query(places * scale)[1]]
@@ -120,7 +119,8 @@ def lay_out(
     dimensions: Sequence[Dimension], survey: Survey, chunkings: Chunkings, must_fit: bool
 ) -> Layout:
     """With `must_fit`, even a grid with no gaps gets a tile."""
-    pyramid, tiles = list(levels(dimensions, chunkings)), {}
+    pyramid = list(levels(dimensions, chunkings))
+    tiles = {}
     wanted = totals(dimensions, pyramid[0], survey.maps["wanted"], own=True)
     if must_fit and not wanted.any():
         wanted.flat[totals(dimensions, pyramid[0], survey.maps["texture"]).argmax()] = 1

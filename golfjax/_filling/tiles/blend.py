@@ -17,11 +17,14 @@ def blend(tiles: Mapping[Tile, Checkpoint | None], cells: Sequence[Index]) -> La
     The "members" of two tiles are independent, so their weights' squares add up to 1, which keeps
     the variance. What they "inherited" from the far field they share, as they do the mean.
     """
-    total, latent = np.zeros([len(own) for own in cells]), {}
+    total = np.zeros([len(own) for own in cells])
+    latent = {}
     for tile, checkpoint in tiles.items():
         if checkpoint is None:
             continue
-        ours, theirs, weights = [], [], []
+        ours = []
+        theirs = []
+        weights = []
         for span, wanted in zip(tile.spans, cells, strict=True):
             offsets = (wanted - span.own_cells[0]) % span.size
             ours.append(np.flatnonzero(offsets < len(span.own_cells)))

@@ -67,9 +67,12 @@ class Watch:
     """Checks each worker once, whenever it joins, and says when there is none."""
 
     def __init__(self, client: distributed.Client, trial: Callable[[], Any]) -> None:
-        self._client, self._trial, self._probe = client, trial, _source_probe()
+        self._client = client
+        self._trial = trial
+        self._probe = _source_probe()
         self._checked: set[str] = set()
-        self._version, self._is_waiting = self._probe(), False
+        self._version = self._probe()
+        self._is_waiting = False
         _check_version("The Dask scheduler", client.run_on_scheduler(self._probe), self._version)
 
     def look(self) -> bool:

@@ -23,7 +23,8 @@ from .cluster import Watch, active_client, local_client, remote_client, tune_wor
 
 _BYTES_PER_WORKER = 2e9
 # Each process compiles for itself. Beyond this, that costs less than sharing one interpreter.
-_CELLS_FOR_PROCESSES, _CORES_FOR_PROCESSES = 4_000_000, 4
+_CELLS_FOR_PROCESSES = 4_000_000
+_CORES_FOR_PROCESSES = 4
 _SECONDS_BETWEEN_LOOKS = 2.0
 
 
@@ -74,7 +75,8 @@ class Engine:
         name_of: Callable[[Any], str] | None = None,
     ) -> list[Any]:
         """`function(shared, item)` for each item, as one flat layer of tasks."""
-        label, token = function.__name__.strip("_"), uuid.uuid4().hex
+        label = function.__name__.strip("_")
+        token = uuid.uuid4().hex
         names = {
             (f"{label}-{token}", number): name_of(item) if name_of else None
             for number, item in enumerate(items)
@@ -136,7 +138,8 @@ def start_engine(
     affordable = max(1, int(memory_limit(options.max_memory) / _BYTES_PER_WORKER))
     count = options.workers or min(CPU_COUNT, affordable)
     is_large = count > 1 and (cells >= _CELLS_FOR_PROCESSES or count > _CORES_FOR_PROCESSES)
-    plural, active = "s" * (count > 1), active_client()
+    plural = "s" * (count > 1)
+    active = active_client()
     with contextlib.ExitStack() as stack:
         # Both are process-wide, and tasks on several threads would restore them out of turn.
         stack.enter_context(warnings.catch_warnings())

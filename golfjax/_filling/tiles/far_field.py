@@ -30,9 +30,11 @@ class FarField:
     def of(
         cls, window: Window, level: Level, coarse: Mapping[Tile, Checkpoint | None]
     ) -> "FarField":
-        tile, layers = window.tile, window.layers()
+        tile = window.tile
+        layers = window.layers()
         here, there = far_cells(tile, level)
-        means, far = np.full(layers.shape, np.nan), blend(coarse, there)
+        means = np.full(layers.shape, np.nan)
+        far = blend(coarse, there)
         if far is None:
             return cls(means, np.zeros((0, 0)))
         axes = [1 + i for i, own in enumerate(window.reader.dimensions) if own.kind == level.kind]

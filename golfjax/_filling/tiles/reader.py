@@ -116,7 +116,8 @@ class Reader:
 
     def _within_reach(self, block: Block) -> list[np.ndarray]:
         """A gap's length may show only beyond the block."""
-        limits, wider = [limit.longest for limit in phrases.gap_limits(self.options.max_gap)], []
+        limits = [limit.longest for limit in phrases.gap_limits(self.options.max_gap)]
+        wider = []
         for dimension, span in zip(self.dimensions, block, strict=True):
             lengths = [
                 n.total_seconds() / dimension.unit if isinstance(n, pd.Timedelta) else n
@@ -136,8 +137,10 @@ class Reader:
 
     def block(self, block: Block, notes: Notes | None = None) -> list[Quantity]:
         """With the cells to keep, in the user's order."""
-        entries, notes = self.entries(block), notes or Notes()
-        part, nearby = self.load(entries), dataclasses.replace(self.options, max_gap=None)
+        entries = self.entries(block)
+        notes = notes or Notes()
+        part = self.load(entries)
+        nearby = dataclasses.replace(self.options, max_gap=None)
         quantities = self._measure(part, entries, nearby, notes)
         keep = np.array([quantity.keep for quantity in quantities])
         if self.options.max_gap is not None:
@@ -173,7 +176,8 @@ class Reader:
         quantities = self._measure(part, entries, nearby, Notes())
         if self.hidden:
             quantities = list(map(Quantity.without, quantities, self._hidden_among(entries)))
-        array, everywhere = quantities[0].array, np.ones(quantities[0].keep.shape, bool)
+        array = quantities[0].array
+        everywhere = np.ones(quantities[0].keep.shape, bool)
         covariates = covariate_fields(part, {}, array, self.options.covariate, ~everywhere)
         return [dataclasses.replace(q, keep=everywhere) for q in quantities], covariates
 
@@ -198,7 +202,8 @@ def _cluster(future: distributed.Future) -> contextlib.AbstractContextManager[di
 
 
 def open_reader(opened: Opened, options: Options) -> Reader:
-    dataset, array = opened.dataset, opened.arrays[0]
+    dataset = opened.dataset
+    array = opened.arrays[0]
     dataset = dataset[named_variables(dataset, opened.names, options)]
 
     def adopt(given: Any, role: str) -> Any:

@@ -111,12 +111,14 @@ def lazy_result(opened: Opened, reader: Reader, mosaic: Mosaic | None) -> xr.Dat
     blocks = _blended_blocks(reader, mosaic, chunks) if mosaic else None
     unused = set(opened.dataset.data_vars) - {*opened.names, *companions(opened.dataset)}
     source = _in_chunks(opened.dataset.drop_vars(unused), opened.names, chunks)
-    arrays, fields = [], []
+    arrays = []
+    fields = []
     pairs = zip(templates(reader), arrays_of(source, opened.names), strict=True)
     for number, (corner, stored) in enumerate(pairs):
         blanks = blank_fields(corner.values, reader.options).items()
         fields.append({end: _field(blocks, number, end, like, chunks) for end, like in blanks})
         array = stored.transpose(*reader.dims).copy(deep=False, data=fields[-1][""])
-        array.attrs, array.encoding = corner.attrs, corner.encoding
+        array.attrs = corner.attrs
+        array.encoding = corner.encoding
         arrays.append(array)
     return as_dataset(source, arrays, fields, reader.options.level)  # type: ignore[arg-type]

@@ -50,7 +50,8 @@ def check_tiling(reader: Reader, tiling: dict[str, Any]) -> None:
 
 class SavedFits:
     def __init__(self, reader: Reader, stored: xr.Dataset) -> None:
-        self._dimensions, self._scale = reader.dimensions, spacing(reader.dimensions)
+        self._dimensions = reader.dimensions
+        self._scale = spacing(reader.dimensions)
         fits = [fit for fit in fits_from_dataset(stored, "--fit") if fit]
         centres = [[(fit.centre or {})[dim] for dim in reader.dims] for fit in fits]
         self._tree = KDTree(np.reshape(centres, (-1, len(self._scale))) * self._scale)

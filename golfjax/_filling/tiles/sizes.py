@@ -15,7 +15,8 @@ from .tiling import Chunking, Chunkings, levels
 _CELLS = {"image": 288**2, "holed image": 640**2, "stack": 600_000}
 _WIDEST_HALO = {"image": 16, "holed image": 64, "stack": 16}
 _SIDES = (32, 48, 64, 96, 128, 192, *(2**power for power in range(8, 17)))
-_SHORTEST_STEPS, _NARROWEST_STACK = 48, 96
+_SHORTEST_STEPS = 48
+_NARROWEST_STACK = 96
 _CELLS_WORTH_A_TILE = 3000
 
 

@@ -51,7 +51,8 @@ def _common_scales(
 
 
 def _check_room(reader: Reader, layout: Layout, layers: int, checkpoints: Checkpoints) -> None:
-    options, finest = reader.options, layout.levels[0]
+    options = reader.options
+    finest = layout.levels[0]
     window = {dim: own[0].length for dim, own in zip(reader.dims, finest.spans, strict=True)}
     window |= {"layer": layers} if layers > 1 else {}
     needed = memory_needed(window, window, reader.along, options.ensemble)
@@ -100,7 +101,8 @@ def fill_tiles(
     engine: Engine,
     checkpoints: Checkpoints,
 ) -> Mosaic:
-    dimensions, options = reader.dimensions, reader.options
+    dimensions = reader.dimensions
+    options = reader.options
     saved = None if stored is None else SavedFits(reader, stored)
     scales = _common_scales(reader, survey, saved, engine)
     layers = max(sum(scale.layers for scale in own if scale) for own in scales.values()) or 1

@@ -59,7 +59,8 @@ def _overall(reader: Reader, mosaic: Mosaic) -> Report | None:
 
 
 def _count_filled(reader: Reader, survey: Survey, mosaic: Mosaic, notes: Notes) -> int:
-    filled, each = 0, [dimension.dim for dimension in reader.dimensions if dimension.kind == "each"]
+    filled = 0
+    each = [dimension.dim for dimension in reader.dimensions if dimension.kind == "each"]
     for (key, name), gaps in survey.gaps.items():
         values = reader.meanings[key][name].values.distinct
         has_model = mosaic.common_scales[key][reader.names.index(name)] is not None
@@ -76,7 +77,8 @@ def _count_filled(reader: Reader, survey: Survey, mosaic: Mosaic, notes: Notes) 
 def summarise(
     opened: Opened, reader: Reader, survey: Survey, mosaic: Mosaic, options: Options
 ) -> Summary:
-    notes, level = opened.notes, mosaic.layout.levels[0]
+    notes = opened.notes
+    level = mosaic.layout.levels[0]
     mention_curves(opened.arrays[0], notes)
     mention_unseen(
         survey.unseen_sites * (sum(dimension.size > 1 for dimension in reader.dimensions) > 1),
@@ -95,7 +97,8 @@ def summarise(
         summary.add_report(found, options.method_name)
 
     fine = sum(tile.level == 0 for tile in mosaic.filled)
-    total, coarse = np.prod([len(spans) for spans in level.spans]), len(mosaic.filled) - fine
+    total = np.prod([len(spans) for spans in level.spans])
+    coarse = len(mosaic.filled) - fine
     window = " x ".join(str(spans[0].length) for spans in level.spans if spans[0].length > 1)
     summary.lines.append(
         f"Filled in tiles: {fine:,} of {total:,} windows of {window} cells needed work"

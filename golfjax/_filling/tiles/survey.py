@@ -23,13 +23,16 @@ from .reader import Reader
 GRAIN = 8
 # Further than this from any observation, a cell feels what lies beyond a halo.
 DEEP = 16
-_BYTES_PER_GRAIN, _BYTES_PER_BLOCK = 48, 30_000
+_BYTES_PER_GRAIN = 48
+_BYTES_PER_BLOCK = 30_000
 
 Grains = Float[np.ndarray, "*grains"]
 
 
 def _tally_block(reader: Reader, block: Block) -> list[tuple[Tally, Tally]]:
-    part, options, tallies = reader.load(reader.entries(block)), reader.options, []
+    part = reader.load(reader.entries(block))
+    options = reader.options
+    tallies = []
     for name in reader.names:
         array = masked(part, {}, part[name].transpose(*reader.dims), options)[0]
         everything, accepted = (
@@ -52,7 +55,8 @@ def templates(reader: Reader) -> list[xr.DataArray]:
 
 def with_meanings(reader: Reader, engine: Engine, notes: Notes) -> Reader:
     """Markers and bounds are judged from the whole grid. Each slice has its own values."""
-    blocks, own_notes = all_blocks(reader.dimensions), {name: Notes() for name in reader.names}
+    blocks = all_blocks(reader.dimensions)
+    own_notes = {name: Notes() for name in reader.names}
     by_slice: dict[Slice, list] = defaultdict(list)
     tallies = engine.map(_tally_block, reader, blocks, engine.progress("Reading", len(blocks)))
     for block, found in zip(blocks, tallies, strict=True):
@@ -130,19 +134,22 @@ def _by_grain(counts: np.ndarray, grains: Sequence[Index]) -> Grains:
 
 
 def _survey_block(reader: Reader, block: Block) -> _Findings:
-    notes, dimensions, options = Notes(), reader.dimensions, reader.options
+    notes = Notes()
+    dimensions = reader.dimensions
+    options = reader.options
     quantities = reader.block(block, notes)
-    values, keep = (
-        np.array([q.array.values for q in quantities]),
-        np.array([q.keep for q in quantities]),
-    )
-    seen, time = ~np.isnan(values), () if reader.time is None else (1 + reader.time,)
+    values = np.array([q.array.values for q in quantities])
+    keep = np.array([q.keep for q in quantities])
+    seen = ~np.isnan(values)
+    time = () if reader.time is None else (1 + reader.time,)
     sites = [seen.any(time), keep.any((0, *time)), seen.any((0, *time))] if time else []
     gaps = (keep & ~seen).reshape(len(keep), -1).sum(1).tolist()
 
     cells = [dimension.places[span] for dimension, span in zip(dimensions, block, strict=True)]
     in_order = crossing(map(np.argsort, cells))
-    values, seen, keep = values[in_order], seen[in_order], keep[in_order]
+    values = values[in_order]
+    seen = seen[in_order]
+    keep = keep[in_order]
     is_all_wanted = (options.smooth or options.outliers) and not reader.hidden
     marks = {"wanted": keep if is_all_wanted else keep & ~seen, "texture": np.zeros_like(seen)}
     for texture, layer, own in zip(marks["texture"], values, seen, strict=True):
@@ -158,7 +165,8 @@ def _survey_block(reader: Reader, block: Block) -> _Findings:
 
 
 def take_survey(reader: Reader, engine: Engine) -> Survey:
-    dimensions, blocks = reader.dimensions, all_blocks(reader.dimensions)
+    dimensions = reader.dimensions
+    blocks = all_blocks(reader.dimensions)
     shape = _grains(dimensions)
     survey = Survey(defaultdict(lambda: np.zeros(shape, np.float32)))
     columns: dict[tuple[int, ...], list[np.ndarray]] = {}

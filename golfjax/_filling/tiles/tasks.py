@@ -21,7 +21,8 @@ from .reader import Reader
 from .tiling import Level, Tile
 from .window import Scales, Units, Window
 
-_FITTING, _DRAWING = 1, 2
+_FITTING = 1
+_DRAWING = 2
 _DRAWS_OF_PARAMETERS = 32
 _FAR_MEMBERS = 32
 
@@ -68,7 +69,8 @@ def unpack_fit(checkpoint: Checkpoint) -> SavedFit:
 
 def fit_tile(context: Context, tile: Tile) -> Checkpoint | None:
     """None if nothing in the window varies."""
-    window, reader = context.window(tile), context.reader
+    window = context.window(tile)
+    reader = context.reader
     if finished := context.checkpoints.find(key := window.key(VERSION, "fit")):
         return finished
     layers = window.layers()
@@ -104,7 +106,8 @@ def _job(window: Window, scales: Scales, fit: SavedFit, far: FarField) -> Job:
 
 def _drawing_options(window: Window) -> Options:
     """A coarse level always needs members, whose errors pass on."""
-    given, is_coarse = window.reader.options, window.tile.level > 0
+    given = window.reader.options
+    is_coarse = window.tile.level > 0
     return window.options(
         _DRAWING,
         method=given.resolved_method,
@@ -132,7 +135,8 @@ def _predict(job: Job, fit: SavedFit, far: FarField, options: Options) -> tuple[
 
 def _trimmed(latent: Latent, tile: Tile, units: Units) -> Latent:
     """In the common units, and only where the tile has weight."""
-    own, trimmed = crossing(span.weights > 0 for span in tile.spans), {}
+    own = crossing(span.weights > 0 for span in tile.spans)
+    trimmed = {}
     for name, field in latent.items():
         field = field[own]
         if name != "outlier":
@@ -144,7 +148,8 @@ def _trimmed(latent: Latent, tile: Tile, units: Units) -> Latent:
 
 def fill_tile(context: Context, filling: Filling) -> Checkpoint | None:
     """None if there is nothing to go on."""
-    tile, window = filling.tile, context.window(filling.tile)
+    tile = filling.tile
+    window = context.window(filling.tile)
     coarse_keys = [own and own.key for own in filling.coarse.values()]
     if finished := context.checkpoints.find(key := window.key(filling.fit.key, coarse_keys)):
         return finished

@@ -57,7 +57,8 @@ def load_window(reader: Reader, tile: Tile) -> tuple[list[Quantity], dict[str, n
         return quantities, covariates
     offsets = np.arange(COARSENING) - COARSENING // 2
     reaches = [np.unique(offsets * (step // COARSENING)) for step in tile.strides]
-    axis, strips = int(np.argmax(tile.shape)), []
+    axis = int(np.argmax(tile.shape))
+    strips = []
     for strip in np.array_split(tile.cells[axis], min(_STRIPS, tile.shape[axis])):
         cells = [strip if i == axis else own for i, own in enumerate(tile.cells)]
         strips.append(_nearest_seen(reader, cells, reaches))

@@ -131,7 +131,8 @@ class Level:
 
 def _reaching(spans: list[Span], cells: Index) -> list[int]:
     """Windows are nearly evenly spaced, so only a few around each cell need a look."""
-    count, size = len(spans), spans[0].size
+    count = len(spans)
+    size = spans[0].size
     guesses = np.unique(cells * count // size)
     margin = 1 + spans[0].length * count // size
     near = np.unique((guesses[:, None] + np.arange(-margin, margin + 1)) % count)

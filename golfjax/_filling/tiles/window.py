@@ -21,7 +21,8 @@ Scales = Sequence[Scale | None]
 
 
 def parts_in(quantities: Sequence[Quantity], scales: Scales) -> list[Part]:
-    parts, start = [], 0
+    parts = []
+    start = 0
     for quantity, scale in zip(quantities, scales, strict=True):
         layers = slice(start, start := start + (scale.layers if scale else 0))
         if scale and not scale.period:
@@ -79,7 +80,8 @@ class Window:
 
     def scales(self, layers: np.ndarray, spreads: Sequence[Scale] | None = None) -> Scales:
         """Centred on these layers, and with their spread, unless that is given."""
-        parts, given = parts_in(self.quantities, self.common_scales), iter(spreads or ())
+        parts = parts_in(self.quantities, self.common_scales)
+        given = iter(spreads or ())
         scales: list[Scale | None] = []
         for common, own in ((part.scale, layers[part.layers]) for part in parts):
             if common is None:
@@ -95,14 +97,16 @@ class Window:
         return scales
 
     def units(self, own: Scales) -> Units:
-        axes, common = len(self.tile.spans), self.common_scales
+        axes = len(self.tile.spans)
+        common = self.common_scales
         spreads = _by_layer(common, "spreads", axes)
         shift = (_by_layer(own, "centres", axes) - _by_layer(common, "centres", axes)) / spreads
         return Units(shift, _by_layer(own, "spreads", axes) / spreads)
 
     def options(self, purpose: int, **changes: object) -> Options:
         """With a seed of the tile's own, so that the order of the work does not matter."""
-        reader, tile = self.reader, self.tile
+        reader = self.reader
+        tile = self.tile
         pairs = zip(reader.dimensions, tile.spans, strict=True)
         wrapping = [
             dimension.dim

@@ -14,7 +14,8 @@ MONTH = 365.25 * DAY / 12
 # Coordinates this close to a regular grid, in cells, were rounded or are calendar months.
 ROUNDING = 0.25
 # A stray lies further from the other times than so many steps, and than this share of their span.
-_STRAY_STEPS, _STRAY_SHARE = 50, 0.25
+_STRAY_STEPS = 50
+_STRAY_SHARE = 0.25
 
 
 def are_dates(times: Times) -> bool:
@@ -66,7 +67,8 @@ def usual_interval(intervals: Lengths) -> float:
 
 def strays(ordered: Times) -> Bool[np.ndarray, " times"]:
     """A few at either end, far from all the others: most often a mistyped or reset date."""
-    count, few = len(ordered), max(1, len(ordered) // 100)
+    count = len(ordered)
+    few = max(1, len(ordered) // 100)
     found = np.zeros(count, bool)
     if count < 12:
         return found

@@ -25,7 +25,8 @@ def to_utc(stamps: Times, series: Int[np.ndarray, " times"], zone: datetime.tzin
         .to_numpy()
         for is_summer in (True, False)
     ]
-    first, second = np.minimum(*readings), np.maximum(*readings)
+    first = np.minimum(*readings)
+    second = np.maximum(*readings)
     if (skipped := np.isnat(first)).any():
         raise ValueError(
             f"There was no {local[skipped][0]} in {zone}, whose clocks went forward then. If the "

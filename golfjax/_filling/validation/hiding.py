@@ -20,7 +20,8 @@ def clouds(
 
 def hide_like_own_gaps(scene: Scene, share: float, rng: np.random.Generator) -> np.ndarray:
     """Observed cells under whole gaps of the scene, moved to random places."""
-    gaps, observed = scene.wanted, scene.observed
+    gaps = scene.wanted
+    observed = scene.observed
     if scene.is_stack:
         # A lost image would swamp the scores of the clouds, so it is a last resort.
         sites = tuple(range(1, gaps.ndim))
@@ -30,11 +31,13 @@ def hide_like_own_gaps(scene: Scene, share: float, rng: np.random.Generator) -> 
         gaps = partial if partial.any() else gaps
     touching = generate_binary_structure(gaps.ndim, 1)
     touching[[0, 2]] &= not scene.is_stack
-    hidden, goal = np.zeros_like(gaps), share * observed.sum()
+    hidden = np.zeros_like(gaps)
+    goal = share * observed.sum()
     for _ in range(20):
         shift = [rng.integers(size) for size in gaps.shape]
         pieces = np.roll(label(gaps, touching)[0], shift, range(gaps.ndim)) * (observed & ~hidden)
-        sizes, room = np.bincount(pieces.ravel()), 1.25 * goal - hidden.sum()
+        sizes = np.bincount(pieces.ravel())
+        room = 1.25 * goal - hidden.sum()
         chosen = np.zeros(len(sizes), bool)
         for piece in 1 + rng.permutation(len(sizes) - 1):
             chosen[piece] = sizes[piece] <= room and room > 0.25 * goal

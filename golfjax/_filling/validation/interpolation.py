@@ -68,7 +68,8 @@ def interpolations(scene: Scene) -> dict[str, Lattice]:
     if not scene.is_stack or 0 not in real:
         found = {"linear": _across(scene, real, scene.values)}
     else:
-        along, space = (0,), real[-2:] if len(real) > 2 else real[1:]
+        along = (0,)
+        space = real[-2:] if len(real) > 2 else real[1:]
         found = {
             "linear in space": _across(scene, along, _across(scene, space, scene.values)),
             f"linear along {scene.axes[0].name}": _across(
@@ -82,12 +83,15 @@ def interpolations(scene: Scene) -> dict[str, Lattice]:
 
 def seasonal_average(scene: Scene, periods: Sequence[float], linear: dict[str, Lattice]) -> Lattice:
     """The mean at the same phase of nearby repeats, of the longest period with enough of them."""
-    times, totals, counts = scene.axes[0].positions, 0 * scene.keep, 0 * scene.keep
+    times = scene.axes[0].positions
+    totals = 0 * scene.keep
+    counts = 0 * scene.keep
     period = max(periods, key=lambda own: (times[-1] >= _REPEATS * own, own))
     for shift in (k * period for k in range(-_REPEATS, _REPEATS + 1) if k):
         nearest = np.minimum(np.searchsorted(times, times + shift - 0.5), len(times) - 1)
         is_there = np.abs(times[nearest] - times - shift) <= 0.5
         seen = scene.observed[nearest] & is_there.reshape(-1, *[1] * (scene.values.ndim - 1))
-        totals, counts = totals + np.where(seen, scene.values[nearest], 0), counts + seen
+        totals = totals + np.where(seen, scene.values[nearest], 0)
+        counts = counts + seen
     average = np.where(counts > 0, totals / np.maximum(counts, 1), list(linear.values())[-1])
     return np.where(scene.observed, scene.values, average)

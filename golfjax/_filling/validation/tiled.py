@@ -34,7 +34,8 @@ def in_tiles(opened: Opened, share: float, options: Options) -> tuple[Result, Ou
         hidden = [np.array([trial.hidden for trial in own]) for own in trials]
         reader = dataclasses.replace(reader, hidden=list(zip(chosen, hidden, strict=True)))
         survey = take_survey(reader, engine)
-        mosaic, outcomes = fill_tiles(reader, survey, opened.fit, engine, in_memory), []
+        mosaic = fill_tiles(reader, survey, opened.fit, engine, in_memory)
+        outcomes = []
         for block, own in zip(chosen, trials, strict=True):
             parts, latent = blended(reader, mosaic, block)
             outcomes.append([(t, t.law(part, latent)) for t, part in zip(own, parts, strict=True)])

@@ -20,9 +20,12 @@ from .trials import Outcomes, check_hidden, make_trial, score
 
 def _in_one_piece(opened: Opened, share: float, options: Options) -> tuple[Result, Outcomes]:
     observations = interpret(opened, options)
-    regions, trials, training = [index for _, index in observations.slices()], [], []
+    regions = [index for _, index in observations.slices()]
+    trials = []
+    training = []
     for number, quantity in enumerate(observations.quantities):
-        rng, hidden = np.random.default_rng(options.seed + number), np.zeros_like(quantity.keep)
+        rng = np.random.default_rng(options.seed + number)
+        hidden = np.zeros_like(quantity.keep)
         trials.append([make_trial(quantity[index], share, rng, options) for index in regions])
         for index, trial in zip(regions, trials[-1], strict=True):
             hidden[index] = trial.hidden
@@ -30,7 +33,8 @@ def _in_one_piece(opened: Opened, share: float, options: Options) -> tuple[Resul
     check_hidden(trials)
     observations = dataclasses.replace(observations, quantities=training)
     jobs = plan(observations, options)
-    predictions, outcomes = infer(jobs, options), []
+    predictions = infer(jobs, options)
+    outcomes = []
     for job, prediction, *own in zip(jobs, predictions, *trials, strict=True):
         latent = latent_fields(job, prediction) if prediction else None
         outcomes.append([(t, t.law(part, latent)) for t, part in zip(own, job.parts, strict=True)])
@@ -60,7 +64,8 @@ def validate(
     """
     if not 0 < share <= 0.5:
         raise ValueError(f"--share is {share}. Give a fraction above 0 and at most 0.5.")
-    chosen, started = Options(plot=plot, **options), time.perf_counter()
+    chosen = Options(plot=plot, **options)
+    started = time.perf_counter()
     opened, chosen = open_data(data, chosen, None)
     run = _in_one_piece
     if needs_tiles(opened, chosen, None, has_result=False):
@@ -68,7 +73,8 @@ def validate(
     result, outcomes = run(opened, share, chosen)
     announce(result.summary, chosen, started)
 
-    hidden, each = sum(int(trial.hidden.sum()) for own in outcomes for trial, _ in own), []
+    hidden = sum(int(trial.hidden.sum()) for own in outcomes for trial, _ in own)
+    each = []
     for name, *own in zip(opened.names, *outcomes, strict=True):
         if tried := [(trial, law) for trial, law in own if trial.hidden.any()]:
             each.append(score(tried, chosen.level).expand_dims(variable=[name]))

@@ -41,7 +41,8 @@ def in_raster_order(dataset: xr.Dataset, dim: Hashable) -> xr.Dataset:
     """Evenly spaced along `dim`, in either direction."""
     if dim not in dataset.coords:
         return dataset
-    values, order = dataset[dim].values, np.arange(dataset.sizes[dim])
+    values = dataset[dim].values
+    order = np.arange(dataset.sizes[dim])
     if values.dtype.kind in "fiu":
         values = values.astype(float)
         readings = [(order, values), (np.argsort(values), values)]

@@ -49,7 +49,8 @@ def lay_out(dataset: xr.Dataset, names: list[str]) -> tuple[xr.Dataset, dict[str
     raster_libraries()
     rows, columns = raster_dims(dataset[names[0]])
     dataset = in_raster_order(in_raster_order(dataset, rows), columns)
-    filled, count = dataset[names[0]], 0
+    filled = dataset[names[0]]
+    count = 0
     keys = [
         key
         for key, array in dataset.data_vars.items()
@@ -114,7 +115,8 @@ def _write_bands(file: Any, rasters: xr.Dataset) -> list[tuple[int, tuple, int]]
 def write_geotiff(dataset: xr.Dataset, names: list[str], path: Path) -> None:
     """One band for each layer of each output variable, the filled values first."""
     with warnings.catch_warnings():
-        rasterio, (rasters, profile) = raster_libraries()[0], lay_out(dataset, names)
+        rasterio = raster_libraries()[0]
+        rasters, profile = lay_out(dataset, names)
         attrs = dataset[names[0]].attrs | dataset.attrs
         unwanted = ("ancillary_variables", "bidx", "ns")
         with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):

@@ -47,7 +47,8 @@ def _attributes(attrs: Mapping) -> dict[str, Any]:
 
 
 def _with_legal_names(dataset: xr.Dataset) -> xr.Dataset:
-    taken, names = {*dataset.variables, *dataset.dims}, {}
+    taken = {*dataset.variables, *dataset.dims}
+    names = {}
     for name in [*dataset.variables, *dataset.dims]:
         if name not in names and (legal := _legal(name)) != name:
             while legal in taken:
@@ -85,11 +86,9 @@ def storable(dataset: xr.Dataset, stored_times: Mapping[Hashable, xr.Variable]) 
     dataset.attrs = {"Conventions": "CF-1.8"} | _attributes(dataset.attrs)
     dataset.encoding = {}
     for name, variable in dataset.variables.items():
-        variable.attrs, given, variable.encoding = (
-            _attributes(variable.attrs),
-            variable.encoding,
-            {},
-        )
+        variable.attrs = _attributes(variable.attrs)
+        given = variable.encoding
+        variable.encoding = {}
         if variable.dtype.kind in "MO" and holds_dates(variable.values):
             kept = {key: given[key] for key in ("units", "calendar") if key in given}
             variable.encoding = kept | {"dtype": float}

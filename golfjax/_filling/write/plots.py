@@ -23,7 +23,8 @@ def _telling_image(result: xr.Dataset, name: str) -> tuple[xr.Dataset, str]:
             not describe_axis(view[name], d).is_time,
         ),
     )
-    image, others = dims[-2:], dims[:-2]
+    image = dims[-2:]
+    others = dims[:-2]
     label = ""
     if others:
         filled = view[f"{name}_filled"].sum(image)
@@ -44,13 +45,15 @@ def _ticks(view: xr.Dataset, dim: str) -> np.ndarray:
 def plot_fill(result: xr.Dataset, name: str) -> Figure:
     """Observed, filled and uncertainty."""
     view, label = _telling_image(result, name)
-    values, units = view[name], result[name].attrs.get("units", "")
+    values = view[name]
+    units = result[name].attrs.get("units", "")
     observed = values.where(view[f"{name}_filled"] == 0)
     figure = Figure(figsize=(14, 4.2), layout="constrained")
     figure.suptitle(" ".join(filter(None, [name, units and f"({units})", label])), parse_math=False)
     ticks = [_ticks(view, str(dim)) for dim in values.dims]
     if values.ndim < 2:
-        axes, x = figure.subplots(), ticks[0] if ticks else [0]
+        axes = figure.subplots()
+        x = ticks[0] if ticks else [0]
         axes.fill_between(
             x, view[f"{name}_lower"], view[f"{name}_upper"], alpha=0.3, label="interval"
         )

@@ -73,7 +73,8 @@ class Block(MCMCKernel):
             )
         values = {name: jnp.asarray(value) for name, value in init_params.items()}
         run = runner(self.model, model_args, model_kwargs)
-        memory, info = self._start(run, values), self._blank_info(run, values)
+        memory = self._start(run, values)
+        info = self._blank_info(run, values)
         return BlockState(values, info, memory, jnp.int32(num_warmup), rng_key)
 
     def sample(self, state: BlockState, model_args: tuple, model_kwargs: dict | None) -> BlockState:

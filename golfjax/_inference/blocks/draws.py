@@ -49,7 +49,8 @@ class DrawInfo(NamedTuple):
 
 def _normal_prior(name: str, entry: dict[str, Any]) -> tuple[Array, Array]:
     """The mean and precision of each element of a site."""
-    prior, zero = entry["fn"], jnp.zeros_like(entry["value"])
+    prior = entry["fn"]
+    zero = jnp.zeros_like(entry["value"])
     while isinstance(prior, Independent | ExpandedDistribution):
         prior = prior.base_dist
     if isinstance(prior, Normal):
@@ -136,7 +137,8 @@ class Conditional:
 
 def conditional(run: Run, site: str | None, values: Values, gaps: Gaps) -> Conditional:
     trace = run(values)
-    filled, observed = f"{process_site(trace, site)}_filled", observation(trace, site)
+    filled = f"{process_site(trace, site)}_filled"
+    observed = observation(trace, site)
     coefficients = {name: value for name, value in values.items() if name != filled}
     regression = None
     if coefficients:
@@ -244,8 +246,10 @@ class FactorDraw(Block):
 
     def _update(self, run: Run, state: BlockState, key: PRNGKeyArray) -> tuple[Values, Any, Any]:
         trace = run(state.z)
-        observed, keys = observation(trace, self._site), jax.random.split(key, 4)
-        covariance, measurement = observed.covariance, measurement_of(trace, self._site, state.z)
+        observed = observation(trace, self._site)
+        keys = jax.random.split(key, 4)
+        covariance = observed.covariance
+        measurement = measurement_of(trace, self._site, state.z)
         parts = conditional_factors(covariance, observed.residual, keys[0], keys[1])
         centre = observed.mean + assemble(covariance, parts, None)
         variance = covariance.scale**2 * covariance.noise_variance

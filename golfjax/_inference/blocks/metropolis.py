@@ -87,7 +87,8 @@ class Metropolis(Block):
         edges = np.cumsum([column.shape[-1] for column in columns[:-1]], dtype=int)
 
         def constrain(position: Position) -> tuple[Values, PerGroup]:
-            new, jacobian = {}, jnp.zeros(groups, position.dtype)
+            new = {}
+            jacobian = jnp.zeros(groups, position.dtype)
             for name, column in zip(free, jnp.split(position, edges, -1), strict=True):
                 part = column.reshape(free[name].shape)
                 new[name] = jnp.asarray(maps[name](part))
@@ -151,7 +152,8 @@ class FactorMetropolis(Metropolis):
         return observation(trace, self._site).covariance.loadings.ranks
 
     def _log_density(self, trace: Trace) -> PerGroup:
-        observed, groups = observation(trace, self._site), self._groups(trace)
+        observed = observation(trace, self._site)
+        groups = self._groups(trace)
         density = observed.covariance.factor_log_densities(observed.residual)
         for terms in log_probs(trace, without=process_site(trace, self._site)).values():
             if terms.shape[: len(groups)] == groups:

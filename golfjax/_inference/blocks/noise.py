@@ -55,16 +55,19 @@ class NoiseVariance(Block):
 
     def _update(self, run: Run, state: BlockState, key: PRNGKeyArray) -> tuple[Values, Any, Any]:
         [(name, current)] = state.z.items()
-        trace, keys = run(state.z), jax.random.split(key, 4)
+        trace = run(state.z)
+        keys = jax.random.split(key, 4)
         observed = observation(trace, self._site)
-        covariance, residual = observed.covariance, observed.residual
+        covariance = observed.covariance
+        residual = observed.residual
         if self._relative:
             squares = covariance.sum_of_squares(residual) * current
             count = residual.size - covariance.terms * math.prod(covariance.loadings.sites)
         else:
             parts = conditional_factors(covariance, residual, keys[0], keys[1])
             noise = (residual - assemble(covariance, parts, None)) / covariance.scale
-            squares, count = jnp.sum(noise**2), residual.size
+            squares = jnp.sum(noise**2)
+            count = residual.size
         proposed = squares / jax.random.chisquare(keys[2], count, dtype=squares.dtype)
         site = process_site(trace, self._site)
         probability = acceptance(

@@ -80,7 +80,9 @@ def find_bands(
     kinds = np.broadcast_to(kinds, roughness.shape).ravel()
     order = np.argsort(roughness.ravel(), kind="stable")
     size = len(to_columns(innovations, axes, np))
-    of_columns, centres, labels = np.zeros(len(order), int), [0.0], [-1]
+    of_columns = np.zeros(len(order), int)
+    centres = [0.0]
+    labels = [-1]
     for kind in np.unique(kinds[kinds >= 0]):
         places = np.flatnonzero(kinds[order] == kind)
         numbers = _growing(len(places), max(size / 2, 8))

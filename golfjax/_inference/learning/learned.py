@@ -49,12 +49,15 @@ class MeanLinks:
 
     def __init__(self) -> None:
         self._last: Learned | None = None
-        self._count, self._precisions, self._squares = 0, np.zeros(()), np.zeros(())
+        self._count = 0
+        self._precisions = np.zeros(())
+        self._squares = np.zeros(())
 
     def add(self, learned: Learned | None) -> None:
         if learned is None or learned is self._last:
             return
-        self._last, self._count = learned, self._count + 1
+        self._last = learned
+        self._count = self._count + 1
         self._precisions = self._precisions + learned.roots.conj().mT @ learned.roots
         self._squares = self._squares + learned.weights**2
 

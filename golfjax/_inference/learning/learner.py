@@ -32,7 +32,9 @@ class Learner:
     """Each column is normal, with its band's covariance over a gamma weight of its own."""
 
     def __init__(self, bands: Bands, innovations: Innovations) -> None:
-        self._bands, self._members, self._steps = bands, bands.members(), len(innovations)
+        self._bands = bands
+        self._members = bands.members()
+        self._steps = len(innovations)
         self._parts = 1 if bands.axes == (0,) else 2
         self._weights = np.ones(len(bands.of_columns))
         self._tails = np.full(len(self._members), _TAIL_DEGREES[-1])
@@ -79,11 +81,15 @@ class Learner:
         The mean may average over the innovations of several completed fields.
         """
         draws = [self._columns(own[: self._steps]) for own in innovations]
-        scatters, size, new = self._scatters(draws), len(draws[0]), copy.copy(self)
+        scatters = self._scatters(draws)
+        size = len(draws[0])
+        new = copy.copy(self)
         new._priors = self._best_priors(scatters) if adapt else self._priors
-        new._weights, new._tails = self._weights.copy(), self._tails.copy()
+        new._weights = self._weights.copy()
+        new._tails = self._tails.copy()
         new._last_scatters = scatters
-        roots, entries = new.roots(rng), self._parts * size
+        roots = new.roots(rng)
+        entries = self._parts * size
         for band, members in enumerate(self._members[1:], 1):
             white = [roots[band] @ own[:, members] for own in draws]
             squares = self._parts * np.sum(np.abs(white) ** 2, (0, 1)) / len(draws)

@@ -24,7 +24,8 @@ class Prior:
 
     def draw_root(self, scatter: Square, count: int, rng: np.random.Generator) -> Square:
         """R, lower triangular, where R'R is a posterior draw of the precision (Bartlett)."""
-        size, parts = len(scatter), 1 + np.iscomplexobj(scatter)
+        size = len(scatter)
+        parts = 1 + np.iscomplexobj(scatter)
         white = np.tensordot([1, 1j][:parts], rng.standard_normal((parts, size, size)), 1)
         squares = rng.chisquare(parts * (self.degrees + count - np.arange(size)[::-1]))
         triangle = (np.tril(white, -1) + np.diag(np.sqrt(squares))) / np.sqrt(parts)
@@ -45,7 +46,8 @@ def log_evidence(
 
     A complex entry has two `parts`. The constant is that of `white_log_density`.
     """
-    size, half = len(eigenvalues), parts / 2
+    size = len(eigenvalues)
+    half = parts / 2
     shapes = half * (degrees[..., None] - np.arange(size))
     gammas = np.sum(gammaln(shapes + half * count) - gammaln(shapes), -1)
     fit = (degrees + count) * np.sum(np.log1p(eigenvalues / weight[..., None]), -1)
@@ -58,7 +60,8 @@ def white_log_density(scatter: Square) -> float:
 
 def best_prior(scatter: Square, count: int, borrowed: Square | None) -> Prior:
     """Centred between the identity and what other bands suggest, wherever the evidence is most."""
-    size, parts = len(scatter), 1 + np.iscomplexobj(scatter)
+    size = len(scatter)
+    parts = 1 + np.iscomplexobj(scatter)
     spare = np.maximum(size, 8) * _SPARE_DEGREES[:, None]
     degrees = size + 1 + spare + 0 * _LEVELS
     priors = []

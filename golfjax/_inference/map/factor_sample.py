@@ -22,7 +22,8 @@ from ..observation import Values
 from .objective import Summary
 
 # The scale of a step is learned from the factors alone, and errs by 3% with this many.
-_FEWEST_FACTORS, _FEWEST_WITH_SCALES = 32, 1024
+_FEWEST_FACTORS = 32
+_FEWEST_WITH_SCALES = 1024
 # A factor's chance to be chosen falls as this power of its rank in smoothness.
 _DECAY = 0.7
 
@@ -61,7 +62,8 @@ class FactorSample:
     rough: _Choice
 
     def summarise(self, drawn: Values) -> Summary:
-        model, field = self.model.pooled, np.asarray(drawn["y_filled"])
+        model = self.model.pooled
+        field = np.asarray(drawn["y_filled"])
         if model._mean.shared is not None:
             field = field - np.asarray(model._mean.shared) @ np.asarray(
                 drawn["shared_coefficients"]
@@ -102,7 +104,8 @@ def sample_factors(
     model: PooledModel, most_cells: float, rng: np.random.Generator
 ) -> FactorSample | None:
     """None if the likelihood has more to it than the factors."""
-    mean, (steps, *sites) = model._mean, model._shape
+    mean = model._mean
+    steps, *sites = model._shape
     is_plain = mean.per_site is None and mean.per_step is None and model._links is None
     if not (is_plain and model._is_unconstrained and model._ranks == tuple(sites)):
         return None

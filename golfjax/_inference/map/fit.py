@@ -37,7 +37,8 @@ def start_search(model: Callable, given: Values) -> tuple[Values, dict[str, Meas
         return given[site["name"]] if site["name"] in given else init_to_median(site)
 
     trace = runner(substitute(seed(model, 0), substitute_fn=first_value))({})
-    free, data = {}, {}
+    free = {}
+    data = {}
     for name, site in trace.items():
         if isinstance(site.get("fn"), Completion):
             data[name] = site["fn"].measurement
@@ -60,7 +61,9 @@ def search_for(
 ) -> tuple[Search, float]:
     """A search over every parameter, and its default tolerance."""
     free, data = start_search(model, start)
-    drawn, imputers, tolerance = {}, [], 1e-3
+    drawn = {}
+    imputers = []
+    tolerance = 1e-3
     for name, measurement in data.items():
         drawn[name] = jnp.asarray(np.nan_to_num(measurement.data))
         if np.any((gaps := measurement.gaps()).missing):
@@ -105,7 +108,8 @@ def fit_map(
     if isinstance(model, Model):
         args = tuple(map(with_nan, args))
         model.check(*args)
-        bound, start = model._bind(*args), model.initial_values(*args) | start
+        bound = model._bind(*args)
+        start = model.initial_values(*args) | start
     search, usual_tolerance = search_for(
         bound,
         start,

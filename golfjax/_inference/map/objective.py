@@ -139,7 +139,8 @@ class Curvature:
         cls, gradient: Callable[[Vector], Vector], at: Vector, layout: Layout, each: Callable = map
     ) -> "Curvature":
         """By differences of gradients, which need no second program. `each` is a `map`."""
-        here, step = gradient(at), layout.epsilon**0.4
+        here = gradient(at)
+        step = layout.epsilon**0.4
 
         def product(slots: np.ndarray, direction: np.ndarray | float) -> Vector:
             moved = at.copy()

@@ -72,13 +72,18 @@ class Search:
         rng: np.random.Generator,
         threads: Threads | None = None,
     ) -> None:
-        self.objective, self.layout, self.threads = objective, objective.layout, threads
-        self.drawn, self.summary = drawn, objective.summarise(drawn)
-        self.imputers, self.rng = imputers, rng
+        self.objective = objective
+        self.layout = objective.layout
+        self.threads = threads
+        self.drawn = drawn
+        self.summary = objective.summarise(drawn)
+        self.imputers = imputers
+        self.rng = rng
         self._each = threads.map if threads else map
         self.position = self.layout.flatten(free)
         self.velocity = np.zeros_like(self.position)
-        self.prior_weight, self.solves_converged = 1.0, True
+        self.prior_weight = 1.0
+        self.solves_converged = True
         self.loose_steps = 0 if all(own.is_gaussian for own in imputers) else LOOSE_SWEEPS
 
     def evaluate(self, position: Vector) -> tuple[float, Vector]:
@@ -89,7 +94,8 @@ class Search:
 
     def completed(self, noise: Callable[[int], np.ndarray], rough: float = ROUGH) -> Values:
         """The gaps at the present parameters, for white noise of a given size."""
-        parameters, drawn = self.objective.parameters(self.position, self.drawn), self.drawn
+        parameters = self.objective.parameters(self.position, self.drawn)
+        drawn = self.drawn
         for imputer in self.imputers:
             law = pulled(
                 imputer.at(parameters, drawn), drawn, self.rng, loosening(self.loose_steps)
@@ -162,7 +168,8 @@ class Search:
 
         # With bounds on every variable, the first trial is the full Newton step.
         options = {"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 1e-3}
-        start, bounds = np.zeros_like(self.position), [(-1e4, 1e4)] * len(self.position)
+        start = np.zeros_like(self.position)
+        bounds = [(-1e4, 1e4)] * len(self.position)
         best = minimize(
             objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
         )
@@ -198,7 +205,8 @@ class Search:
 
         def step() -> Vector:
             nonlocal state
-            free, gradients = self.layout.unflatten(self.position), []
+            free = self.layout.unflatten(self.position)
+            gradients = []
             state = fresh if restarts else state
             for _ in range(15 if restarts else 1):
                 free, state, gradient = update(self.objective.model, free, self.drawn, state)
@@ -227,10 +235,16 @@ class Search:
         observed_share = min((own.information for own in self.imputers), default=1.0)
         is_annealed = anneal and not complete and not custom_step
         prior_weights = self.begin(min(_ANNEALING_STEPS, max_steps // 2) * is_annealed)
-        best, shortfall, steps, is_done = self.position, np.inf, 0, False
+        best = self.position
+        shortfall = np.inf
+        steps = 0
+        is_done = False
         for window, length in enumerate(_window_lengths(max_steps)):
-            curvature, was_loose = self.curvature(), self.loose_steps > 0
-            positions, gradients, self.solves_converged = [], [], True
+            curvature = self.curvature()
+            was_loose = self.loose_steps > 0
+            positions = []
+            gradients = []
+            self.solves_converged = True
             for _ in range(length):
                 if custom_step:
                     gradients.append(custom_step())
@@ -243,7 +257,8 @@ class Search:
                 positions.append(self.position)
                 self.refill()
                 on_step()
-            steps, previous = steps + length, best
+            steps = steps + length
+            previous = best
             if complete:
                 best = self.position
                 value, gradient = self.evaluate(best)

@@ -17,7 +17,8 @@ from .search import MapFit, Search
 _ANNEALING_STEPS = 3
 _MOST_STEPS = 100
 # Before these steps the curvature is measured, and after those, the spread of the gaps.
-_CURVATURES, _REVIEWS = (1, 4, 12, 32), (6, 16, 40)
+_CURVATURES = (1, 4, 12, 32)
+_REVIEWS = (6, 16, 40)
 # What is left of the way, in standard deviations of the gaps.
 _SETTLED = 0.04
 
@@ -27,7 +28,9 @@ class Settling:
 
     def __init__(self, search: Search, wanted: Bool[np.ndarray, "steps *sites"]) -> None:
         self._cells = wanted if wanted.any() else search.imputers[0].missing
-        self._search, self._steps, self._spread = search, 0, 0.0
+        self._search = search
+        self._steps = 0
+        self._spread = 0.0
         self._same_noise = functools.cache(functools.partial(white_noise, search.rng))
         self._prior_weights = search.begin(_ANNEALING_STEPS)
 
@@ -37,13 +40,15 @@ class Settling:
 
     def _step(self, accuracy: float) -> float:
         """How far the gaps moved."""
-        search, self._steps = self._search, self._steps + 1
+        search = self._search
+        self._steps = self._steps + 1
         is_early = self._steps <= _ANNEALING_STEPS + 1
         if self._steps in _CURVATURES:
             self._curvature = search.curvature()
         search.maximise(self._curvature, 10 if is_early else 4, 0)
         search.velocity *= not is_early
-        before, search.solves_converged = search.drawn, True
+        before = search.drawn
+        search.solves_converged = True
         search.refill(self._same_noise, ROUGH if self._steps < _ANNEALING_STEPS else accuracy)
         search.prior_weight = next(self._prior_weights)
         return np.inf if is_early else self._distance(before)
@@ -55,7 +60,9 @@ class Settling:
         slack: float = 1.0,
     ) -> MapFit:
         """The `shortfall` is the last move. The fit also ends once a rough one `suffices`."""
-        search, moved, is_done = self._search, np.inf, False
+        search = self._search
+        moved = np.inf
+        is_done = False
         # A step of EM covers about the observed share of the way that is left, and with momentum
         # the root of that.
         enough = slack * _SETTLED * search.imputers[0].information ** 0.5

@@ -97,7 +97,9 @@ class PaperModel(Model):
 
     def _loadings(self, ranges: Array) -> tuple[list[Array], Float[Array, "*factors"]]:
         """The eigenvectors of each site axis, and the eigenvalue of each factor."""
-        loadings, eigenvalues, column = [], jnp.ones((), ranges.dtype), 0
+        loadings = []
+        eigenvalues = jnp.ones((), ranges.dtype)
+        column = 0
         for sites, rank in zip(self._sites, self._ranks, strict=True):
             own = ranges[column : (column := column + sites.values.shape[1])]
             kernel = _kernel(self._loading_kernel, own, 1.0)
@@ -122,7 +124,8 @@ class PaperModel(Model):
         return nugget, jnp.log(nugget / ratio)
 
     def _ranges_and_nugget(self, eigenvalues: Array) -> tuple[Array, Array]:
-        cell, shape = _cell_sizes(self._inputs), self._factor_shape
+        cell = _cell_sizes(self._inputs)
+        shape = self._factor_shape
         if self._priors.keys() & {"range", "nugget"}:
             # Without its partner, each keeps the prior's one-parameter form.
             lone_range = InverseGamma(0.5, cell.squeeze()).expand(self._range_shape)
@@ -188,7 +191,8 @@ def _paper_model(
     trend: Trend | None = None,
     priors: Mapping[str, Distribution] | None = None,
 ) -> Model:
-    points, axes = as_points(inputs), tuple(map(as_points, sites))
+    points = as_points(inputs)
+    axes = tuple(map(as_points, sites))
     shape = (len(points), *map(len, axes))
     return PaperModel(
         _inputs=points,

@@ -61,7 +61,8 @@ class PooledModel(Model):
         return not self._priors
 
     def _padded(self, steps: int) -> Self:
-        mean, more = self._mean, steps - self._shape[0]
+        mean = self._mean
+        more = steps - self._shape[0]
         if self._ranks != self._shape[1:] or mean.per_step is not None or mean.per_site is not None:
             return self
 
@@ -91,7 +92,8 @@ class PooledModel(Model):
         return [axis for axis in range(len(self._ranks)) if axis not in self._unordered]
 
     def _squared_wavenumbers(self, log_ratios: Any, xp: ModuleType = jnp) -> Any:
-        stretches, axes = xp.exp(xp.append(log_ratios, -log_ratios.sum())), len(self._ranks)
+        stretches = xp.exp(xp.append(log_ratios, -log_ratios.sum()))
+        axes = len(self._ranks)
         squared = xp.full((1,) * axes, math.exp(self._knots[0]), log_ratios.dtype)
         for i, axis in enumerate(self._ordered):
             squared = squared + stretches[i] * _on_axis(
@@ -103,7 +105,8 @@ class PooledModel(Model):
         """For each component, how the differences among unordered sites compare with their mean."""
         if not self._unordered:
             return [1.0] * len(self._components)
-        shape, axes = (len(self._components), len(self._unordered)), len(self._ranks)
+        shape = (len(self._components), len(self._unordered))
+        axes = len(self._ranks)
         logs = self._sample(name, Normal(0, spread).expand(shape))
         is_contrast = [
             pick(_on_axis(jnp.arange(self._ranks[i]) > 0, i, axes)) for i in self._unordered
@@ -221,7 +224,8 @@ def pooled(
         links: what `learn_links` found with this model, on data of this shape.
         rank, trend, priors: as in `independent`. `initial_values` lists the parameters.
     """
-    points, axes = as_points(inputs), tuple(map(as_points, sites))
+    points = as_points(inputs)
+    axes = tuple(map(as_points, sites))
     if not points.ordered:
         raise ValueError("The pooled model needs inputs of shape (steps,), in order. Sort them.")
     for name, chosen in {"periodic": periodic, "unordered": unordered}.items():

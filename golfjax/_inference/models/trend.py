@@ -64,7 +64,8 @@ class LinearMean:
             if self.per_site is not None:
                 free = np.delete(np.arange(self.steps), self.anchors)
                 padded = jnp.zeros((self.steps, coefficients.shape[1]), coefficients.dtype)
-                padded, span = padded.at[free].set(coefficients), jnp.linalg.qr(self.per_site)[0]
+                padded = padded.at[free].set(coefficients)
+                span = jnp.linalg.qr(self.per_site)[0]
                 coefficients = padded - span @ (span.T @ padded)
                 numpyro.deterministic("per_step_coefficients", coefficients)
             mean += jnp.tensordot(coefficients, self.per_step, (1, -1))
@@ -74,7 +75,9 @@ class LinearMean:
 
     def check(self, observed: Bool[np.ndarray, "steps *sites"]) -> None:
         seen = observed.reshape(self.steps, -1)
-        per_site, per_step, shared = np.zeros((len(seen), 0)), np.zeros((seen.shape[1], 0)), None
+        per_site = np.zeros((len(seen), 0))
+        per_step = np.zeros((seen.shape[1], 0))
+        shared = None
         if self.per_site is not None:
             per_site = np.linalg.qr(np.asarray(self.per_site, float))[0]
             check_each("per_site", "site", per_site, seen.T, observed.shape[1:])
@@ -110,7 +113,8 @@ def _check_together(
     truth = np.random.default_rng(0).normal(size=edges[-1] + columns.shape[-1])
     design = LinearOperator((seen.size, truth.size), lambda c: (mean(c) * seen).ravel(), transpose)
     error = lsmr(design, design @ truth, atol=1e-12, btol=1e-12, maxiter=5000)[0] - truth
-    shared_error, cell_error = np.abs(error[edges[-1] :]), np.abs(mean(error))
+    shared_error = np.abs(error[edges[-1] :])
+    cell_error = np.abs(mean(error))
     if shared_error.max(initial=0) > 1e-5:
         raise ValueError(
             f"Shared coefficient {shared_error.argmax()} is not determined: the other trend terms "

@@ -104,7 +104,8 @@ def draw_gaps(
     looser: Any = 1.0,
 ) -> list[State]:
     """So many draws at the state's parameters. Bounds and outliers make each depend on the last."""
-    law, states = state.law(imputer), []
+    law = state.law(imputer)
+    states = []
     for size in [count] if imputer.is_gaussian else [1] * count:
         law = pulled(law, state.drawn, rng, looser)
         noises = [white_noise(rng, law.noise_size) for _ in range(size)]
@@ -122,7 +123,8 @@ def gibbs_step(
 
     Censoring and outliers' scales tighten over the first half of `2 * loose_sweeps` of warm-up.
     """
-    state, (imputer, rng, number, is_exact) = move(state, sweep), sweep
+    state = move(state, sweep)
+    imputer, rng, number, is_exact = sweep
     looser = loosening(max(-number - loose_sweeps, 0) * bool(loose_sweeps))
     count, rough = (1, ROUGH) if number < 0 else (batch, 0.0)
     return draw_gaps(state, imputer, rng, count, rough=rough, is_exact=is_exact, looser=looser)
@@ -157,7 +159,8 @@ def own_step(
     """One sweep of the model's own sampler, which begins at any values in `start`."""
     bound = sweep.imputer.model
     assert isinstance(bound, Bound)
-    fixed, memory = (warmup, imputation, bound.model, bound.y), state.memory
+    fixed = (warmup, imputation, bound.model, bound.y)
+    memory = state.memory
     if memory is None:
         memory = _first_state(*fixed, start, int(sweep.rng.integers(2**31)))
     memory = _next_state(*fixed, memory)

@@ -35,7 +35,10 @@ class Signal:
     def __init__(
         self, model: Callable, cells: Bool[np.ndarray, "steps *sites"], rng: np.random.Generator
     ) -> None:
-        self._model, self._cells, self._rng, self._count = model, cells, rng, 0
+        self._model = model
+        self._cells = cells
+        self._rng = rng
+        self._count = 0
         self._mean, self._squares = np.zeros((2, cells.sum()))
 
     def offer(self, draw: State) -> None:
@@ -54,7 +57,8 @@ class Outliers:
     """The share of draws in which each observation is far from the field."""
 
     def __init__(self, bound: Bound) -> None:
-        self._measurement, self._count = Measurement(bound.y, bound.model._flaws), 0
+        self._measurement = Measurement(bound.y, bound.model._flaws)
+        self._count = 0
         self._hits = np.zeros(bound.y.shape)
 
     def offer(self, draw: State) -> None:

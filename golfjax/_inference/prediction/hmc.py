@@ -32,7 +32,8 @@ def hmc_step(
 ) -> HmcState:
     """`energy` gives the negative log density and its gradient."""
     momentum = rng.standard_normal(state.root.shape[1:])
-    position, (value, gradient) = state.position, energy(state.position)
+    position = state.position
+    value, gradient = energy(state.position)
     before = value + momentum @ momentum / 2
     # A fixed length could return some direction to its start every time.
     size = state.step_size * rng.uniform(0.8, 1.2)

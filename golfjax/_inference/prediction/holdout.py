@@ -11,7 +11,9 @@ from .geometry import Cells, Geometry
 # Each held-out cell has the number of its hole, counted from 1. Other cells have 0.
 Holes = Int[np.ndarray, "steps *sites"]
 
-_SHARE, _MOST_CELLS, _FEWEST_CELLS = 0.15, 12_000, 150
+_SHARE = 0.15
+_MOST_CELLS = 12_000
+_FEWEST_CELLS = 150
 # Fewer boxes would give too few independent holes.
 _FEWEST_BOXES = 128
 _MOST_SHIFTS = 20
@@ -67,7 +69,8 @@ def _joined(holes: Holes, geometry: Geometry) -> Holes:
 
 def hold_out(seen: Cells, wanted: Cells, geometry: Geometry, seed: int) -> Holes | None:
     """Parts of shifted gaps: about as far from the other data as the real gaps, and yet many."""
-    rng, goal = np.random.default_rng(seed), min(_SHARE * seen.sum(), _MOST_CELLS)
+    rng = np.random.default_rng(seed)
+    goal = min(_SHARE * seen.sum(), _MOST_CELLS)
     gaps = wanted & seen.any(0) if geometry.is_stack else wanted
     if geometry.is_stack and geometry.image_axes:
         counts = seen.sum(tuple(range(1, gaps.ndim)), keepdims=True)
@@ -79,10 +82,13 @@ def hold_out(seen: Cells, wanted: Cells, geometry: Geometry, seed: int) -> Holes
     ):
         return None
 
-    real, reach = _log_depths(geometry, ~seen, gaps), np.full(seen.ndim, np.inf)
+    real = _log_depths(geometry, ~seen, gaps)
+    reach = np.full(seen.ndim, np.inf)
     for axes, own in zip(geometry.directions, real, strict=True):
         reach[list(axes)] = np.exp(np.quantile(own, 0.9))
-    best, least, along = None, np.inf, np.isfinite(reach)
+    best = None
+    least = np.inf
+    along = np.isfinite(reach)
     for stretch in 2.0 ** np.arange(-2, 4):
         sides = np.clip(stretch * reach, 1, seen.shape).astype(int)
         while (
@@ -94,7 +100,8 @@ def hold_out(seen: Cells, wanted: Cells, geometry: Geometry, seed: int) -> Holes
         misfit = sum(abs(a.mean() - b.mean()) for a, b in zip(made, real, strict=True))
         cost = misfit**2 + _COST_OF_CHANCE / effective_count(holes[holes > 0])
         if cost < least:
-            best, least = holes, cost
+            best = holes
+            least = cost
     assert best is not None
     # No site loses its whole record.
     return best * (seen & (best == 0)).any(0) if geometry.is_stack else best

@@ -25,11 +25,13 @@ class Keeper:
     """Of a chain it takes evenly spaced draws, and of independent draws the first."""
 
     def __init__(self, wanted: Cells, problem: Problem, route: Route) -> None:
-        members, total = problem.sampling.ensemble, route.draws * problem.sampling.chains
+        members = problem.sampling.ensemble
+        total = route.draws * problem.sampling.chains
         self._for_members = set(np.linspace(0, max(total, members) - 1, members).astype(int))
         kept = _KEPT_PARAMETER_DRAWS * route.moves_parameters
         self._for_parameters = set(np.linspace(0, total - 1, kept).astype(int))
-        self._wanted, self._seen = wanted, 0
+        self._wanted = wanted
+        self._seen = 0
         self._members: list[np.ndarray] = []
         self._parameters: list[Values] = []
 
@@ -52,7 +54,8 @@ def inherited_errors(
     imputer: Imputer, at_rest: Draws, estimates: Estimates, wanted: Cells
 ) -> Members:
     """How the mean of the wanted cells moves with each draw of the estimates' errors."""
-    cells, responses = with_steps(estimates.cells, len(wanted)), []
+    cells = with_steps(estimates.cells, len(wanted))
+    responses = []
     for errors in estimates.errors:
         change = np.zeros(cells.shape)
         change[cells] = errors

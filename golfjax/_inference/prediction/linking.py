@@ -20,7 +20,9 @@ _DRAWS_PER_STEP = 2
 def find_learner(
     problem: Problem, imputer: Imputer, parameters: Values, drawn: Values
 ) -> Learner | None:
-    model, steps, is_stack = problem.model, len(problem.y), problem.geometry.is_stack
+    model = problem.model
+    steps = len(problem.y)
+    is_stack = problem.geometry.is_stack
     if not isinstance(model, PooledModel) or model._mean.per_site is not None:
         return None
     if problem.sampling.imputation != "joint":

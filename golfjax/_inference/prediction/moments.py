@@ -24,13 +24,18 @@ Watcher = Callable[[State], object]
 
 # The standard deviation should be as good as that of so many independent draws.
 ENOUGH_DRAWS = 24
-_FEWEST_DRAWS, _MOST_DRAWS, _CELL_DRAWS = 5, 128, 2e5
+_FEWEST_DRAWS = 5
+_MOST_DRAWS = 128
+_CELL_DRAWS = 2e5
 _LEAST_ERROR = 0.02
 _WATCHED_CELLS = 256
 # After a chain, more draws show what leave-one-out errors the model expects.
-_FEWEST_SIMULATIONS, _MOST_SIMULATIONS, _SIMULATED_CELLS = 3, 64, 2e4
+_FEWEST_SIMULATIONS = 3
+_MOST_SIMULATIONS = 64
+_SIMULATED_CELLS = 2e4
 # Every so many draws, one stands in for the data, to show how far those errors scatter by chance.
-_DRAWS_PER_CONTROL, _MOST_CONTROLS = 8, 8
+_DRAWS_PER_CONTROL = 8
+_MOST_CONTROLS = 8
 
 
 @program
@@ -42,20 +47,20 @@ class Sums:
     """Of departures from an origin, and of their squares. They stay on the device."""
 
     def __init__(self, origin: Field) -> None:
-        self.origin, self.count = origin, 0
+        self.origin = origin
+        self.count = 0
         self._sums = jax.device_put(np.zeros((2, *origin.shape), origin.dtype))
 
     def add(self, value: Field) -> None:
-        self._sums, self.count = accumulate(self._sums, value, self.origin), self.count + 1
+        self._sums = accumulate(self._sums, value, self.origin)
+        self.count = self.count + 1
 
     def mean(self) -> Lattice:
         return np.asarray(self.origin) + np.asarray(self._sums)[0] / self.count
 
     def mean_square(self, centre: Lattice) -> Lattice:
-        (first, second), shift = (
-            np.asarray(self._sums) / self.count,
-            centre - np.asarray(self.origin),
-        )
+        first, second = np.asarray(self._sums) / self.count
+        shift = centre - np.asarray(self.origin)
         return np.maximum(second - 2 * shift * first + shift**2, 0)
 
 
@@ -74,23 +79,23 @@ class Draws:
         rng: np.random.Generator,
         rough: float = 0.0,
     ) -> None:
-        self.law, self.state, self._imputer, self._rng, self._rough = (
-            law,
-            state,
-            imputer,
-            rng,
-            rough,
-        )
+        self.law = law
+        self.state = state
+        self._imputer = imputer
+        self._rng = rng
+        self._rough = rough
         self.halves: list[Sums] = []
         self._controls: list[Field] = []
 
     def extend(self, count: int, members: float = 0) -> Iterator[State]:
         """The first batch has the mean as well. Draws that are no `members` serve only a spread."""
-        size, is_first = self.law.noise_size, not self.halves
+        size = self.law.noise_size
+        is_first = not self.halves
         noises = itertools.chain(
             [no_noise(size)] * is_first, (white_noise(self._rng, size) for _ in range(count))
         )
-        start, total = self.state.drawn, count + is_first
+        start = self.state.drawn
+        total = count + is_first
         how: dict = {"rough": self._rough, "exact": is_first + members, "are_last": not self._rough}
         for drawn, info in self._imputer.solve(self.law, start, noises, total, **how):
             if not self.halves:
@@ -158,9 +163,11 @@ def _moments(
     problem: Problem, pooling: Pooling | None, mean: Lattice, halves: Sequence[Sums], at_rest: Draws
 ) -> Moments:
     """As if the draws were independent, and without the steps that pad the shape."""
-    steps, draws = len(problem.y), sum(half.count for half in halves)
+    steps = len(problem.y)
+    draws = sum(half.count for half in halves)
     scale = np.asarray(at_rest.law.system.covariance.scale)[:steps]
-    variance, error = np.zeros(problem.y.shape), 0.0
+    variance = np.zeros(problem.y.shape)
+    error = 0.0
     if pooling:
         squares = [half.mean_square(mean)[:steps] for half in halves]
         variance, error = pooling.variance(squares, scale, draws)
@@ -175,7 +182,8 @@ def affordable_draws(problem: Problem, fewest: int) -> int:
 
 def _independent_draws(problem: Problem) -> int:
     """The signal's spread is not pooled, so it needs more."""
-    options, usual = problem.sampling, affordable_draws(problem, _FEWEST_DRAWS)
+    options = problem.sampling
+    usual = affordable_draws(problem, _FEWEST_DRAWS)
     if problem.smoothed is not None:
         usual = max(usual, _MOST_DRAWS // 2)
     elif not problem.wanted.any():
@@ -187,7 +195,8 @@ def _independent_moments(
     problem: Problem, draws: Draws, watchers: Iterable[Watcher], tick: Tick
 ) -> Moments:
     """More are drawn for as long as the two halves disagree."""
-    pooling, count = _pooling(problem), _independent_draws(problem)
+    pooling = _pooling(problem)
+    count = _independent_draws(problem)
     while True:
         for state in draws.extend(count - draws.count, problem.sampling.ensemble - draws.count):
             for watch in watchers:
@@ -209,12 +218,13 @@ def _chain_moments(
     tick: Tick,
 ) -> Moments:
     assert route.step
-    chains, halves = (
-        problem.sampling.chains,
-        [Sums(route.start.drawn["y_filled"]) for _ in range(2)],
-    )
+    chains = problem.sampling.chains
+    halves = [Sums(route.start.drawn["y_filled"]) for _ in range(2)]
     watched = np.random.default_rng(0).permutation(np.flatnonzero(problem.wanted))[:_WATCHED_CELLS]
-    total, noise, links, traces = chains * route.draws, np.zeros(()), MeanLinks(), []
+    total = chains * route.draws
+    noise = np.zeros(())
+    links = MeanLinks()
+    traces = []
     for chain in range(chains):
         states = run_chain(
             route.step, route.start, imputer, rng, route.warmup, tick, problem.sampling.ensemble > 0

@@ -37,7 +37,8 @@ def for_steps(parameters: Parameters, steps: int) -> Parameters:
 
 def imputers_for(problem: Problem, threads: Threads) -> tuple[Imputer, Callable[[], Imputer]]:
     """One that takes any held-out cells for gaps, and a way to put them back."""
-    model, by_site = problem.model, not problem.geometry.image_axes
+    model = problem.model
+    by_site = not problem.geometry.image_axes
     if problem.sampling.imputation == "joint":
         model = model._padded(_usual_length(len(problem.y), problem.y[0].size))
     length = model._shape[0]

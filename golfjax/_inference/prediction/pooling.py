@@ -15,8 +15,10 @@ from .geometry import Cells, Geometry, Lattice
 from .variances import Design, Pool, agreed_ratios, gamma_regression
 
 _RADII = 1, 2, 5, 12
-_FITTED_CELLS, _CHUNK = 12_000, 50_000
-_MOST_UNITS, _CELLS_PER_UNIT = 64, 60
+_FITTED_CELLS = 12_000
+_CHUNK = 50_000
+_MOST_UNITS = 64
+_CELLS_PER_UNIT = 60
 _RIDGE = 3.0
 
 
@@ -41,7 +43,8 @@ def _distances(missing: Cells, axis: int) -> Iterator[np.ndarray]:
 
 def _shares_seen(missing: Cells, geometry: Geometry) -> Iterator[np.ndarray]:
     """Around each cell, in its own image, in the images beside it, and in other sites or layers."""
-    seen, near = (~missing).astype(np.float32), geometry.near_axes
+    seen = (~missing).astype(np.float32)
+    near = geometry.near_axes
     for radius in _RADII:
         area = math.prod(2 * min(radius, seen.shape[axis] // 2) + 1 for axis in near)
         around = geometry.nearby(seen, radius) / area
@@ -83,7 +86,9 @@ class Pooling:
     """A regression on the features, and on random mixtures of them that let it bend."""
 
     def __init__(self, missing: Cells, cells: Cells, geometry: Geometry) -> None:
-        self._cells, self._geometry, rng = cells, geometry, np.random.default_rng(0)
+        self._cells = cells
+        self._geometry = geometry
+        rng = np.random.default_rng(0)
         self._features = gap_features(missing, cells, geometry)
         count, terms = self._features.shape
         units = min(_MOST_UNITS, count // _CELLS_PER_UNIT)
@@ -110,7 +115,8 @@ class Pooling:
 
     def variance(self, halves: list[Lattice], scale: Lattice, draws: float) -> Variance:
         """From the mean squares of two halves of so many draws."""
-        cells, unit = self._cells, np.broadcast_to(scale, self._cells.shape) ** 2
+        cells = self._cells
+        unit = np.broadcast_to(scale, self._cells.shape) ** 2
         logs = self._regressions(np.array([half[cells] / unit[cells] for half in halves]))
         regression = np.ones(cells.shape)
         regression[cells] = unit[cells] * np.exp(logs).mean(0)

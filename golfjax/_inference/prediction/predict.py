@@ -26,7 +26,9 @@ from .routes import Fitting, Route, bound_model, given_route, own_route
 # Steps of the links' fit before the held-out cells are scored.
 _FIRST_STEPS = 8
 # Those after they are put back are averaged, against their noise. Small scenes can afford more.
-_FEWEST_LAST_STEPS, _MOST_LAST_STEPS, _CELL_STEPS = 4, 12, 1.5e6
+_FEWEST_LAST_STEPS = 4
+_MOST_LAST_STEPS = 12
+_CELL_STEPS = 1.5e6
 _TRIAL_DRAWS = 3
 
 
@@ -78,7 +80,9 @@ def _find_route(
     problem: Problem, rng: np.random.Generator, progress: Progress, threads: Threads
 ) -> tuple[Route, Imputer, _Trial | None]:
     """Any held-out cells are predicted on the way, and then put back."""
-    (imputer, put_back), fitting, trial = imputers_for(problem, threads), None, None
+    imputer, put_back = imputers_for(problem, threads)
+    fitting = None
+    trial = None
     tick = progress("Fitting", None)
     if problem.parameters is not None:
         route = given_route(problem, imputer, for_steps(problem.parameters, len(imputer.missing)))
@@ -116,20 +120,25 @@ def _widening(problem: Problem, moments: Moments, trial: _Trial | None) -> Latti
 
 
 def _predict(problem: Problem, progress: Progress, threads: Threads) -> Prediction:
-    rng, wanted = np.random.default_rng(problem.sampling.seed), problem.wanted
+    rng = np.random.default_rng(problem.sampling.seed)
+    wanted = problem.wanted
     route, imputer, trial = _find_route(problem, rng, progress, threads)
     padded = partial(with_steps, steps=len(imputer.missing))
 
-    kept, signal, outliers = Keeper(padded(wanted), problem, route), None, None
+    kept = Keeper(padded(wanted), problem, route)
+    signal = None
+    outliers = None
     if problem.smoothed is not None:
         signal = Signal(imputer.model, padded(problem.smoothed), rng)
     if problem.flaws.outlier_scale is not None:
         outliers = Outliers(bound_model(imputer))
     watchers = [each.offer for each in (kept, signal, outliers) if each]
     moments = find_moments(problem, route, imputer, rng, watchers, progress("Sampling", None))
-    widening, last = _widening(problem, moments, trial), moments.at_rest
+    widening = _widening(problem, moments, trial)
+    last = moments.at_rest
 
-    inherited, far_sd = None, np.zeros(wanted.shape)
+    inherited = None
+    far_sd = np.zeros(wanted.shape)
     if problem.estimates:
         responses = inherited_errors(imputer, last, problem.estimates, padded(wanted))
         inherited = responses[: problem.sampling.ensemble]
@@ -138,7 +147,8 @@ def _predict(problem: Problem, progress: Progress, threads: Threads) -> Predicti
     def widened(mean: np.ndarray, sd: np.ndarray, cells: np.ndarray | None) -> Marginals:
         return Marginals(mean, np.hypot(widening[cells] * sd, far_sd[cells]))
 
-    mean, mixing = moments.mean[wanted], (moments.draws, moments.effective_draws, moments.r_hat)
+    mean = moments.mean[wanted]
+    mixing = (moments.draws, moments.effective_draws, moments.r_hat)
     return Prediction(
         marginals=widened(mean, np.sqrt(moments.variance[wanted]), wanted),
         members=mean + widening[wanted] * (kept.members() - mean),

@@ -37,9 +37,11 @@ from .problem import Parameters, Problem, Tick
 _MAX_EM_STEPS = 300
 _CELLS_OF_M_STEP = 60_000
 # With fewer observations for each parameter, their uncertainty shows in the intervals.
-_OBSERVATIONS_PER_PARAMETER, _SMALL_DRAWS = 25, 200
+_OBSERVATIONS_PER_PARAMETER = 25
+_SMALL_DRAWS = 200
 # Draws that share one factorisation. Links are many and uncertain, so they move more often.
-_BATCH, _LINKED_BATCH = 4, 2
+_BATCH = 4
+_LINKED_BATCH = 2
 _LINKED_WARMUP = 30
 
 
@@ -70,7 +72,8 @@ def bound_model(imputer: Imputer) -> Bound:
 
 def _chain_lengths(problem: Problem) -> tuple[int, int]:
     """Warm-up sweeps and draws for each chain. Small scenes can afford more."""
-    options, pooled = problem.sampling, isinstance(problem.model, PooledModel)
+    options = problem.sampling
+    pooled = isinstance(problem.model, PooledModel)
     is_full = options.method == "mcmc" or options.imputation == "factors"
     warmup, fewest, cell_draws = (10, 128, 1e6) if pooled else (100, 150, 5e7)
     if not problem.flaws.is_gaussian:  # each draw remembers the last
@@ -87,7 +90,8 @@ def _search(
     imputer: Imputer, most_cells: float, rng: np.random.Generator, threads: Threads
 ) -> Search:
     bound = bound_model(imputer)
-    model, (start, drawn) = bound.model, bound.model._start(bound.y)
+    model = bound.model
+    start, drawn = bound.model._start(bound.y)
     free = start if model._is_unconstrained else start_search(bound, start | drawn)[0]
     free = {name: free[name] for name in start}
     objective = Objective(bound, Layout(free), True, model._is_unconstrained)
@@ -102,7 +106,8 @@ def _kernel_slots(layout: Layout) -> np.ndarray:
 
 
 def _hmc_start(layout: Layout, fit: MapFit) -> HmcState:
-    position, moving = layout.flatten(fit._free), _kernel_slots(layout)
+    position = layout.flatten(fit._free)
+    moving = _kernel_slots(layout)
     root = np.zeros((len(position), len(moving)))
     root[moving] = np.linalg.cholesky(fit._curvature.covariance(moving))
     return HmcState(position, root)
@@ -137,7 +142,8 @@ class Fitting:
     def __init__(
         self, problem: Problem, imputer: Imputer, rng: np.random.Generator, threads: Threads
     ) -> None:
-        self._problem, method = problem, problem.sampling.method
+        self._problem = problem
+        method = problem.sampling.method
         most_cells = _CELLS_OF_M_STEP if method == "auto" else np.inf
         self._search = _search(imputer, most_cells, rng, threads)
         # The gaps hide some of what even the observed cells could tell.
@@ -179,7 +185,8 @@ class Fitting:
         return self._route(self._stochastic_em(tick), None)
 
     def _route(self, fit: MapFit, learner: Learner | None) -> Route:
-        problem, start = self._problem, State(fit.params, fit._drawn, memory=learner)
+        problem = self._problem
+        start = State(fit.params, fit._drawn, memory=learner)
         options = problem.sampling
         warmup, draws = _chain_lengths(problem)
         if options.imputation == "factors":
@@ -201,6 +208,7 @@ class Fitting:
 
 def own_route(problem: Problem, imputer: Imputer) -> Route:
     """The model's own sampler, from its own start."""
-    bound, (warmup, draws) = bound_model(imputer), _chain_lengths(problem)
+    bound = bound_model(imputer)
+    warmup, draws = _chain_lengths(problem)
     step = partial(own_step, warmup, problem.sampling.imputation, {})
     return Route(State(*bound.model._start(bound.y)), None, "the parameters", step, warmup, draws)

@@ -79,14 +79,16 @@ def agreed_ratios(
     With the ratios comes their mean squared relative error.
     """
     cells = halves[0][0] | halves[1][0]
-    ratios, error = np.ones(cells.shape), 0.0
+    ratios = np.ones(cells.shape)
+    error = 0.0
     for total, prior_cells in pools:
         first, second = (
             (total(np.where(own, squares / ratios, 0)) + prior_cells)
             / (total(own.astype(float)) + prior_cells)
             for own, squares in halves
         )
-        found, by_chance = np.log((first + second) / 2), np.log(first / second) ** 2 / 4
+        found = np.log((first + second) / 2)
+        by_chance = np.log(first / second) ** 2 / 4
         signal = np.sum(cells * (found**2 - by_chance)) / cells.sum()
         if signal > 0:
             # Halves that are far apart point to a pool with few independent cells.

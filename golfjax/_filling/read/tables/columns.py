@@ -67,7 +67,8 @@ class Column:
     @functools.cached_property
     def kind(self) -> str:
         """Number, date, clock, duration, text, or missing if every cell is."""
-        distinct, cells = Counter(self._kinds.tolist()), Counter(self._kinds[self.codes].tolist())
+        distinct = Counter(self._kinds.tolist())
+        cells = Counter(self._kinds[self.codes].tolist())
         del cells["missing"]
         if distinct["number"] > 2 * distinct["text"] > 0:  # "Ice" may last for most of a record
             del cells["text"]
@@ -132,7 +133,8 @@ class Column:
         words = [i for i in np.flatnonzero(self._kinds == "text") if is_word(self.distinct[i])]
         if not words or len(words) > _MOST_WORDS or self.kind != "number":
             return self.numbers()
-        counts, texts = np.bincount(self.codes), list(self.texts)
+        counts = np.bincount(self.codes)
+        texts = list(self.texts)
         listed = ", ".join(f"{texts[i]!r} in {counts[i]:,} cells" for i in words)
         notes.say(f"Words among the numbers of {self.name} are gaps: {listed}.")
         for i in words:
@@ -162,7 +164,8 @@ class Column:
 
     def holds_dates(self, is_first: bool = False) -> bool:
         """Digits alone are dates under a name that says so, or if long and in the first column."""
-        layout, is_named = self.spelling.date_format, names_date(self.name)
+        layout = self.spelling.date_format
+        is_named = names_date(self.name)
         if names_station(self.name) or self.kind == "missing":
             return False
         if self.kind == "date":
@@ -177,8 +180,11 @@ class Column:
 
     def labels(self, is_first: bool = False) -> np.ndarray:
         """A coordinate: dates, durations, numbers or names, with none missing."""
-        name, texts, named = self.name, self.texts, names_station(self.name)
-        dated, numbers = "date" in self._kinds, "number" in self._kinds
+        name = self.name
+        texts = self.texts
+        named = names_station(self.name)
+        dated = "date" in self._kinds
+        numbers = "number" in self._kinds
         for text, line in zip(texts, self._lines(), strict=True):
             if not text or (not named and (dated or numbers) and is_missing(text)):
                 raise ValueError(

@@ -92,7 +92,8 @@ def _as_array(data: pd.Series | pd.DataFrame, name: str) -> xr.Dataset:
 
 def read_frame(data: pd.Series | pd.DataFrame, options: Options, notes: Notes) -> xr.Dataset:
     if isinstance(data, pd.Series):
-        name, index = _label(data.name) or "data", data.index
+        name = _label(data.name) or "data"
+        index = data.index
         if index.dtype.kind in "fiu" and data.dtype.kind in "fiub" and not names_date(index.name):
             return _as_array(data, name)
         return read_long_table(frame_columns(data.to_frame(name), options), options, notes)

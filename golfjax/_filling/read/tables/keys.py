@@ -36,7 +36,8 @@ def _merit(column: Column, known: Codes, times: np.ndarray | None) -> tuple | No
             times = without_jitter(times, combined([known, column.codes], rows), Notes())
         known = combined([known, times], rows)
     finer = combined([known, column.codes], rows)
-    before, after = known.max() + 1, finer.max() + 1
+    before = known.max() + 1
+    after = finer.max() + 1
     commonest = len(np.unique(finer[column.codes == np.bincount(column.codes).argmax()]))
     density = after / (before * len(column.distinct))
     if 4 * (after - before) <= after - commonest or (column.kind != "text" and density < 0.25):
@@ -114,7 +115,8 @@ def _scattered_pair(keys: pd.DataFrame) -> list[str]:
     pair = [next((n for n in keys if bare(n) in names), "") for names in (X_NAMES, Y_NAMES)]
     if not all(pair):
         return []
-    points, sides = len(keys[pair].drop_duplicates()), keys[pair].nunique()
+    points = len(keys[pair].drop_duplicates())
+    sides = keys[pair].nunique()
     return pair if 2 * points <= sides.prod() and points < 3 * sides.min() else []
 
 
@@ -137,12 +139,14 @@ def find_owners(keys: pd.DataFrame, notes: Notes) -> dict[str, str]:
 
     times = [name for name in keys if keys[name].dtype.kind == "M" or bare(name) == "time"]
     owners = {name: times[0] for name in times[1:] if describes(name, times[0])}
-    station, pair = station_column(keys), _scattered_pair(keys)
+    station = station_column(keys)
+    pair = _scattered_pair(keys)
     is_placed = station and all(describes(name, station) for name in pair)
     if pair and not (station and (names_station(station) or is_placed)):
         if times and keys[times[0]].is_unique:  # a track
             return owners | dict.fromkeys(pair, times[0])
-        station, place = "station", list(keys).index(pair[0])
+        station = "station"
+        place = list(keys).index(pair[0])
         keys.insert(place, "station", keys.groupby(pair, sort=False).ngroup())
         notes.say(f"{keys.station.nunique()} stations are told apart by {' and '.join(pair)}.")
     for name in keys if station else ():

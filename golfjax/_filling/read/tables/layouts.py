@@ -33,7 +33,8 @@ def as_columns(rows: list[Row], spelling: Spelling, has_header: bool = True) -> 
     names, body = (rows[0].cells, rows[1:]) if has_header else ([""] * len(rows[0].cells), rows)
     if not body:
         raise ValueError(f"Line {rows[0].line} must name each column once, with data below it.")
-    lines, cells = [row.line for row in body], np.array([row.cells for row in body], object)
+    lines = [row.line for row in body]
+    cells = np.array([row.cells for row in body], object)
     columns = [
         Column.of(name, own, lines, spelling) for name, own in zip(names, cells.T, strict=True)
     ]
@@ -139,7 +140,8 @@ def table_rows(
 ) -> tuple[list[Row], dict[str, str], str]:
     """The rows of the table itself, the unit of each column, and the delimiter."""
     if kind == "workbook":
-        (rows, sheet), delimiter = read_sheet(path, options.sheet), ""
+        rows, sheet = read_sheet(path, options.sheet)
+        delimiter = ""
         notes.say(f"Read the sheet {sheet!r}.")
     else:
         rows, delimiter = read_rows(path, options, notes)

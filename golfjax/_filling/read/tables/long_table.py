@@ -35,7 +35,8 @@ def _find_clocks(
         column = Column.of(name, clock.times.astype(str), first.lines, first.spelling)
         places = [name if own in clock.columns else own for own in table]
         table = {own: column if own == name else table[own] for own in places}
-        clocks, dated = {name: clock}, dated[1:]
+        clocks = {name: clock}
+        dated = dated[1:]
     for own in dated:
         if not dims or own.name in dims:
             clocks[own.name] = Clock(own.labels(own is first), own.have_zones(), [own.name])
@@ -147,7 +148,9 @@ def _grid(
 
 
 def read_long_table(table: Table, options: Options, notes: Notes) -> xr.Dataset:
-    first, dims, given = next(iter(table.values())), options.dims, as_list(options.var)
+    first = next(iter(table.values()))
+    dims = options.dims
+    given = as_list(options.var)
     fillable = (
         name
         for name, own in table.items()
@@ -174,7 +177,8 @@ def read_long_table(table: Table, options: Options, notes: Notes) -> xr.Dataset:
             )
     timed = [n for n in axes if keys[n].dtype.kind in "Mm"]
     timed += [n for n in axes if bare(n) in TIME_NAMES and keys[n].dtype.kind in "fi"]
-    time, step = next(iter(timed), None), None
+    time = next(iter(timed), None)
+    step = None
     if time:
         step = _on_steps(keys, axes, time, clocks.get(time), options, notes)
     values = _values(table, keys, asked, options, notes)

@@ -31,7 +31,8 @@ def without_comments(rows: list[Row]) -> list[Row]:
     start = next((i for i, row in enumerate(plain) if _is_surely_data(row)), None)
     if start is None:
         return plain
-    first, header = plain[start], [row for row in plain[:start] if any(row.cells)][-1:]
+    first = plain[start]
+    header = [row for row in plain[:start] if any(row.cells)][-1:]
     above = itertools.takewhile(lambda row: row.line < first.line, rows)
     lines = [_uncommented(row) for row in above if row.is_comment][-2:]
     lines = [r for r in lines if len(r.cells) == len(first.cells) and not _is_surely_data(r)]
@@ -54,7 +55,8 @@ def with_one_header(rows: list[Row]) -> list[Row]:
     levels = list(itertools.takewhile(lambda row: not _is_value("".join(row.cells[:1])), levels))
     if len(levels) < 2 or len({len(row.cells) for row in rows[: len(levels) + 1]}) > 1:
         return rows
-    top, following = levels[0].cells[1:], rows[len(levels) : len(levels) + 1]
+    top = levels[0].cells[1:]
+    following = rows[len(levels) : len(levels) + 1]
     naming = [
         row for row in following if is_text("".join(row.cells[:1])) and not any(row.cells[1:])
     ]
@@ -72,7 +74,8 @@ def split_off_units(rows: list[Row]) -> tuple[list[Row], dict[str, str]]:
     below = [row.cells for row in rows[start : start + 20] if _is_surely_data(row)]
     used = max((sum(map(bool, cells)) for cells in below), default=0)
     for i in range(1, start):
-        header, units = rows[i - 1].cells, rows[i].cells
+        header = rows[i - 1].cells
+        units = rows[i].cells
         is_full = sum(map(is_text, header)) >= max(used - 1, min(used, 2)) and len(header) >= len(
             units
         )

@@ -22,7 +22,8 @@ def read_sites(path: Path, kind: str | None, notes: Notes) -> tuple[pd.DataFrame
         rows, _, delimiter = table_rows(path, kind, Options(), notes)
         rows[0].cells[0] = rows[0].cells[0] or "name"
         table = as_columns(rows, Spelling(decimal_mark(rows[1:], delimiter)))
-    texts, numbers = {}, {}
+    texts = {}
+    numbers = {}
     for name, column in table.items():
         texts[name] = np.array(column.texts, object)[column.codes]
         if column.kind in ("number", "missing"):

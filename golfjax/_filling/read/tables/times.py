@@ -76,7 +76,8 @@ def _counting_on(key: np.ndarray, columns: Sequence[Column], names: Sequence[str
     """As many of the columns as go on from the `key` like the digits of a calendar."""
     parts: Parts = {}
     for name, column in zip(names, columns, strict=False):
-        values, (least, most) = column.whole_numbers, _RANGES[name]
+        values = column.whole_numbers
+        least, most = _RANGES[name]
         if values is None or values.min() < least or values.max() > most:
             break
         finer = 100 * key + values
@@ -89,7 +90,8 @@ def _counting_on(key: np.ndarray, columns: Sequence[Column], names: Sequence[str
         )
         if is_other or not (is_in_order and comes_round and tells_apart):
             break
-        parts[name], key = column, finer
+        parts[name] = column
+        key = finer
     return parts
 
 
@@ -100,7 +102,8 @@ def parts_by_contents(columns: Sequence[Column]) -> Parts:
         years = column.whole_numbers if 8 * len(column.distinct) <= len(column.codes) else None
         if years is None or not 1800 <= years.min() <= years.max() <= 2200:
             continue
-        before, after = columns[max(place - 2, 0) : place], columns[place + 1 : place + 5]
+        before = columns[max(place - 2, 0) : place]
+        after = columns[place + 1 : place + 5]
         layouts = [after, *([*own, *after] for own in itertools.permutations(before))]
         parts = max((_counting_on(years, layout, order) for layout in layouts), key=len)
         if any(len(own.distinct) > 1 for own in parts.values()):
@@ -165,8 +168,10 @@ def combine_time(table: Table, date: Column | None) -> Clock | None:
             parts = _counting_on(stamps.astype("M8[D]").astype(int), following, ("hour", "minute"))
     if not parts:
         return None
-    has_clock, lines = bool(parts.keys() & {"hour", "clock"}), next(iter(parts.values())).lines
-    used, no_zones = [column.name for column in parts.values()], np.zeros(len(lines), bool)
+    has_clock = bool(parts.keys() & {"hour", "clock"})
+    lines = next(iter(parts.values())).lines
+    used = [column.name for column in parts.values()]
+    no_zones = np.zeros(len(lines), bool)
     if date is not None:
         used = [date.name, *used]
         if "clock" in parts and "%H" in (date.spelling.date_format or ""):
