@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import golfjax
-from golfjax._core.gaps import find_gaps
-from golfjax._core.imputation import factorise
 from golfjax._core.pytree import cast
+from golfjax._solvers.iterative.gaps import find_gaps
+from golfjax._solvers.iterative.solver import factorise
 
 from .applications import gibbs_chain, paper_model
 from .datasets import VARIABLES, load

@@ -3,7 +3,6 @@
 from . import models
 from ._core.kernels import Constant, Cycle, Gaussian, Kernel, Matern12, Matern32, Matern52, Product
 from ._core.loadings import eigen_loadings, loadings_at
-from ._core.posterior import Posterior
 from ._filling.assemble.dataset import VERSION as __version__
 from ._filling.fill import fill
 from ._filling.validation.validate import validate
@@ -16,6 +15,7 @@ from ._inference.distribution import GOLF
 from ._inference.map.fit import fit_map
 from ._inference.map.search import MapFit
 from ._inference.observe import observe
+from ._solvers.posterior import Posterior
 
 __all__ = [
     "GOLF",

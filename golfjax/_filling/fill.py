@@ -8,9 +8,9 @@ from typing import Any
 
 import xarray as xr
 
+from .._estimator.predict import predict
+from .._estimator.problem import Prediction
 from .._inference.models.base import Rank
-from .._inference.prediction.predict import predict
-from .._inference.prediction.problem import Prediction
 from .assemble.dataset import assemble
 from .assemble.summary import Summary
 from .interpret.observations import Opened, interpret, open_input

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from tqdm import tqdm
 
-from .._inference.prediction.problem import Progress, Tick
+from .._estimator.problem import Progress, Tick
 
 # The pause between lines doubles from the first of these to the second, in seconds.
 _FIRST_PAUSE = 2.0

@@ -13,17 +13,17 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro.distributions import Distribution, constraints
 
-from .._core.conditioning import condition, laplace_posterior, usual_tolerance
 from .._core.covariance import Covariance
 from .._core.kernels import Kernel
 from .._core.links import Links
 from .._core.loadings import Loadings, as_loadings
-from .._core.measurement import measure, with_nan
 from .._core.points import Points, as_points
-from .._core.posterior import Posterior
 from .._core.pytree import brief, cast, is_concrete
 from .._core.sharding import split_sites
 from .._core.trend import check_columns, check_each
+from .._solvers.conditioning import condition, laplace_posterior, usual_tolerance
+from .._solvers.measurement import measure, with_nan
+from .._solvers.posterior import Posterior
 from .likelihoods import Likelihood, cell_by_cell, check_likelihood
 from .marginal import Marginal, as_one_event, is_over_cells
 

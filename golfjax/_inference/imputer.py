@@ -13,17 +13,17 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpyro.handlers import substitute
 
-from .._core.batches import batch_width, together
-from .._core.cg import TOLERANCE, Goal
-from .._core.gaps import Gaps
 from .._core.links import Links
-from .._core.measurement import Measurement, Pull
-from .._core.windows import Windows
+from .._solvers.batches import batch_width, together
+from .._solvers.iterative.cg import TOLERANCE, Goal
+from .._solvers.iterative.gaps import Gaps
+from .._solvers.iterative.tuning import Choice
+from .._solvers.iterative.windows import Windows
+from .._solvers.measurement import Measurement, Pull
 from .blocks.base import runner
 from .blocks.draws import Conditional, DrawInfo, conditional
 from .compilation import program
 from .observation import Values
-from .preconditioning import Choice
 from .threads import Threads
 
 Noise = Float[np.ndarray, " noise"]

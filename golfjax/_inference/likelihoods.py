@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 from numpyro.distributions import Distribution, Independent
 
-from .._core.laplace import Fields, LogLikelihood
 from .._core.pytree import is_concrete
+from .._solvers.laplace import Fields, LogLikelihood
 
 Likelihood = Callable[[Fields], Distribution]
 

@@ -13,7 +13,10 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from numpyro.distributions import Distribution, Independent, constraints
 
 from .._core.covariance import Covariance
-from .._core.laplace import (
+from .._core.pytree import is_concrete
+from .._core.trend import check_each
+from .._solvers.choice import Route, choose_route
+from .._solvers.laplace import (
     Fields,
     LogLikelihood,
     Pseudo,
@@ -21,10 +24,7 @@ from .._core.laplace import (
     pseudo_observations,
     quadrature,
 )
-from .._core.marginal import Route, choose_route
-from .._core.measurement import with_nan
-from .._core.pytree import is_concrete
-from .._core.trend import check_each
+from .._solvers.measurement import with_nan
 from .context import part_of_obs_mask
 from .likelihoods import Likelihood, cell_by_cell
 

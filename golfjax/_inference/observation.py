@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core.covariance import Covariance, Field
-from .._core.measurement import with_nan
 from .._core.pytree import is_concrete
+from .._solvers.measurement import with_nan
 from .distribution import GOLF
 from .likelihoods import elementwise
 

@@ -12,10 +12,10 @@ import numpyro
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro.distributions import Distribution, constraints
 
-from .._core.conditioning import completed, pseudo_measurement
 from .._core.covariance import Covariance, Field
 from .._core.factors import LOG_TWO_PI
-from .._core.measurement import Measurement, measure, with_nan
+from .._solvers.conditioning import completed, pseudo_measurement
+from .._solvers.measurement import Measurement, measure, with_nan
 from .context import is_guided, is_predicting
 from .distribution import GOLF
 from .likelihoods import Likelihood, check_likelihood

@@ -16,9 +16,9 @@ from jaxtyping import Array, Float
 from numpyro.distributions import Independent
 from numpyro.infer import MCMC
 
-from .._core.laplace import Pseudo
-from .._core.marginal import TooLarge
-from .._core.measurement import Measurement, with_nan
+from .._solvers.choice import TooLarge
+from .._solvers.laplace import Pseudo
+from .._solvers.measurement import Measurement, with_nan
 from .blocks.base import runner
 from .distribution import GOLF
 from .likelihoods import elementwise

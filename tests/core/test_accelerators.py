@@ -16,10 +16,10 @@ from jax.sharding import PartitionSpec
 
 import golfjax as gj
 from golfjax._core import scans
-from golfjax._core.cg import Goal
-from golfjax._core.measurement import Imperfections, Measurement
+from golfjax._estimator.moments import accumulate
 from golfjax._inference.imputer import Imputer, solve_batch
-from golfjax._inference.prediction.moments import accumulate
+from golfjax._solvers.iterative.cg import Goal
+from golfjax._solvers.measurement import Imperfections, Measurement
 
 Y = np.where(
     np.arange(80).reshape(16, 5) % 3 == 0, np.nan, np.random.default_rng(0).normal(size=(16, 5))

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import golfjax as gj
-from golfjax._core.cg import TOLERANCE, Goal
-from golfjax._core.gaps import find_gaps
-from golfjax._core.imputation import factorise, joint_step
+from golfjax._solvers.iterative.cg import TOLERANCE, Goal
+from golfjax._solvers.iterative.gaps import find_gaps
+from golfjax._solvers.iterative.solver import factorise, joint_step
 
 KEY = jax.random.key(0)
 RNG = np.random.default_rng(0)
@@ -151,8 +151,10 @@ def test_float32_conditioning():
 
 
 def test_an_unconverged_solve_is_never_silent(monkeypatch):
-    monkeypatch.setattr("golfjax._core.conditioning._PATIENCE", 1000)
-    monkeypatch.setattr("golfjax._core.conditioning.Goal", lambda t, *_, **__: Goal(t, np.inf, 0))
+    monkeypatch.setattr("golfjax._solvers.conditioning._PATIENCE", 1000)
+    monkeypatch.setattr(
+        "golfjax._solvers.conditioning.Goal", lambda t, *_, **__: Goal(t, np.inf, 0)
+    )
     process = gj.GOLF(LOADINGS, gj.Matern12(1.0), LINE[:6], noise_variance=0.2)
     with pytest.raises(RuntimeError, match="above the tolerance"):
         process.condition(DATA)

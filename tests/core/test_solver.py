@@ -7,16 +7,16 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 import golfjax as gj
-from golfjax._core import batches
-from golfjax._core.cg import TOLERANCE, Goal, conjugate_gradients
-from golfjax._core.gaps import find_gaps
-from golfjax._core.imputation import Tether, factorise, joint_step
 from golfjax._core.links import to_columns
-from golfjax._core.measurement import Imperfections, Measurement
-from golfjax._core.windows import build_windows
 from golfjax._inference import imputer as imputers
 from golfjax._inference.imputer import Imputer, no_noise, white_noise
-from golfjax._inference.learning.learned import Learned
+from golfjax._inference.models.learned import Learned
+from golfjax._solvers import batches
+from golfjax._solvers.iterative.cg import TOLERANCE, Goal, conjugate_gradients
+from golfjax._solvers.iterative.gaps import find_gaps
+from golfjax._solvers.iterative.solver import Tether, factorise, joint_step
+from golfjax._solvers.iterative.windows import build_windows
+from golfjax._solvers.measurement import Imperfections, Measurement
 
 
 def imputer_of(model, y, steps=None):

@@ -8,7 +8,7 @@ from scenes import quick_fill
 from scipy.signal import lfilter
 
 import golfjax
-from golfjax._filling.plan.jumps import find_jumps, jump_levels
+from golfjax._estimator.structure.jumps import find_jumps, jump_levels
 
 STEPS = np.arange(1200.0)
 GAPS = np.isin(STEPS // 24, [9, 10, 21, 40]) | (STEPS % 97 < 5)

@@ -9,10 +9,10 @@ from scenes import command, fill_file, observed, quick_fill, rmse, smooth_field
 from scipy.spatial.transform import Rotation
 
 import golfjax
+from golfjax._estimator.links import learner
+from golfjax._estimator.structure.cycles import find_cycles
 from golfjax._filling.interpret.axes import describe_axis
-from golfjax._filling.plan.cycles import find_cycles
 from golfjax._filling.validation.scores import score_fill
-from golfjax._inference.learning import learner
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import xarray as xr
 from scenes import GAPS, IMAGE, TRUTH, quick_fill, rmse, smooth_field
 
 import golfjax
-from golfjax._filling.plan.texture import choose_transform
+from golfjax._estimator.structure.texture import choose_transform
 
 SHAPE = 16, 14, 15
 

@@ -8,11 +8,11 @@ from scenes import observed, quick_fill, rmse, smooth_field
 from scipy.signal import lfilter
 
 import golfjax
+from golfjax._estimator.structure.lines import Noise, fit_lines, waves
+from golfjax._estimator.structure.seasons import find_season
 from golfjax._filling.interpret.observations import interpret, open_input
 from golfjax._filling.options import Options
 from golfjax._filling.plan.jobs import plan
-from golfjax._filling.plan.lines import Noise, fit_lines, waves
-from golfjax._filling.plan.seasons import find_season
 from golfjax._filling.read.source import read
 
 HOURS = np.arange(24.0 * 7 * 8)

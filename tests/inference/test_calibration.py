@@ -7,17 +7,17 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 import golfjax
-from golfjax._core.gaps import find_gaps, gap_depth
-from golfjax._core.measurement import Imperfections, Measurement
-from golfjax._filling.plan.scene import arrange
+from golfjax._estimator.fitting.chain import State
+from golfjax._estimator.geometry import Geometry
+from golfjax._estimator.holdout import hold_out
+from golfjax._estimator.moments import Draws
+from golfjax._estimator.predict import predict
+from golfjax._estimator.problem import Problem, Sampling, no_progress
+from golfjax._estimator.scene import arrange
+from golfjax._estimator.spread.calibration import calibrate, roughness
 from golfjax._inference.imputer import Imputer
-from golfjax._inference.prediction.calibration import calibrate, roughness
-from golfjax._inference.prediction.chain import State
-from golfjax._inference.prediction.geometry import Geometry
-from golfjax._inference.prediction.holdout import hold_out
-from golfjax._inference.prediction.moments import Draws
-from golfjax._inference.prediction.predict import predict
-from golfjax._inference.prediction.problem import Problem, Sampling, no_progress
+from golfjax._solvers.iterative.gaps import find_gaps, gap_depth
+from golfjax._solvers.measurement import Imperfections, Measurement
 
 IMAGE, NETWORK = Geometry(False, {0: False, 1: False}), Geometry(True, {})
 

@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import golfjax
-from golfjax._inference.map.factor_sample import sample_factors
+from golfjax._estimator.fitting.factor_sample import sample_factors
 from golfjax._inference.map.objective import Layout, Objective
 
 STEPS, SITES = 6, 37

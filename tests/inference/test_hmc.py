@@ -2,7 +2,7 @@ import dense
 import numpy as np
 from scipy import special
 
-from golfjax._inference.prediction.hmc import HmcState, hmc_step
+from golfjax._estimator.fitting.hmc import HmcState, hmc_step
 
 
 def test_it_samples_a_known_skewed_law_and_holds_what_has_no_mass():

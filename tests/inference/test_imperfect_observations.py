@@ -11,8 +11,8 @@ from numpyro.infer import MCMC, NUTS, Gibbs
 from scipy import optimize, stats
 
 import golfjax as gj
-from golfjax._core.measurement import Imperfections, Measurement
 from golfjax._inference.observe import observe_measurement
+from golfjax._solvers.measurement import Imperfections, Measurement
 
 STEPS = np.linspace(0, 1, 6)
 LOADINGS = dense.orthonormal(np.random.default_rng(0), 3, 2)

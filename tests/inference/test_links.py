@@ -10,9 +10,9 @@ from scipy import linalg, stats
 
 import golfjax
 from golfjax._core.links import to_columns
-from golfjax._inference.learning.learned import Learned
-from golfjax._inference.learning.learner import choose_learner
-from golfjax._inference.learning.wishart import Prior, log_evidence, white_log_density
+from golfjax._estimator.links.learner import choose_learner
+from golfjax._estimator.links.wishart import Prior, log_evidence, white_log_density
+from golfjax._inference.models.learned import Learned
 
 SHAPE = 6, 2, 3
 INPUTS, SITES = np.arange(6.0), [np.arange(2.0), np.arange(3.0)]

@@ -10,7 +10,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import golfjax as gj
-from golfjax._core.marginal import Route, choose_route
+from golfjax._solvers.choice import Route, choose_route
 
 RNG, KEY = np.random.default_rng(0), jax.random.key(0)
 STEPS = np.array([0.0, 0.4, 0.5, 1.3, 2.0, 2.2, 3.0])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..._inference.prediction.problem import Prediction
+from ..._estimator.problem import Prediction
 from ..interpret.observations import Observations
 from ..interpret.quantity import Quantity
 from ..interpret.variables import REFERENCES, grid_mappings, referenced

@@ -3,11 +3,11 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..._inference.prediction.problem import Prediction
+from ..._estimator.problem import Prediction
+from ..._estimator.structure.baseline import Baseline
+from ..._estimator.structure.jumps import timing_errors
 from ..options import Options
-from ..plan.baseline import Baseline
 from ..plan.jobs import Job
-from ..plan.jumps import timing_errors
 from ..plan.parts import Part
 from .laws import Law, law_of
 from .paths import PathLaw, path_law

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
-from ..plan.scales import Scale
+from ..._estimator.scales import Scale
 
 Cells = Float[np.ndarray, " cells"]
 

@@ -11,8 +11,8 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
+from ..._estimator.scales import Scale
 from ..interpret.quantity import Quantity
-from ..plan.scales import Scale
 from .laws import Cells, Law
 
 Series = Float[np.ndarray, " steps"]

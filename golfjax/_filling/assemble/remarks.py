@@ -3,10 +3,10 @@
 import numpy as np
 import xarray as xr
 
+from ..._estimator.structure.texture import count_spikes
 from ..names import is_x, is_y, names_station
 from ..notes import Notes, listed
 from ..plan.jobs import Job
-from ..plan.texture import count_spikes
 
 
 def _label(value: np.ndarray) -> str:

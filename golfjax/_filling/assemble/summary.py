@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..._estimator.moments import ENOUGH_DRAWS
+from ..._estimator.problem import Prediction
 from ..._inference.convergence import ConvergenceWarning
-from ..._inference.prediction.moments import ENOUGH_DRAWS
-from ..._inference.prediction.problem import Prediction
 from ..notes import Notes, listed
 from ..plan.jobs import Job
 from .remarks import jump_labels, remarks

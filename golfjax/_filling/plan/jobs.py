@@ -7,13 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._core.measurement import Imperfections
-from ..._inference.learning.learned import Learned
-from ..._inference.prediction.holdout import hold_out
-from ..._inference.prediction.problem import HeldOut, Parameters, Prediction, Problem, Sampling
-from ..interpret.observations import Observations
-from ..options import Options
-from .baseline import (
+from ..._estimator.design import Design, build_model, choose_design, site_scales
+from ..._estimator.holdout import hold_out
+from ..._estimator.problem import HeldOut, Parameters, Prediction, Problem, Sampling
+from ..._estimator.scales import Scale
+from ..._estimator.scene import Lattice, Scene
+from ..._estimator.structure.baseline import (
     Baseline,
     DatedSeason,
     jump_baseline,
@@ -23,12 +22,13 @@ from .baseline import (
     scene_jumps,
     scene_season,
 )
-from .design import Design, build_model, choose_design, site_scales
-from .jumps import Jump
+from ..._estimator.structure.jumps import Jump
+from ..._inference.models.learned import Learned
+from ..._solvers.measurement import Imperfections
+from ..interpret.observations import Observations
+from ..options import Options
 from .parts import Part, make_parts, make_scene, rounded
 from .saved_fit import SavedFit, fits_from_dataset, remember
-from .scales import Scale
-from .scene import Lattice, Scene
 
 
 def _limits(scene: Scene, scales: list[Scale]) -> tuple[np.ndarray, np.ndarray]:

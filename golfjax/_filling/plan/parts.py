@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
+from ..._estimator.scales import Scale, choose_scale
+from ..._estimator.scene import LAYER, Lattice, Scene, arrange
+from ..._estimator.structure.texture import choose_transform
 from ..interpret.quantity import Quantity, check_bounds
 from ..interpret.tallies import merge
 from ..options import Options
 from .saved_fit import SavedFit
-from .scales import Scale, choose_scale
-from .scene import LAYER, Lattice, Scene, arrange
-from .texture import choose_transform
 
 
 @dataclasses.dataclass(frozen=True)

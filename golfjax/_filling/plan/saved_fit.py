@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..._inference.learning.learned import Learned
-from ..._inference.prediction.problem import Parameters
+from ..._estimator.design import Design
+from ..._estimator.problem import Parameters
+from ..._estimator.scales import Scale
+from ..._estimator.scene import LAYER, Scene
+from ..._estimator.structure.baseline import DatedSeason
+from ..._estimator.structure.seasons import Season
+from ..._inference.models.learned import Learned
 from ..interpret.axes import ROUNDING
 from ..options import Options, PathLike, as_list
-from .baseline import DatedSeason
-from .design import Design
-from .scales import Scale
-from .scene import LAYER, Scene
-from .seasons import Season
 
 FORMAT = 3
 _SEASON_ARRAYS = ("frequencies", "coefficients", "log_scales")

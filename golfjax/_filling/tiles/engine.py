@@ -16,7 +16,7 @@ from dask.callbacks import Callback
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
-from ..._inference.prediction.problem import Progress, Tick
+from ..._estimator.problem import Progress, Tick
 from ..memory import memory_limit
 from ..options import Options
 from .cluster import Watch, active_client, local_client, remote_client, tune_workers

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..._core.gaps import gap_depth
-from ..._inference.prediction.problem import Estimates
+from ..._estimator.problem import Estimates
+from ..._solvers.iterative.gaps import gap_depth
 from ..plan.jobs import Job
 from ..plan.parts import rounded
 from .assignment import far_cells

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from ..._core.gaps import gap_depth
+from ..._solvers.iterative.gaps import gap_depth
 from ..interpret.measurements import judge, masked, tally_values
 from ..interpret.observations import check_observed
 from ..interpret.tallies import Tally, merge

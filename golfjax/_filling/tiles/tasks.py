@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 import xarray as xr
 
-from ..._inference.prediction.predict import predict
-from ..._inference.prediction.problem import Prediction, no_progress
+from ..._estimator.predict import predict
+from ..._estimator.problem import Prediction, no_progress
 from ..assemble.dataset import VERSION
 from ..assemble.fields import Latent, latent_fields
 from ..assemble.remarks import spike_shares

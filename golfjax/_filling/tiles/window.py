@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._estimator.scales import Scale
 from ..interpret.quantity import Quantity
 from ..options import Options
 from ..plan.jobs import Job
 from ..plan.parts import Part, make_scene
-from ..plan.scales import Scale
 from .checkpoints import digest
 from .reader import Reader
 from .thinning import load_window

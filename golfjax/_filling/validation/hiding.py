@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter, generate_binary_structure, label
 
-from ..plan.scene import Scene
+from ..._estimator.scene import Scene
 
 
 def clouds(

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import binary_dilation
 from scipy.spatial import QhullError
 
-from ..plan.scene import Lattice, Scene
+from ..._estimator.scene import Lattice, Scene
 
 _REPEATS = 4  # on either side
 

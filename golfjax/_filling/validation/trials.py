@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..._estimator.scales import Scale
+from ..._estimator.scene import arrange
+from ..._estimator.structure.baseline import scene_season
 from ..assemble.fields import Latent, law_at, total_law
 from ..assemble.laws import Law
 from ..interpret.quantity import Quantity
 from ..options import Options
-from ..plan.baseline import scene_season
 from ..plan.parts import Part
-from ..plan.scales import Scale
-from ..plan.scene import arrange
 from .hiding import hide_like_own_gaps
 from .interpolation import interpolations, seasonal_average
 from .scores import coverage, distribution_scores, point_scores

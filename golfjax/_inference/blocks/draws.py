@@ -17,10 +17,12 @@ from numpyro.distributions import (
     constraints,
 )
 
-from ..._core.cg import TOLERANCE, Effort, Goal
 from ..._core.covariance import Field
-from ..._core.gaps import Gaps
-from ..._core.imputation import (
+from ..._core.pytree import is_concrete, pytree, static
+from ..._core.signal import assemble, conditional_factors
+from ..._solvers.iterative.cg import TOLERANCE, Effort, Goal
+from ..._solvers.iterative.gaps import Gaps
+from ..._solvers.iterative.solver import (
     FEW_COEFFICIENTS,
     Columns,
     Regression,
@@ -29,9 +31,7 @@ from ..._core.imputation import (
     factorise,
     joint_step,
 )
-from ..._core.measurement import LOOSE_SWEEPS, Imperfections, Measurement, Pull, loosening
-from ..._core.pytree import is_concrete, pytree, static
-from ..._core.signal import assemble, conditional_factors
+from ..._solvers.measurement import LOOSE_SWEEPS, Imperfections, Measurement, Pull, loosening
 from ..observation import Trace, Values, log_joint, observation, process_site
 from .base import Block, BlockState, Run
 

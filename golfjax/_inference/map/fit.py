@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from numpyro.handlers import seed, substitute
 from numpyro.infer import init_to_median
 
-from ..._core.measurement import Measurement, with_nan
+from ..._solvers.measurement import Measurement, with_nan
 from ..blocks.base import runner
 from ..convergence import ConvergenceWarning
 from ..imputer import Imputer

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import minimize
 
-from ..._core.measurement import LOOSE_SWEEPS, loosening
+from ..._solvers.measurement import LOOSE_SWEEPS, loosening
 from ..compilation import program
 from ..imputer import ROUGH, Imputer, no_noise, pulled, white_noise
 from ..observation import Values

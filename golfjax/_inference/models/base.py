@@ -16,9 +16,9 @@ from numpyro.infer import HMC, NUTS, Gibbs
 from numpyro.infer.mcmc import MCMCKernel
 
 from ..._core.kernels import Gaussian, Matern12, Matern32, Matern52
-from ..._core.measurement import Imperfections, Measurement, with_nan
 from ..._core.points import Points
 from ..._core.pytree import is_concrete, pytree, static
+from ..._solvers.measurement import Imperfections, Measurement, with_nan
 from ..arviz import sample_stats
 from ..blocks.base import runner
 from ..blocks.draws import FactorDraw, JointDraw

@@ -18,9 +18,9 @@ from numpyro.distributions.transforms import AffineTransform, PowerTransform
 
 from ..._core.kernels import Kernel, Product
 from ..._core.loadings import Loadings, eigen_loadings
-from ..._core.measurement import Imperfections
 from ..._core.points import Points, as_points
 from ..._core.pytree import pytree, static
+from ..._solvers.measurement import Imperfections
 from ..blocks.metropolis import FactorMetropolis, Metropolis
 from ..blocks.noise import NoiseVariance
 from ..distribution import GOLF

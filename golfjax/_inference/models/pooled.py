@@ -16,14 +16,14 @@ from numpyro.distributions import Distribution, MultivariateNormal, Normal
 from ..._core.kernels import Constant, Cycle, Kernel
 from ..._core.links import Links
 from ..._core.loadings import Loadings, wave_loadings
-from ..._core.measurement import Imperfections
 from ..._core.points import as_points
 from ..._core.pytree import pytree, static
+from ..._solvers.measurement import Imperfections
 from ..distribution import GOLF
-from ..learning.learned import Learned
 from ..observation import Values
 from .base import KERNELS, Model, Rank, choose, resolve_ranks
 from .curves import curve_basis, place_knots, prior_root
+from .learned import Learned
 from .trend import Trend, linear_mean
 
 # For data of unit variance. Less noise gains nothing visible and makes the solves much slower.

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from golfjax._estimator.scales import Scale
 from golfjax._filling.assemble.laws import law_of
-from golfjax._filling.plan.scales import Scale
 
 MEANS, SDS = np.array([[-1.0, 0.2, 1.5]]), np.array([[0.3, 1.0, 0.6]])
 

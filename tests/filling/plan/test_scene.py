@@ -4,10 +4,10 @@ import xarray as xr
 from scenes import IMAGE, TRUTH, observed
 from scipy.spatial.distance import pdist
 
+from golfjax._estimator.design import choose_design
+from golfjax._estimator.scene import arrange
+from golfjax._estimator.structure.baseline import scene_cycles
 from golfjax._filling.options import Options
-from golfjax._filling.plan.baseline import scene_cycles
-from golfjax._filling.plan.design import choose_design
-from golfjax._filling.plan.scene import arrange
 
 
 def scene_of(data, periodic=None, along=None, **options):

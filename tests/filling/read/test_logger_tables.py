@@ -15,8 +15,8 @@ import pytest
 import xarray as xr
 from scenes import IMAGE, observed
 
+from golfjax._estimator.scales import choose_scale
 from golfjax._filling.options import Options
-from golfjax._filling.plan.scales import choose_scale
 from golfjax._filling.read import formats
 
 TIMES = pd.date_range("2022-05-01", periods=48, freq="h")

@@ -14,9 +14,9 @@ import pytest
 import xarray as xr
 from scenes import TERRAIN, VOIDS, quick_fill
 
+from golfjax._estimator.problem import no_progress
 from golfjax._filling.options import Options
 from golfjax._filling.tiles.engine import start_engine
-from golfjax._inference.prediction.problem import no_progress
 
 GAPPY = TERRAIN.where(~VOIDS)
 OPTIONS = {"tile": 16, "draws": 64, "ensemble": 1}

@@ -9,6 +9,9 @@ import xarray as xr
 from scenes import observed
 
 import golfjax
+from golfjax._estimator.geometry import Geometry
+from golfjax._estimator.predict import predict
+from golfjax._estimator.problem import Estimates, Problem, Sampling, no_progress
 from golfjax._filling.interpret.observations import open_input
 from golfjax._filling.notes import Notes
 from golfjax._filling.options import Options
@@ -23,9 +26,6 @@ from golfjax._filling.tiles.sizes import choose_chunkings
 from golfjax._filling.tiles.survey import survey_grid
 from golfjax._filling.tiles.thinning import load_window
 from golfjax._filling.tiles.tiling import Chunking, Level, Tile, levels, windows
-from golfjax._inference.prediction.geometry import Geometry
-from golfjax._inference.prediction.predict import predict
-from golfjax._inference.prediction.problem import Estimates, Problem, Sampling, no_progress
 
 
 def surveyed(data, **options):

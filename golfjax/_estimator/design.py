@@ -1,0 +1,227 @@
+"""Choosing a model's structure from the options and the observed cells, and building it."""
+
+import collections
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike
+from scipy.ndimage import gaussian_filter
+
+from .. import models
+from .._filling.options import Options
+from .._inference.models.base import Rank, resolve_ranks
+from .._inference.models.learned import Learned
+from .scales import Scale
+from .scene import LAYER, Lattice, Scene, roughness
+from .structure.texture import outlier_scale
+
+_MEDIAN_OF_SQUARED_NORMAL = 0.455
+_SIDE_OF_LARGE_IMAGE = 100
+_CELLS_PER_SCALED_STEP = 30
+_SHARE_OF_SCALED_STEP = 0.03
+_STEPS_PER_SCALED_SITE = 40
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """Everything but the parameters' values that a saved fit needs. It is stored as JSON."""
+
+    model: str
+    scales: list[Scale]
+    step: float
+    kernel: str
+    loading_kernel: str
+    ranks: list[int]
+    trend: str
+    covariates: list[str]
+    components: list[str | float]
+    periodic: list[int]
+    site_scale: bool
+    step_scale: bool
+    unordered: list[int]
+    outlier_scales: list[float]
+    layer_spreads: list[float] = dataclasses.field(default_factory=list)
+    finds_jumps: bool = False
+
+    def describe(self, scene: Scene, links: Learned | None) -> str:
+        parts = [f"{self.model} along {scene.axes[0].name or 'one step'}"]
+        if self.model == "pooled":
+            kinds = [
+                c if isinstance(c, str) else f"cycle of {c:.4g} steps" for c in self.components
+            ]
+            parts += [
+                " + ".join(kinds),
+                *(f"periodic {scene.axes[1 + i].name}" for i in self.periodic),
+            ]
+        else:
+            parts.append(f"{self.kernel} factors, {self.loading_kernel} loadings")
+        parts.append(" x ".join(map(str, self.ranks)) + " factors")
+        names = ["variables" if axis.name == LAYER else axis.name for axis in scene.axes[1:]]
+        parts += [
+            f"scattered {n}" for n, a in zip(names, scene.axes[1:], strict=True) if a.scattered
+        ]
+        parts += [f"unordered {names[i]}" for i in self.unordered]
+        if links:
+            linked = [[scene.axes[0].name, *names][axis] for axis in links.axes]
+            parts.append(f"learned links along {' and '.join(filter(None, linked)) or 'frequency'}")
+        parts += ["a scale per layer"] * bool(self.layer_spreads)
+        parts += ["a scale per site"] * self.site_scale + ["a scale per step"] * self.step_scale
+        parts += [f"{self.trend} trend per site"] * (self.trend != "none")
+        parts += [f"covariate {name}" for name in self.covariates]
+        transforms = collections.Counter(scale.transform for scale in self.scales)
+        for name in sorted(transforms.keys() - {"none"}):
+            parts.append(f"{name} transform" + f" for {transforms[name]}" * (len(transforms) > 1))
+        return "; ".join(parts + ["heavy-tailed errors"] * bool(self.outlier_scales))
+
+
+def _variogram(values: Lattice, lag: int, error: Lattice | None, is_spiky: bool) -> float:
+    """Along the Kalman axis, without what errors and outliers add."""
+    noise = 0.0
+    if error is not None:
+        is_precise = error <= np.median(error[~np.isnan(values)])
+        values = np.where(is_precise, values, np.nan)
+        noise = 2 * np.mean(error[~np.isnan(values)] ** 2)
+    if not is_spiky:
+        return roughness(values, 0, lag) - noise
+    squares = (values[lag:] - values[:-lag]) ** 2
+    squares = squares[~np.isnan(squares)]
+    return np.median(squares) / _MEDIAN_OF_SQUARED_NORMAL - noise if squares.size else np.nan
+
+
+def _components(
+    scene: Scene,
+    kernel: str | None,
+    cycles: Sequence[float] = (),
+    error: Lattice | None = None,
+    is_spiky: bool = False,
+) -> list[str | float]:
+    first = scene.axes[0]
+    values = scene.values
+    if len(first) == 1:
+        return ["constant"]
+    if not scene.is_stack:
+        # Two kernels cannot span the scales of a large image, and leave streaks in its holes.
+        smooth_parts = 1 + (min(values.shape) >= _SIDE_OF_LARGE_IMAGE)
+        return [*([kernel] if kernel else ["matern12", *["matern32"] * smooth_parts]), *cycles]
+    # Brownian motion doubles its variogram from one step to two; a smoother field does more.
+    one, two = (_variogram(values, lag, error, is_spiky) for lag in (1, 2))
+    smooth = two > 2 * one
+    moving = [kernel] if kernel else ["matern12", "matern32" if smooth else "matern12"]
+    return ["constant", *moving, *cycles]
+
+
+def _ranks(scene: Scene, rank: Rank) -> list[int]:
+    """The user gives them in the order of their own dimensions."""
+    sites = scene.axes[1:]
+    theirs = [axis for axis in sites if axis.name != LAYER] or list(sites)
+    theirs = sorted(theirs, key=lambda axis: (*scene.user_dims, "").index(axis.name))
+    ranks = resolve_ranks(rank, [len(axis) for axis in theirs])
+    by_name = {axis.name: kept for axis, kept in zip(theirs, ranks, strict=True)}
+    return [by_name.get(axis.name, len(axis)) for axis in sites]
+
+
+def choose_design(
+    scene: Scene,
+    scales: list[Scale],
+    options: Options,
+    cycles: Sequence[float],
+    error: Lattice | None,
+) -> Design:
+    model = options.model or "pooled"
+    values = scene.values
+    unordered = [axis - 1 for axis in scene.unordered_axes]
+    observed = int(scene.observed.sum())
+    steps = len(values)
+    scaled = model == "pooled" and scene.is_stack and steps >= 4
+    # In a short record, a site's scale is confused with its response to a few unusual days.
+    records = scene.observed.sum(0)
+    long_records = np.median(records[records > 0]) >= _STEPS_PER_SCALED_SITE
+    return Design(
+        model=model,
+        scales=scales,
+        step=scene.axes[0].unit,
+        kernel=options.kernel or "matern52",
+        loading_kernel=options.loading_kernel or "matern52",
+        ranks=_ranks(scene, options.rank),
+        trend=options.trend or "none",
+        covariates=list(scene.covariates),
+        components=_components(scene, options.kernel, cycles, error, options.outliers)
+        if model == "pooled"
+        else [],
+        periodic=[i for i, axis in enumerate(scene.axes[1:]) if axis.periodic],
+        site_scale=scaled and bool(long_records),
+        step_scale=scaled and observed >= 100 * steps,
+        unordered=unordered if model == "pooled" else [],
+        outlier_scales=list(map(outlier_scale, scene.layers())) if options.outliers else [],
+    )
+
+
+def site_scales(scene: Scene, design: Design) -> np.ndarray:
+    """A damped and lightly smoothed version of each site's standard deviation.
+
+    The likelihood's own choice follows roughness more than amplitude, and predicts worse.
+    """
+    values = scene.values
+    seen = scene.observed
+    counts = seen.sum(0)
+    means = np.nansum(values, 0) / np.maximum(counts, 1)
+    variances = np.nansum((values - means) ** 2, 0) / np.maximum(counts - 1, 1)
+    weights = np.maximum(counts - 1.0, 0) * (variances > 0)
+    if not weights.any():
+        return np.ones(weights.shape)
+    logs = np.log(np.where(weights > 0, variances, 1)) / 2
+    logs = np.clip(logs - np.average(logs, weights=weights), -3, 3)
+    widths = [
+        0.45 * (not a.scattered and i not in design.unordered) for i, a in enumerate(scene.axes[1:])
+    ]
+    modes = ["wrap" if axis.periodic else "nearest" for axis in scene.axes[1:]]
+    total, weight = (gaussian_filter(x, widths, mode=modes) for x in (weights * logs, weights))
+    return np.exp(0.85 * total / (weight + 1))
+
+
+def _trend(design: Design, scene: Scene) -> models.Trend:
+    positions = scene.axes[0].positions
+    terms = ("none", "constant", "linear").index(design.trend)
+    line = 2 * positions / max(positions[-1], 1) - 1
+    shared = []
+    for name, field in scene.covariates.items():
+        seen = field[scene.observed]
+        if np.ptp(seen) == 0:
+            raise ValueError(
+                f"The covariate {name!r} is constant over the observed cells. Drop it."
+            )
+        shared.append(np.nan_to_num((field - seen.mean()) / seen.std()))
+    return models.Trend(
+        per_site=np.vander(line, terms, increasing=True) if terms else None,
+        shared=np.stack(shared, -1) if shared else None,
+    )
+
+
+@jax.enable_x64(True)
+def build_model(design: Design, scene: Scene, site_scale: ArrayLike = 1.0) -> models.Model:
+    first, *sites = scene.axes
+    # A saved fit may meet another time step. Calendar months only seem to differ.
+    stretch = first.unit / design.step
+    if not 1e-3 < stretch < 1e3:
+        raise ValueError(
+            f"{first.name!r} is in other units than the fit's. Convert it, or drop --fit."
+        )
+    inputs = first.positions * (1 if abs(stretch - 1) < 0.05 else stretch)
+    options: dict[str, Any] = {"rank": design.ranks, "trend": _trend(design, scene)}
+    if design.model == "pooled":
+        seen = scene.observed.reshape(len(inputs), -1)
+        # With nearly all of a step missing, EM would leave its scale wherever it first strayed.
+        enough = (seen.sum(1) >= _CELLS_PER_SCALED_STEP) & (seen.mean(1) >= _SHARE_OF_SCALED_STEP)
+        options |= {
+            "components": design.components,
+            "periodic": design.periodic,
+            "unordered": design.unordered,
+            "site_scale": site_scale,
+            "step_scale": design.step_scale & enough,
+        }
+    else:
+        options |= {"kernel": design.kernel, "loading_kernel": design.loading_kernel}
+    return getattr(models, design.model)(inputs, [axis.positions for axis in sites], **options)

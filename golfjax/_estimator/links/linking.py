@@ -1,0 +1,65 @@
+"""Whether a fitted model needs links, and their posterior mean from a short chain."""
+
+import dataclasses
+
+import numpy as np
+
+from ..._inference.imputer import ROUGH, Imputer
+from ..._inference.models.learned import Learned, MeanLinks
+from ..._inference.models.pooled import PooledModel
+from ..._inference.observation import Values
+from ..fitting.chain import State, draw_gaps, innovations
+from ..problem import Problem, Tick
+from .bands import candidate_axes
+from .learner import Learner, choose_learner
+
+# With one draw a step, the links learn its noise and pass that on to the next.
+_DRAWS_PER_STEP = 2
+
+
+def find_learner(
+    problem: Problem, imputer: Imputer, parameters: Values, drawn: Values
+) -> Learner | None:
+    model = problem.model
+    steps = len(problem.y)
+    is_stack = problem.geometry.is_stack
+    if not isinstance(model, PooledModel) or model._mean.per_site is not None:
+        return None
+    if problem.sampling.imputation != "joint":
+        return None
+    if not any(candidate_axes((steps, *model._ranks), model._unordered, is_stack)):
+        return None
+    found = innovations(State(parameters, drawn), imputer, np.random.default_rng(0))
+    squared = model._squared_wavenumbers(np.asarray(parameters.get("log_anisotropy", [])), np)
+    share = imputer.observed / problem.y.size
+    return choose_learner(found[:steps], squared, model._unordered, is_stack, share)
+
+
+def _moved(
+    states: list[State], imputer: Imputer, rng: np.random.Generator
+) -> tuple[State, Learned]:
+    """The next state, and the mean of the links given these completed fields.
+
+    The state has a draw of their covariances. Gaps that were drawn under the mean would only
+    confirm it, and the prior would grow too strong.
+    """
+    found = [innovations(state, imputer, rng) for state in states]
+    learner, mean = states[-1].memory.step(*found, rng=None, adapt=True)
+    drawn = dataclasses.replace(mean, roots=learner.roots(rng))
+    return dataclasses.replace(states[-1], links=drawn, memory=learner), mean
+
+
+def fit_links(
+    state: State, imputer: Imputer, rng: np.random.Generator, steps: int, averaged: int, tick: Tick
+) -> State:
+    """From a draw of the gaps, with a learner as its memory. The last few steps are `averaged`."""
+    if state.links is None:
+        state = _moved([state], imputer, rng)[0]
+    mean = MeanLinks()
+    for step in range(steps):
+        draws = draw_gaps(state, imputer, rng, _DRAWS_PER_STEP, rough=2 * ROUGH)
+        state, links = _moved(draws, imputer, rng)
+        if step >= steps - averaged:
+            mean.add(links)
+        tick()
+    return dataclasses.replace(state, links=mean.result())

@@ -1,0 +1,274 @@
+"""The mean and spread of a route's draws, in memory that does not grow with their number."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+
+from .._core.covariance import Field
+from .._inference.blocks.draws import Conditional
+from .._inference.compilation import program
+from .._inference.imputer import Imputer, no_noise, pulled, white_noise
+from .._inference.models.learned import MeanLinks
+from .fitting.chain import State, run_chain
+from .fitting.routes import Route
+from .geometry import Lattice
+from .problem import Problem, Tick
+from .spread.pooling import Pooling
+
+Watcher = Callable[[State], object]
+
+# The standard deviation should be as good as that of so many independent draws.
+ENOUGH_DRAWS = 24
+_FEWEST_DRAWS = 5
+_MOST_DRAWS = 128
+_CELL_DRAWS = 2e5
+_LEAST_ERROR = 0.02
+_WATCHED_CELLS = 256
+# After a chain, more draws show what leave-one-out errors the model expects.
+_FEWEST_SIMULATIONS = 3
+_MOST_SIMULATIONS = 64
+_SIMULATED_CELLS = 2e4
+# Every so many draws, one stands in for the data, to show how far those errors scatter by chance.
+_DRAWS_PER_CONTROL = 8
+_MOST_CONTROLS = 8
+
+
+@program
+def accumulate(sums: Float[Array, "2 steps *sites"], value: Field, origin: Field) -> Array:
+    return sums + jax.numpy.stack([value - origin, (value - origin) ** 2])
+
+
+class Sums:
+    """Of departures from an origin, and of their squares. They stay on the device."""
+
+    def __init__(self, origin: Field) -> None:
+        self.origin = origin
+        self.count = 0
+        self._sums = jax.device_put(np.zeros((2, *origin.shape), origin.dtype))
+
+    def add(self, value: Field) -> None:
+        self._sums = accumulate(self._sums, value, self.origin)
+        self.count = self.count + 1
+
+    def mean(self) -> Lattice:
+        return np.asarray(self.origin) + np.asarray(self._sums)[0] / self.count
+
+    def mean_square(self, centre: Lattice) -> Lattice:
+        first, second = np.asarray(self._sums) / self.count
+        shift = centre - np.asarray(self.origin)
+        return np.maximum(second - 2 * shift * first + shift**2, 0)
+
+
+class Draws:
+    """The exact mean at one state, and independent draws about it.
+
+    At an observed cell, the force of the mean is its leave-one-out error over that error's
+    variance. A draw's force, less the mean's, is the same quantity for data from the model.
+    """
+
+    def __init__(
+        self,
+        law: Conditional,
+        state: State,
+        imputer: Imputer,
+        rng: np.random.Generator,
+        rough: float = 0.0,
+    ) -> None:
+        self.law = law
+        self.state = state
+        self._imputer = imputer
+        self._rng = rng
+        self._rough = rough
+        self.halves: list[Sums] = []
+        self._controls: list[Field] = []
+
+    def extend(self, count: int, members: float = 0) -> Iterator[State]:
+        """The first batch has the mean as well. Draws that are no `members` serve only a spread."""
+        size = self.law.noise_size
+        is_first = not self.halves
+        noises = itertools.chain(
+            [no_noise(size)] * is_first, (white_noise(self._rng, size) for _ in range(count))
+        )
+        start = self.state.drawn
+        total = count + is_first
+        how: dict = {"rough": self._rough, "exact": is_first + members, "are_last": not self._rough}
+        for drawn, info in self._imputer.solve(self.law, start, noises, total, **how):
+            if not self.halves:
+                self.state = dataclasses.replace(self.state, drawn=drawn, info=info)
+                self.halves = [Sums(drawn["y_filled"]) for _ in range(2)]
+                self._forces = Sums(info.force)
+                continue
+            if self.count % _DRAWS_PER_CONTROL or len(self._controls) == _MOST_CONTROLS:
+                self._forces.add(info.force)
+            else:
+                self._controls.append(info.force)
+            self.halves[self.count % 2].add(drawn["y_filled"])
+            yield dataclasses.replace(self.state, drawn=drawn, info=info)
+
+    @property
+    def count(self) -> int:
+        return sum(half.count for half in self.halves)
+
+    @property
+    def mean(self) -> Lattice:
+        return np.asarray(self.state.drawn["y_filled"])
+
+    def leave_one_out(self) -> tuple[Lattice, ...]:
+        """The squared errors of the data, the mean of most draws', and those of the other draws."""
+        actual = np.asarray(self._forces.origin)
+        controls = ((np.asarray(own) - actual) ** 2 for own in self._controls)
+        return actual**2, self._forces.mean_square(actual), *controls
+
+
+@dataclasses.dataclass(frozen=True)
+class Moments:
+    """The `variance` is of the wanted cells.
+
+    The draws `at_rest` are at the last parameters, and at the mean of any links.
+    """
+
+    mean: Lattice
+    variance: Lattice
+    leave_one_out: tuple[Lattice, ...]
+    at_rest: Draws
+    last: State
+    draws: int
+    effective_draws: float
+    r_hat: float = 1.0
+
+
+def _mixing(traces: np.ndarray) -> tuple[float, float]:
+    """The effective sample size and R-hat of the median cell."""
+    count = traces.shape[0] * traces.shape[1]
+    traces = traces[..., np.ptp(traces, axis=1).all(0)].astype(float)
+    if not traces.size:
+        return count, 1.0
+    with np.errstate(divide="ignore", invalid="ignore"):  # a short chain can look antithetic
+        effective = float(np.median(np.abs(effective_sample_size(traces))))
+        return min(count, effective), float(np.median(split_gelman_rubin(traces)))
+
+
+def _pooling(problem: Problem) -> Pooling | None:
+    if not problem.wanted.any():
+        return None
+    return Pooling(np.isnan(problem.y), problem.wanted, problem.geometry)
+
+
+def _moments(
+    problem: Problem, pooling: Pooling | None, mean: Lattice, halves: Sequence[Sums], at_rest: Draws
+) -> Moments:
+    """As if the draws were independent, and without the steps that pad the shape."""
+    steps = len(problem.y)
+    draws = sum(half.count for half in halves)
+    scale = np.asarray(at_rest.law.system.covariance.scale)[:steps]
+    variance = np.zeros(problem.y.shape)
+    error = 0.0
+    if pooling:
+        squares = [half.mean_square(mean)[:steps] for half in halves]
+        variance, error = pooling.variance(squares, scale, draws)
+    one_out = tuple(own[:steps] for own in at_rest.leave_one_out()) if at_rest.count else ()
+    effective = max(draws, 1 / (2 * max(error, _LEAST_ERROR) ** 2))
+    return Moments(mean[:steps], variance, one_out, at_rest, at_rest.state, draws, effective)
+
+
+def affordable_draws(problem: Problem, fewest: int) -> int:
+    return int(np.clip(_CELL_DRAWS / problem.y.size, fewest, _MOST_DRAWS))
+
+
+def _independent_draws(problem: Problem) -> int:
+    """The signal's spread is not pooled, so it needs more."""
+    options = problem.sampling
+    usual = affordable_draws(problem, _FEWEST_DRAWS)
+    if problem.smoothed is not None:
+        usual = max(usual, _MOST_DRAWS // 2)
+    elif not problem.wanted.any():
+        return options.ensemble
+    return max(options.draws * options.chains if options.draws else usual, options.ensemble)
+
+
+def _independent_moments(
+    problem: Problem, draws: Draws, watchers: Iterable[Watcher], tick: Tick
+) -> Moments:
+    """More are drawn for as long as the two halves disagree."""
+    pooling = _pooling(problem)
+    count = _independent_draws(problem)
+    while True:
+        for state in draws.extend(count - draws.count, problem.sampling.ensemble - draws.count):
+            for watch in watchers:
+                watch(state)
+            tick()
+        moments = _moments(problem, pooling, draws.mean, draws.halves, draws)
+        is_enough = moments.effective_draws >= ENOUGH_DRAWS
+        if is_enough or problem.sampling.draws or count >= _MOST_DRAWS:
+            return moments
+        count = min(count + (count + 1) // 4 * 2, _MOST_DRAWS)
+
+
+def _chain_moments(
+    problem: Problem,
+    route: Route,
+    imputer: Imputer,
+    rng: np.random.Generator,
+    watchers: Iterable[Watcher],
+    tick: Tick,
+) -> Moments:
+    assert route.step
+    chains = problem.sampling.chains
+    halves = [Sums(route.start.drawn["y_filled"]) for _ in range(2)]
+    watched = np.random.default_rng(0).permutation(np.flatnonzero(problem.wanted))[:_WATCHED_CELLS]
+    total = chains * route.draws
+    noise = np.zeros(())
+    links = MeanLinks()
+    traces = []
+    for chain in range(chains):
+        states = run_chain(
+            route.step, route.start, imputer, rng, route.warmup, tick, problem.sampling.ensemble > 0
+        )
+        for number, state in enumerate(itertools.islice(states, route.draws), chain * route.draws):
+            halves[2 * number >= total].add(state.drawn["y_filled"])
+            traces.append(np.asarray(state.drawn["y_filled"]).ravel()[watched])
+            noise = noise + (np.asarray(state.info.white) / total if state.info else 0)
+            links.add(state.links)
+            for watch in watchers:
+                watch(state)
+
+    mean = np.average([half.mean() for half in halves], 0, [half.count for half in halves])
+    rest = dataclasses.replace(state, links=links.result())
+    at_rest = Draws(pulled(rest.law(imputer), rest.drawn, rng), rest, imputer, rng)
+    if state.info:
+        affordable = _SIMULATED_CELLS / problem.y.size
+        list(at_rest.extend(int(np.clip(affordable, _FEWEST_SIMULATIONS, _MOST_SIMULATIONS))))
+        # The noise has mean zero, so the response to its average is a control variate: at fixed
+        # parameters it is exactly the Monte Carlo error of the mean.
+        [(moved, _)] = imputer.solve(at_rest.law, at_rest.state.drawn, [noise.astype(np.float32)])
+        mean -= np.asarray(moved["y_filled"]) - at_rest.mean
+
+    # How far a draw lies beyond a bound mixes slowly, and changes nothing that is reported.
+    bounds = problem.flaws.bounds or (-np.inf, np.inf)
+    lower, upper = (np.broadcast_to(b, problem.y.shape).ravel()[watched] for b in bounds)
+    effective, r_hat = _mixing(
+        np.clip(traces, lower, upper).reshape(chains, route.draws, len(watched))
+    )
+    moments = _moments(problem, _pooling(problem), mean, halves, at_rest)
+    return dataclasses.replace(moments, last=state, effective_draws=effective, r_hat=r_hat)
+
+
+def find_moments(
+    problem: Problem,
+    route: Route,
+    imputer: Imputer,
+    rng: np.random.Generator,
+    watchers: Iterable[Watcher],
+    tick: Tick,
+    *,
+    rough: float = 0.0,
+) -> Moments:
+    if route.step:
+        return _chain_moments(problem, route, imputer, rng, watchers, tick)
+    draws = Draws(route.start.law(imputer), route.start, imputer, rng, rough)
+    return _independent_moments(problem, draws, watchers, tick)

@@ -1,0 +1,112 @@
+"""Calibrating the spread by cross-validation: of single cells, and of holes that were held out."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from ..geometry import Cells, Geometry, Lattice
+from ..holdout import Holes, effective_count
+from .variances import PerCell, Pool, agreed_ratios, pooled_ratios
+
+# The cells in a wide and in a narrow window, and how many the model's own spread counts for.
+_WINDOWS = (361, 200), (25, 6)
+# An error of seven standard deviations counts as no more than that.
+_LARGEST_RATIO = 50
+_FEWEST_HOLES = 4
+# The radius of a region, as a share of the image's side.
+_REGION = 1 / 16
+
+
+def _over(axis: int | tuple[int, ...] | None, prior_cells: float) -> Pool:
+    return Pool(partial(np.sum, axis=axis, keepdims=True), prior_cells)
+
+
+def _groups(geometry: Geometry, ndim: int, prior_cells: float) -> Iterator[Pool]:
+    """Each layer, and each station."""
+    for axis in geometry.layer_axes:
+        yield _over(tuple(set(range(ndim)) - {axis}), prior_cells)
+    if geometry.is_stack and not geometry.image_axes and len(geometry.layer_axes) < ndim - 1:
+        yield _over(0, prior_cells)
+
+
+def _regions(geometry: Geometry, shape: tuple[int, ...], prior_cells: float) -> Iterator[Pool]:
+    """Parts of a single image, over all its layers.
+
+    In a stack each site has a roughness of its own, and a series has too few holes.
+    """
+    if len(axes := geometry.near_axes) == 1 or geometry.is_stack:
+        return
+    radius = round(_REGION * np.prod(np.take(shape, axes)) ** (1 / len(axes)))
+    others = tuple(set(range(len(shape))) - set(axes))
+
+    def total(values: Lattice) -> Lattice:
+        return geometry.nearby(values.sum(others, keepdims=True), radius)
+
+    yield Pool(total, prior_cells)
+
+
+def roughness(
+    geometry: Geometry, seen: Cells, squares: tuple[Lattice, ...], is_borrowed: bool
+) -> Lattice:
+    """How the leave-one-out errors near each cell compare with the model's, as a variance ratio.
+
+    Only a model that was fitted to other data can be wrong about their overall size.
+    """
+    pools = [_over(None, 10)] * is_borrowed
+    if not geometry.is_by_site:
+        pools += _groups(geometry, seen.ndim, 10)
+    if geometry.is_stack and (len(geometry.image_axes) > 1 or geometry.is_by_site):
+        pools += [_over(0, 10), _over(tuple(range(1, seen.ndim)), 10)]
+    for cells, prior_cells in _WINDOWS:
+        radius = max(1, int(cells ** (1 / len(geometry.near_axes)) / 2))
+        pools.append(Pool(partial(geometry.nearby, radius=radius), prior_cells))
+    return pooled_ratios(pools, seen, *squares)
+
+
+def _tamed(ratios: PerCell, holes: np.ndarray) -> PerCell:
+    """The worst hole counts only as much as the second worst, and a spike is cut short."""
+    means = np.bincount(holes, ratios) / np.maximum(np.bincount(holes), 1)
+    ratios = ratios * np.minimum(1, np.sort(means)[-2:][0] / np.maximum(means, 1e-300))[holes]
+    return np.minimum(ratios, _LARGEST_RATIO * ratios.mean())
+
+
+def _jackknife(ratios: PerCell, holes: np.ndarray) -> float:
+    """The squared error of the log of their mean, from leaving out each hole in turn."""
+    excess = np.bincount(holes, ratios / (ratios.mean() + 1e-300) - 1)
+    return float(np.sum((excess / (len(holes) - np.bincount(holes))) ** 2))
+
+
+def _shrunk(excess: np.ndarray, squared_error: float, holes: np.ndarray) -> np.ndarray:
+    """The log of a variance ratio, of which chance alone mostly leaves nothing.
+
+    To narrow, each hole counts as only one observation: holes that all missed the rare bad
+    stretches agree with each other, and fool the jackknife.
+    """
+    errors = np.maximum(squared_error, np.where(excess < 0, 2 / effective_count(holes), 0))
+    return excess * np.maximum(1 - 2 * errors / np.maximum(excess**2, 1e-300), 0)
+
+
+def calibrate(geometry: Geometry, holes: Holes, squares: Lattice, roughness: Lattice) -> Lattice:
+    """How much more variance holes have than single cells suggest, by layer, station and region.
+
+    The `squares` are the held-out cells' errors over their variances, and `roughness` is without
+    those cells.
+    """
+    hidden = holes > 0
+    if len(np.unique(numbers := holes[hidden])) < _FEWEST_HOLES:
+        return np.ones(holes.shape)
+    ratios = _tamed((squares / roughness)[hidden], numbers)
+    # Shrink towards the roughness or towards the model, whichever is wider. Single cells may be
+    # easy to predict where holes are not.
+    anchors = np.array([0, -np.log(roughness[hidden].mean())])
+    excess = np.log(ratios.mean() + 1e-300) - anchors
+    level = np.exp(np.max(anchors + _shrunk(excess, _jackknife(ratios, numbers), numbers)))
+
+    actual = np.ones(holes.shape)
+    actual[hidden] = ratios / (ratios.mean() + 1e-300)
+    halves = [(hidden & (holes % 2 == parity), actual) for parity in (0, 1)]
+    if not all(own.any() for own, _ in halves):
+        return np.full(holes.shape, level)
+    pools = [*_groups(geometry, holes.ndim, 15), *_regions(geometry, holes.shape, 15)]
+    return level * agreed_ratios(pools, halves)[0]

@@ -1,0 +1,1 @@
+"""Conjugate gradients, and what makes them fast."""

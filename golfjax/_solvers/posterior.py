@@ -1,0 +1,255 @@
+"""A GOLF process conditioned on a field with gaps."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from .._core.covariance import Covariance, Field
+from .._core.factors import Inputs, Series
+from .._core.loadings import Loadings
+from .._core.pytree import is_concrete, pytree, static
+from .._core.signal import assemble, conditional_factors
+from .batches import batch_width, together
+from .choice import choose_route
+from .iterative.cg import Goal, SolveReport
+from .iterative.solver import System, Tether, joint_step
+from .laplace import quadrature
+from .measurement import Pull
+
+
+@pytree
+class Target:
+    """Where to predict. Without `inputs` it is the lattice of the data."""
+
+    inputs: Inputs | None
+    mean: Float[Array, "#new *#sites"]
+    scale: Float[Array, "#new *#sites"]
+    trend_basis: Float[Array, "new terms"] | None
+    loadings: Loadings
+
+
+@pytree
+class Posterior:
+    """What `GOLF.condition` returns. A solve that does not converge gives NaN, never a guess.
+
+    With `noise=True` the methods describe what would have been observed, so observed cells
+    keep their values, unless they have a stated error. With `noise=False` they describe the
+    signal under the noise.
+    """
+
+    _system: System
+    _data: Field
+    _seen: Bool[Array, "steps *sites"]
+    _mean: Float[Array, "#steps *#sites"]
+    _residual: Field
+    _pull: Pull | None  # on the residual
+    _target: Target
+    report: SolveReport
+    _goal: Goal
+    _likelihood: Callable | None = static(default=None)
+
+    def __repr__(self) -> str:
+        shape = " x ".join(map(str, self._data.shape))
+        target = self._target
+        text = f"Posterior of {shape} cells"
+        if is_concrete(self._seen):
+            text += f", {np.sum(~np.asarray(self._seen)):,} of them missing"
+        if target.inputs is not None:
+            new = " x ".join(map(str, (len(target.inputs), *target.loadings.sites)))
+            text += f", at {new} new cells"
+        return f"<{text}>"
+
+    @property
+    def _covariance(self) -> Covariance:
+        return self._system.covariance
+
+    def at(
+        self,
+        inputs: ArrayLike,
+        *,
+        mean: ArrayLike | None = None,
+        scale: ArrayLike | None = None,
+        trend_basis: ArrayLike | None = None,
+        loadings: ArrayLike | Sequence[ArrayLike] | None = None,
+    ) -> "Posterior":
+        """The same posterior at new inputs: between steps, beyond them, in any order.
+
+        For new sites, pass their rows from `loadings_at`, one matrix for each site axis. A mean,
+        scale or trend basis must be given again if it varies along whatever is new.
+        """
+        self._covariance.refuse_links("predictions at new inputs")
+        dtype = self._residual.dtype
+        known = self._covariance.inputs.values
+        new = jnp.asarray(inputs, dtype)
+        new = new[:, None] if new.ndim == 1 else new
+        if new.ndim != 2 or new.shape[1] != known.shape[1]:
+            raise ValueError(f"New inputs must have shape (n, {known.shape[1]}), not {new.shape}.")
+
+        rows = self._target.loadings if loadings is None else self._rows(loadings)
+
+        def resolve(name: str, given: ArrayLike | None) -> Array | None:
+            old = getattr(self._target, name)
+            if given is not None:
+                return jnp.array(given, dtype, ndmin=0 if old is None else old.ndim)
+            if old is not None and len(old) > 1:
+                raise ValueError(f"The {name} varies along the inputs. Pass `{name}=` to `at`.")
+            if old is not None and loadings is not None and old.size > 1:
+                raise ValueError(f"The {name} varies among the sites. Pass `{name}=` to `at`.")
+            return old
+
+        given = {"mean": mean, "scale": scale, "trend_basis": trend_basis}
+        target = Target(new, *(resolve(*item) for item in given.items()), rows)  # type: ignore[arg-type,call-arg]
+        return dataclasses.replace(self, _target=target)
+
+    def _rows(self, given: ArrayLike | Sequence[ArrayLike]) -> Loadings:
+        listed = given if isinstance(given, Sequence) else [given]
+        rows = Loadings(tuple(jnp.asarray(matrix, self._residual.dtype) for matrix in listed))
+        ranks = self._covariance.loadings.ranks
+        if any(matrix.ndim != 2 for matrix in rows.matrices) or rows.ranks != ranks:
+            raise ValueError(
+                f"The new loadings have shapes {[m.shape for m in rows.matrices]}, but the process "
+                f"has the ranks {ranks}. Give `loadings_at` the same rank as `eigen_loadings`."
+            )
+        if self._covariance.trend_basis is not None:
+            raise ValueError(
+                "Each site has a trend of its own, of which the data say nothing at a new site. "
+                "Put the trend in `mean`, with coefficients that the sites share."
+            )
+        return rows
+
+    def leave_one_out(self) -> tuple[Field, Field]:
+        """The exact mean and standard deviation of each observation, given all the others.
+
+        Both are NaN in the gaps. With a `likelihood`, they are those of Laplace's approximation.
+        """
+        weight = jnp.zeros_like(self._data) if self._pull is None else self._pull.weight
+        own = (weight > 0) / jnp.where(weight > 0, weight, 1)
+        route = choose_route(self._covariance, self._system.missing)
+        errors, variance = route.leave_one_out(
+            self._covariance, self._data - self._mean, self._seen, own
+        )
+        if self._likelihood is None:
+            return self._data - errors, jnp.sqrt(variance)
+        weights, fields = quadrature(self._data - errors, variance - own)
+        laws = [self._likelihood(jnp.where(self._seen, field, self._mean)) for field in fields]
+        mean = sum(w * law.mean for w, law in zip(weights, laws, strict=True))
+        spread = sum(
+            w * (law.variance + (law.mean - mean) ** 2)
+            for w, law in zip(weights, laws, strict=True)
+        )
+        return jnp.where(self._seen, mean, jnp.nan), jnp.where(
+            self._seen, jnp.sqrt(spread), jnp.nan
+        )
+
+    def mean(self, *, noise: bool = True) -> Field:
+        """The exact conditional mean."""
+        return self._predict(self._residual, noise)
+
+    def sample(
+        self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = (), *, noise: bool = True
+    ) -> Float[Array, "..."]:
+        """Exact joint draws."""
+        return self._draws(key, sample_shape, lambda r, keys: self._predict(r, noise, *keys))
+
+    @partial(jax.jit, static_argnames=("draws", "noise"))
+    def std(self, key: PRNGKeyArray, *, draws: int = 400, noise: bool = True) -> Field:
+        """The standard deviation. The part owed to gaps and trends is estimated from draws."""
+        covariance = self._covariance
+        target = self._target
+        centre = self.mean(noise=noise)
+
+        def square(key: PRNGKeyArray) -> Field:
+            gap_key, trend_key = jax.random.split(key)
+            return (self._predict(self._complete(gap_key), noise, trend_key) - centre) ** 2
+
+        def add(total: Field, batch: tuple[PRNGKeyArray, Array]) -> tuple[Field, None]:
+            return total + jnp.tensordot(batch[1], together(square, batch[0]), 1), None
+
+        keys = self._batches(jax.random.split(key, draws))
+        is_counted = (jnp.arange(keys.shape[0] * keys.shape[1]) < draws).reshape(keys.shape[:2])
+        weights = is_counted.astype(centre.dtype)
+        squares = jax.lax.scan(add, jnp.zeros_like(centre), (keys, weights))[0]
+        if noise and target.inputs is None:
+            return jnp.sqrt(squares / draws)
+        factors = covariance.process.posterior_variance(covariance.noise_variance, target.inputs)
+        exact = target.loadings.expand_variances(factors) + noise * covariance.noise_variance
+        return jnp.sqrt(squares / draws + target.scale**2 * exact)
+
+    def factor_mean(self) -> Series:
+        """The conditional mean of the factors, of shape (steps, *ranks)."""
+        self._covariance.refuse_links("factors apart from its noise")
+        return conditional_factors(self._covariance, self._residual, new=self._target.inputs)[0]
+
+    def sample_factors(
+        self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()
+    ) -> Float[Array, "..."]:
+        """Exact joint draws of the factors."""
+        self._covariance.refuse_links("factors apart from its noise")
+
+        def draw(residual: Field, keys: PRNGKeyArray) -> Series:
+            new = self._target.inputs
+            return conditional_factors(self._covariance, residual, keys[0], keys[1], new)[0]
+
+        return self._draws(key, sample_shape, draw)
+
+    def sample_trend(
+        self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()
+    ) -> Float[Array, "..."]:
+        """Exact draws of the coefficients on `trend_basis`, each of shape (terms, *sites)."""
+        if self._covariance.trend_basis is None:
+            raise ValueError("The process has no trend. Build it with `trend_basis=`.")
+        return self._draws(
+            key, sample_shape, lambda r, keys: self._covariance.trend_coefficients(r, keys[0])
+        )
+
+    def _batches(self, keys: PRNGKeyArray) -> PRNGKeyArray:
+        """In rows of one width. The last is filled up from the first."""
+        width = batch_width(self._residual.shape, len(keys))
+        rows = math.ceil(len(keys) / width)
+        return keys[np.resize(np.arange(len(keys)), (rows, width))]
+
+    def _draws(self, key: PRNGKeyArray, shape: tuple[int, ...], finish: Callable) -> Array:
+        def draw(keys: PRNGKeyArray) -> Array:
+            return finish(self._complete(keys[0]), keys[1:])
+
+        count = math.prod(shape)
+        draws = jax.lax.map(
+            partial(together, draw), self._batches(jax.random.split(key, (count, 4)))
+        )
+        return jax.lax.collapse(draws, 0, 2)[:count].reshape(shape + draws.shape[2:])
+
+    def _complete(self, key: PRNGKeyArray) -> Field:
+        residual = self._residual
+        tether = None
+        if self._pull is not None:
+            white = jax.random.normal(jax.random.fold_in(key, 1), residual.shape, residual.dtype)
+            tether = Tether(self._pull.weight, self._pull.force(residual, white))
+        white = jax.random.normal(key, residual.shape, residual.dtype)
+        step = joint_step(self._system, residual, white, self._goal, None, tether)
+        return jnp.where(step.report.converged, residual + step.cells, jnp.nan)
+
+    def _predict(
+        self,
+        residual: Field,
+        noise: bool,
+        trend_key: PRNGKeyArray | None = None,
+        factor_key: PRNGKeyArray | None = None,
+        noise_key: PRNGKeyArray | None = None,
+    ) -> Field:
+        """The prediction given a complete residual. Each part with no key is at its mean."""
+        covariance = self._covariance
+        target = self._target
+        if noise and target.inputs is None:
+            return jnp.where(self._system.missing, target.mean + residual, self._data)
+        covariance.refuse_links("signal apart from its noise")
+        parts = conditional_factors(covariance, residual, trend_key, factor_key, target.inputs)
+        there = dataclasses.replace(
+            covariance, loadings=target.loadings, scale=target.scale, trend_basis=target.trend_basis
+        )
+        return target.mean + assemble(there, parts, noise_key if noise else None)
