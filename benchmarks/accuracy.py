@@ -28,29 +28,29 @@ _ERRORS = "rmse", "crps", "interval score"
 _COVERAGES = tuple(f"coverage {level}" for level in scoring.LEVELS)
 
 
-def _scores(name: str, given: argparse.Namespace, python: str | None, options: dict) -> Scores:
-    """In a process of its own, where all the masks share their compiled programs."""
+def _write_masked(name: str, given: argparse.Namespace, folder: Path) -> Path:
     data = load_input(name, given.data, given.quick)
     masks = [hidden_cells(name, data, number) for number in range(given.masks)]
-    selectors = {"var": VARIABLES[name], "mask": "mask" if "mask" in data else None}
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "masked.nc")
-        data.assign(hidden=xr.concat(masks, "trial")).to_netcdf(path)
-        run = run_python(["-P", scoring.__file__, path, json.dumps(selectors | options)], python)
-    return [json.loads(line) for line in run.printed.splitlines() if line.startswith("{")]
+    path = folder / f"{name}.nc"
+    data.assign(hidden=xr.concat(masks, "trial")).to_netcdf(path)
+    return path
 
 
 def _all_scores(given: argparse.Namespace, python: str | None, options: dict) -> dict[str, Scores]:
-    def attempt(name: str) -> Scores:
-        try:
-            return _scores(name, given, python, options)
-        except FileNotFoundError as error:
-            print(f"Skipped: {error}", file=sys.stderr)
-            return []
+    def scores(path: Path) -> Scores:
+        """In a process of its own, where all the masks share their compiled programs."""
+        chosen = json.dumps({"var": VARIABLES[path.stem]} | options)
+        printed = run_python(["-P", scoring.__file__, path, chosen], python).printed
+        return [json.loads(line) for line in printed.splitlines() if line.startswith("{")]
 
-    with ThreadPoolExecutor(given.processes) as pool:
-        found = dict(zip(given.sets, pool.map(attempt, given.sets), strict=True))
-    return {name: scores for name, scores in found.items() if scores}
+    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(given.processes) as pool:
+        paths = {}
+        for name in given.sets:
+            try:
+                paths[name] = _write_masked(name, given, Path(folder))
+            except FileNotFoundError as error:
+                print(f"Skipped: {error}", file=sys.stderr)
+        return dict(zip(paths, pool.map(scores, paths.values()), strict=True))
 
 
 def _column(scores: Scores, key: str) -> np.ndarray:

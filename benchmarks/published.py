@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 
 import golfjax
-from golfjax._estimator.scene import arrange
 from golfjax._estimator.structure.baseline import scene_season
 from golfjax._filling.interpret.observations import interpret, open_input
 from golfjax._filling.options import Options
+from golfjax._filling.plan.arrange import arrange
 from golfjax._filling.process import tune_cpu
 from golfjax._filling.read.source import read
 from golfjax._filling.validation.interpolation import interpolations, seasonal_average

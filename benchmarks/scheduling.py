@@ -14,8 +14,8 @@ import numpy as np
 import xarray as xr
 
 from golfjax._filling.assemble.summary import Report
-from golfjax._filling.fill import run_stages
 from golfjax._filling.options import Options
+from golfjax._filling.stages import run_stages
 from golfjax._filling.tiles import dimensions, stages
 from golfjax._filling.tiles.checkpoints import Checkpoint, digest
 from golfjax._filling.tiles.tasks import Context, Filling

@@ -66,7 +66,7 @@ def main() -> None:
     path, options = sys.argv[1:]
     data = xr.load_dataset(path)
     for number, hidden in enumerate(data["hidden"]):
-        seeded = {"seed": number} | json.loads(options)
+        seeded = {"seed": number, "mask": "mask" if "mask" in data else None} | json.loads(options)
         print(json.dumps(score(data.drop_vars("hidden"), hidden, seeded)), flush=True)
 
 

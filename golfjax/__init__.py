@@ -5,6 +5,7 @@ from ._core.kernels import Constant, Cycle, Gaussian, Kernel, Matern12, Matern32
 from ._core.loadings import eigen_loadings, loadings_at
 from ._filling.assemble.dataset import VERSION as __version__
 from ._filling.fill import fill
+from ._filling.fitted import Fit, fit
 from ._filling.validation.validate import validate
 from ._inference.arviz import sample_stats, to_arviz
 from ._inference.blocks.draws import FactorDraw, JointDraw
@@ -12,8 +13,7 @@ from ._inference.blocks.metropolis import FactorMetropolis, Metropolis
 from ._inference.blocks.noise import NoiseVariance
 from ._inference.convergence import ConvergenceWarning
 from ._inference.distribution import GOLF
-from ._inference.map.fit import fit_map
-from ._inference.map.search import MapFit
+from ._inference.map.fit import MapFit, fit_map
 from ._inference.observe import observe
 from ._solvers.posterior import Posterior
 
@@ -24,6 +24,7 @@ __all__ = [
     "Cycle",
     "FactorDraw",
     "FactorMetropolis",
+    "Fit",
     "Gaussian",
     "JointDraw",
     "Kernel",
@@ -38,6 +39,7 @@ __all__ = [
     "__version__",
     "eigen_loadings",
     "fill",
+    "fit",
     "fit_map",
     "loadings_at",
     "models",

@@ -1,7 +1,9 @@
 """The covariance of a GOLF process on a complete lattice."""
 
+import dataclasses
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +37,17 @@ def through_factors(
     return loadings.expand(inside(factors) - outside(factors)) + outside(field)
 
 
+class Outline(NamedTuple):
+    """The sizes that decide what a covariance costs. The `order` of a factor's state is 0 if it
+    needs dense algebra, and `terms` are those of each site's trend."""
+
+    shape: tuple[int, ...]
+    ranks: tuple[int, ...]
+    order: int
+    terms: int = 0
+    has_links: bool = False
+
+
 @pytree
 class Precision:
     """The inverse of a `Covariance`, factorised once for many products."""
@@ -57,7 +70,7 @@ class Precision:
         solves = self.solve_factors, self.complement.solve
         return through_factors(self.loadings, *solves, field / self.scale) / self.scale
 
-    def force(self, field: Field, white: Field) -> Field:
+    def score(self, field: Field, white: Field) -> Field:
         """w - Q field, where w is a draw from N(0, Q) if `white` is standard normal.
 
         With Q = R'R that is R'(white - R field), which costs no more than one product.
@@ -109,10 +122,22 @@ class Covariance:
         return 0 if self.trend_basis is None else self.trend_basis.shape[1]
 
     @property
+    def has_state_space(self) -> bool:
+        return self.inputs.ordered and self.kernel.has_state_space
+
+    def outline(self) -> Outline:
+        order = self.kernel.order if self.has_state_space else 0
+        return Outline(self.shape, self.loadings.ranks, order, self.terms, self.links is not None)
+
+    def unpadded(self) -> "Covariance":
+        """With any steps that pad the shape as ordinary ones."""
+        return dataclasses.replace(self, inputs=dataclasses.replace(self.inputs, present=None))
+
+    @property
     def process(self) -> Process:
         ranks = self.loadings.ranks
         parallel = self.parallel
-        if not (self.inputs.ordered and self.kernel.has_state_space):
+        if not self.has_state_space:
             return DenseProcess(self.kernel, self.inputs, ranks)
         if parallel is None:
             parallel = prefers_parallel(len(self.inputs), math.prod(ranks))

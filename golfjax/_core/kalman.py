@@ -8,33 +8,33 @@ from jaxtyping import Array, PRNGKeyArray
 
 from . import small
 from .factors import LOG_TWO_PI, Factors, Inputs, PerFactor, Process, Series
-from .kernels import Kernel, StateSpace
-from .points import Points
+from .kernels import Dynamics, Kernel
+from .points import Points, merged
 from .pytree import pytree, static
 from .scans import LinearStep, linear_scan, parallel_covariances, scan
 from .small import Matrix, Vector
 
 
-def _observe(space: StateSpace, covariance: Matrix, noise_variance: Array) -> tuple[Vector, Array]:
+def _observe(space: Dynamics, covariance: Matrix, noise_variance: Array) -> tuple[Vector, Array]:
     """The state's covariance with an observation, and that observation's variance."""
     cross = space.read_columns(covariance)
     # The floor is reached only by rounding, in float32 with a tiny nugget.
     return cross, jnp.maximum(space.read(cross), 0) + noise_variance
 
 
-def _advance(space: StateSpace, covariance: Matrix, cross: Vector, variance: Array) -> Matrix:
+def _advance(space: Dynamics, covariance: Matrix, cross: Vector, variance: Array) -> Matrix:
     weights = [entry / variance for entry in cross]
     filtered = small.symmetric(len(cross), lambda i, j: covariance[i][j] - weights[i] * cross[j])
     return small.upper(small.sandwich(space.transition, filtered, space.noise))
 
 
-def _first_covariance(space: StateSpace, like: Series) -> Matrix:
+def _first_covariance(space: Dynamics, like: Series) -> Matrix:
     zero = jnp.zeros_like(like[0])
-    size = len(space.stationary)
-    return small.upper(small.build(size, lambda i, j: small.total((zero, space.stationary[i][j]))))
+    size = len(space.initial)
+    return small.upper(small.build(size, lambda i, j: small.total((zero, space.initial[i][j]))))
 
 
-def _add_to_outputs(space: StateSpace, state: Vector, value: Array) -> Vector:
+def _add_to_outputs(space: Dynamics, state: Vector, value: Array) -> Vector:
     return tuple(x + value if i in space.outputs else x for i, x in enumerate(state))
 
 
@@ -42,13 +42,13 @@ def _add_to_outputs(space: StateSpace, state: Vector, value: Array) -> Vector:
 class KalmanFactors(Factors):
     """The filter's gains, which do not depend on the data and serve any number of solves."""
 
-    space: StateSpace
+    space: Dynamics
     gain: Vector
     variance: Series
     parallel: bool = static()
 
     def _run(self, step: LinearStep, values: Series, reverse: bool = False) -> Series:
-        moves = StateSpace(self.space.transition, (), (), self.space.outputs)
+        moves = Dynamics(self.space.transition, (), (), self.space.outputs)
         parameters = moves, self.gain
         return linear_scan(
             step, len(self.gain), parameters, values, parallel=self.parallel, reverse=reverse
@@ -99,8 +99,8 @@ class KalmanProcess(Process):
     shape: tuple[int, ...] = static()
     parallel: bool = static()
 
-    def _space(self, spacing: Array) -> StateSpace:
-        return self.kernel.state_space(self._column(spacing))
+    def _space(self, spacing: Array) -> Dynamics:
+        return self.kernel.dynamics(self._column(spacing))
 
     def _column(self, per_step: Array) -> Array:
         return per_step.reshape((-1,) + (1,) * len(self.shape))
@@ -108,22 +108,19 @@ class KalmanProcess(Process):
     def _zeros(self, steps: int) -> Series:
         return jnp.zeros((steps, *self.shape), self.inputs.spacing.dtype)
 
-    def _merge(self, new: Inputs | None) -> tuple[StateSpace, Series, Any, Any]:
+    def _merge(self, new: Inputs | None) -> tuple[Dynamics, Series, Any, Any]:
         """The model on the inputs and `new` together: its zeros, and where each set went."""
-        steps = len(self.inputs)
         if new is None:
-            return self._space(self.inputs.spacing), self._zeros(steps), slice(None), slice(None)
-        values = jnp.concatenate([self.inputs.values[:, 0], new[:, 0]])
-        order = jnp.argsort(values)
-        place = jnp.argsort(order)
-        space = self._space(jnp.diff(values[order], append=values.max(keepdims=True)))
-        return space, self._zeros(len(values)), place[:steps], place[steps:]
+            zeros = self._zeros(len(self.inputs))
+            return self._space(self.inputs.spacing), zeros, slice(None), slice(None)
+        inputs, old_places, new_places = merged(self.inputs, new)
+        return self._space(inputs.spacing), self._zeros(len(inputs)), old_places, new_places
 
-    def _filter(self, space: StateSpace, noise: Array, like: Series) -> tuple[Vector, Series]:
+    def _filter(self, space: Dynamics, noise: Array, like: Series) -> tuple[Vector, Series]:
         if self.parallel:
             return _observe(space, parallel_covariances(space, like + noise), noise)
 
-        def step(half: Matrix, inputs: tuple[StateSpace, Array]) -> tuple[Matrix, Any]:
+        def step(half: Matrix, inputs: tuple[Dynamics, Array]) -> tuple[Matrix, Any]:
             covariance = small.mirror(half)
             observed = _observe(inputs[0], covariance, inputs[1])
             return _advance(inputs[0], covariance, *observed), observed
@@ -168,13 +165,13 @@ class KalmanProcess(Process):
         space, zeros, old_places, new_places = self._merge(new)
         weights = zeros.at[old_places].set(weights)
 
-        def from_the_past(state: Vector, space: StateSpace, weight: Array) -> tuple[Vector, Array]:
-            state = small.add_scaled(state, weight, space.read_columns(space.stationary))
+        def from_the_past(state: Vector, space: Dynamics, weight: Array) -> tuple[Vector, Array]:
+            state = small.add_scaled(state, weight, space.read_columns(space.initial))
             return small.apply(space.transition, state), space.read(state)
 
-        def from_the_future(state: Vector, space: StateSpace, weight: Array) -> Any:
+        def from_the_future(state: Vector, space: Dynamics, weight: Array) -> Any:
             state = small.apply(small.transpose(space.transition), state)
-            value = small.dot(space.read_columns(space.stationary), state)
+            value = small.dot(space.read_columns(space.initial), state)
             return _add_to_outputs(space, state, weight), value
 
         problem = len(space.noise), space, weights
@@ -186,7 +183,7 @@ class KalmanProcess(Process):
         space, zeros, old_places, new_places = self._merge(new)
         size = len(space.noise)
         white = jax.random.normal(key, (size, len(zeros) + 1, *self.shape), zeros.dtype)
-        start = small.apply(small.cholesky(space.stationary), tuple(white[:, -1]))
+        start = small.apply(small.cholesky(space.initial), tuple(white[:, -1]))
         shocks = small.apply(small.cholesky(space.noise), tuple(white[:, :-1]))
         first_step = zeros.at[0].set(1)
 

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -16,12 +17,15 @@ _FAR = 80.0
 
 
 @pytree
-class StateSpace:
-    """state[t + 1] = transition[t] @ state[t] + N(0, noise[t]); the outputs sum to the factor."""
+class Dynamics:
+    """state[t + 1] = transition[t] @ state[t] + N(0, noise[t]), from state[0] ~ N(0, initial).
+
+    The `outputs` of the state sum to the factor.
+    """
 
     transition: Matrix
     noise: Matrix
-    stationary: Matrix
+    initial: Matrix
     outputs: tuple[int, ...] = static()
 
     def read(self, vector: Vector) -> Array:
@@ -38,11 +42,16 @@ class Kernel:
     def has_state_space(self) -> bool:
         return True
 
+    @property
+    def order(self) -> int:
+        """The size of the state."""
+        return len(jax.eval_shape(lambda kernel: kernel.dynamics(jnp.ones(())), self).noise)
+
     def covariance(self, offsets: Float[Array, "dimensions ..."]) -> Float[Array, "..."]:
         """The covariance of points `offsets` apart, broadcast against the parameters."""
         raise NotImplementedError
 
-    def state_space(self, spacing: Float[Array, "..."]) -> StateSpace:
+    def dynamics(self, spacing: Float[Array, "..."]) -> Dynamics:
         raise NotImplementedError
 
     def __add__(self, other: "Kernel") -> "Kernel":
@@ -103,7 +112,7 @@ class _Matern(Kernel):
         z = self._scaled(_distance(offsets))
         return jnp.exp(-z) * sum(c * z**k for k, c in enumerate(self._polynomial)) * self.variance
 
-    def state_space(self, spacing: Float[Array, "..."]) -> StateSpace:
+    def dynamics(self, spacing: Float[Array, "..."]) -> Dynamics:
         # The state is white noise after each of a chain of equal first-order filters. In this
         # basis the transition is triangular, the stationary covariance is free of the range,
         # and each entry of the noise is one incomplete gamma function, so nothing cancels.
@@ -118,10 +127,10 @@ class _Matern(Kernel):
             top = size - 1
             return self.variance * (math.comb(a + b, a) * 2 ** (i + j) / math.comb(2 * top, top))
 
-        return StateSpace(
+        return Dynamics(
             transition=small.build(size, lambda i, j: decay[j - i] if i <= j else None),
             noise=small.symmetric(size, lambda i, j: gammas[-1 - i - j] * stationary(i, j)),
-            stationary=small.symmetric(size, stationary),
+            initial=small.symmetric(size, stationary),
             outputs=(0,),
         )
 
@@ -172,8 +181,8 @@ class Constant(Kernel):
     def covariance(self, offsets: Float[Array, "dimensions ..."]) -> Float[Array, "..."]:
         return jnp.ones_like(offsets[0]) * self.variance
 
-    def state_space(self, spacing: Float[Array, "..."]) -> StateSpace:
-        return StateSpace(((1.0,),), ((None,),), ((self.variance,),), outputs=(0,))
+    def dynamics(self, spacing: Float[Array, "..."]) -> Dynamics:
+        return Dynamics(((1.0,),), ((None,),), ((self.variance,),), outputs=(0,))
 
 
 @pytree
@@ -188,16 +197,16 @@ class Cycle(Kernel):
         wave = jnp.cos(2 * math.pi * offsets[0] / self.period)
         return wave * Matern12(self.range, self.variance).covariance(offsets)
 
-    def state_space(self, spacing: Float[Array, "..."]) -> StateSpace:
-        envelope = Matern12(self.range, self.variance).state_space(spacing)
+    def dynamics(self, spacing: Float[Array, "..."]) -> Dynamics:
+        envelope = Matern12(self.range, self.variance).dynamics(spacing)
         angle = 2 * math.pi * spacing / self.period
         decay = envelope.transition[0][0]
         cos = decay * jnp.cos(angle)
         sin = decay * jnp.sin(angle)
-        return StateSpace(
+        return Dynamics(
             transition=((cos, sin), (-sin, cos)),
             noise=small.block_diagonal([envelope.noise] * 2),
-            stationary=small.block_diagonal([envelope.stationary] * 2),
+            initial=small.block_diagonal([envelope.initial] * 2),
             outputs=(0,),
         )
 
@@ -219,17 +228,17 @@ class Sum(Kernel):
     def covariance(self, offsets: Float[Array, "dimensions ..."]) -> Float[Array, "..."]:
         return small.total(term.covariance(offsets) for term in self.terms)
 
-    def state_space(self, spacing: Float[Array, "..."]) -> StateSpace:
-        spaces = [term.state_space(spacing) for term in self.terms]
+    def dynamics(self, spacing: Float[Array, "..."]) -> Dynamics:
+        spaces = [term.dynamics(spacing) for term in self.terms]
         outputs: list[int] = []
         start = 0
         for space in spaces:
             outputs += [start + i for i in space.outputs]
             start += len(space.transition)
-        return StateSpace(
+        return Dynamics(
             small.block_diagonal([space.transition for space in spaces]),
             small.block_diagonal([space.noise for space in spaces]),
-            small.block_diagonal([space.stationary for space in spaces]),
+            small.block_diagonal([space.initial for space in spaces]),
             tuple(outputs),
         )
 
@@ -257,18 +266,18 @@ class Times(Kernel):
     def covariance(self, offsets: Float[Array, "dimensions ..."]) -> Float[Array, "..."]:
         return self.first.covariance(offsets) * self.second.covariance(offsets)
 
-    def state_space(self, spacing: Float[Array, "..."]) -> StateSpace:
-        a = self.first.state_space(spacing)
-        b = self.second.state_space(spacing)
+    def dynamics(self, spacing: Float[Array, "..."]) -> Dynamics:
+        a = self.first.dynamics(spacing)
+        b = self.second.dynamics(spacing)
         # Both terms of the noise are positive, so nothing cancels at short spacings.
         zero = small.build(len(a.noise), lambda i, j: None)
-        kept = small.sandwich(a.transition, a.stationary, zero)
-        new = small.kron(a.noise, b.stationary)
+        kept = small.sandwich(a.transition, a.initial, zero)
+        new = small.kron(a.noise, b.initial)
         old = small.kron(kept, b.noise)
-        return StateSpace(
+        return Dynamics(
             small.kron(a.transition, b.transition),
             small.symmetric(len(new), lambda i, j: small.total((new[i][j], old[i][j]))),
-            small.kron(a.stationary, b.stationary),
+            small.kron(a.initial, b.initial),
             tuple(i * len(b.noise) + j for i in a.outputs for j in b.outputs),
         )
 

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from .pytree import is_concrete, pytree, static
 
@@ -30,6 +30,18 @@ class Points:
         spacing = self.spacing if self.regular else np.pad(self.spacing, more, "edge")
         present = np.pad(np.ones(len(self), values.dtype), more)
         return jax.device_put(Points(values, spacing, self.regular, self.ordered, present))  # type: ignore[arg-type]
+
+
+def merged(
+    points: Points, new: Float[Array, "new 1"]
+) -> tuple[Points, Int[Array, " n"], Int[Array, " new"]]:
+    """Both sets in increasing order, and where the points of each went."""
+    values = jnp.concatenate([points.values, new])
+    order = jnp.argsort(values[:, 0])
+    places = jnp.argsort(order)
+    values = values[order]
+    spacing = jnp.diff(values[:, 0], append=values[-1])
+    return Points(values, spacing, False, True), places[: len(points)], places[len(points) :]
 
 
 def as_points(coordinates: "ArrayLike | Points") -> Points:

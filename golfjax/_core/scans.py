@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from . import small
-from .kernels import StateSpace
+from .kernels import Dynamics
 from .small import Matrix, Vector
 
 LinearStep = Callable[[Vector, Any, Array], tuple[Vector, Array]]
@@ -83,14 +83,12 @@ def _times(a: Float[Array, "... i k"], b: Float[Array, "... k j"]) -> Float[Arra
     return jnp.sum(a[..., None] * b[..., None, :, :], -2)
 
 
-def parallel_covariances(
-    space: StateSpace, noise_variance: Float[Array, "steps *factors"]
-) -> Matrix:
+def parallel_covariances(space: Dynamics, noise_variance: Float[Array, "steps *factors"]) -> Matrix:
     """The filter's predicted state covariances, by composing its Riccati maps associatively."""
     size = len(space.transition)
     transition, noise, stationary = (
         small.stack(matrix, noise_variance)
-        for matrix in (space.transition, space.noise, space.stationary)
+        for matrix in (space.transition, space.noise, space.initial)
     )
     read = jnp.array([[i in space.outputs for i in range(size)]], noise_variance.dtype)
     identity = jnp.eye(size, dtype=read.dtype)

@@ -6,6 +6,19 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .covariance import Covariance, Field
 from .factors import Inputs, Series
+from .loadings import Loadings
+from .pytree import pytree
+
+
+@pytree
+class Target:
+    """Where to predict. Without `inputs` it is the lattice of the data."""
+
+    inputs: Inputs | None
+    mean: Float[Array, "#new *#sites"]
+    scale: Float[Array, "#new *#sites"]
+    trend_basis: Float[Array, "new terms"] | None
+    loadings: Loadings
 
 
 @jax.jit

@@ -57,7 +57,7 @@ class Outliers:
     """The share of draws in which each observation is far from the field."""
 
     def __init__(self, bound: Bound) -> None:
-        self._measurement = Measurement(bound.y, bound.model._flaws)
+        self._measurement = Measurement(bound.y, bound.model.error_model)
         self._count = 0
         self._hits = np.zeros(bound.y.shape)
 

@@ -3,19 +3,20 @@
 import collections
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, Bool, Float
 from scipy.ndimage import gaussian_filter
 
-from .. import models
-from .._filling.options import Options
-from .._inference.models.base import Rank, resolve_ranks
+from .._inference.models import paper
+from .._inference.models.base import Model, Rank, resolve_ranks
 from .._inference.models.learned import Learned
+from .._inference.models.pooled import pooled
+from .._inference.models.trend import Trend
+from .choices import Choices, Family
+from .geometry import Lattice
 from .scales import Scale
-from .scene import LAYER, Lattice, Scene, roughness
+from .scene import LAYER, Axis, Scene, roughness
 from .structure.texture import outlier_scale
 
 _MEDIAN_OF_SQUARED_NORMAL = 0.455
@@ -27,9 +28,9 @@ _STEPS_PER_SCALED_SITE = 40
 
 @dataclasses.dataclass(frozen=True)
 class Design:
-    """Everything but the parameters' values that a saved fit needs. It is stored as JSON."""
+    """Everything but the parameters' values that a saved fit needs."""
 
-    model: str
+    family: Family
     scales: list[Scale]
     step: float
     kernel: str
@@ -46,35 +47,41 @@ class Design:
     layer_spreads: list[float] = dataclasses.field(default_factory=list)
     finds_jumps: bool = False
 
-    def describe(self, scene: Scene, links: Learned | None) -> str:
-        parts = [f"{self.model} along {scene.axes[0].name or 'one step'}"]
-        if self.model == "pooled":
+    def _transforms(self) -> list[str]:
+        names = collections.defaultdict(list)
+        for scale in self.scales:
+            names[scale.transform].append(scale.name)
+        if len(names) == 1:
+            return [f"{transform} transform" for transform in names.keys() - {"none"}]
+        used = sorted(names.keys() - {"none"})
+        return [f"{transform} transform for {', '.join(names[transform])}" for transform in used]
+
+    def describe(self, axes: Sequence[Axis], links: Learned | None) -> str:
+        names = ["variables" if axis.name == LAYER else axis.name for axis in axes]
+        parts = [f"{self.family} along {names[0] or 'one step'}"]
+        if self.family.adapts:
             kinds = [
                 c if isinstance(c, str) else f"cycle of {c:.4g} steps" for c in self.components
             ]
-            parts += [
-                " + ".join(kinds),
-                *(f"periodic {scene.axes[1 + i].name}" for i in self.periodic),
-            ]
+            parts.append(" + ".join(kinds))
+            parts += [f"periodic {names[1 + i]}" for i in self.periodic]
         else:
             parts.append(f"{self.kernel} factors, {self.loading_kernel} loadings")
         parts.append(" x ".join(map(str, self.ranks)) + " factors")
-        names = ["variables" if axis.name == LAYER else axis.name for axis in scene.axes[1:]]
-        parts += [
-            f"scattered {n}" for n, a in zip(names, scene.axes[1:], strict=True) if a.scattered
-        ]
-        parts += [f"unordered {names[i]}" for i in self.unordered]
+        parts += [f"scattered {n}" for n, a in zip(names, axes, strict=True) if a.scattered]
+        parts += [f"unordered {names[1 + i]}" for i in self.unordered]
         if links:
-            linked = [[scene.axes[0].name, *names][axis] for axis in links.axes]
-            parts.append(f"learned links along {' and '.join(filter(None, linked)) or 'frequency'}")
-        parts += ["a scale per layer"] * bool(self.layer_spreads)
-        parts += ["a scale per site"] * self.site_scale + ["a scale per step"] * self.step_scale
-        parts += [f"{self.trend} trend per site"] * (self.trend != "none")
+            linked = " and ".join(filter(None, (names[axis] for axis in links.axes)))
+            parts.append(f"learned links along {linked or 'frequency'}")
+        scaled = {"layer": self.layer_spreads, "site": self.site_scale, "step": self.step_scale}
+        parts += [f"a scale per {name}" for name, is_scaled in scaled.items() if is_scaled]
+        if self.trend != "none":
+            parts.append(f"{self.trend} trend per site")
         parts += [f"covariate {name}" for name in self.covariates]
-        transforms = collections.Counter(scale.transform for scale in self.scales)
-        for name in sorted(transforms.keys() - {"none"}):
-            parts.append(f"{name} transform" + f" for {transforms[name]}" * (len(transforms) > 1))
-        return "; ".join(parts + ["heavy-tailed errors"] * bool(self.outlier_scales))
+        parts += self._transforms()
+        if self.outlier_scales:
+            parts.append("heavy-tailed errors")
+        return "; ".join(parts)
 
 
 def _variogram(values: Lattice, lag: int, error: Lattice | None, is_spiky: bool) -> float:
@@ -126,36 +133,36 @@ def _ranks(scene: Scene, rank: Rank) -> list[int]:
 def choose_design(
     scene: Scene,
     scales: list[Scale],
-    options: Options,
+    choices: Choices,
     cycles: Sequence[float],
     error: Lattice | None,
 ) -> Design:
-    model = options.model or "pooled"
+    family = choices.family
     values = scene.values
     unordered = [axis - 1 for axis in scene.unordered_axes]
     observed = int(scene.observed.sum())
     steps = len(values)
-    scaled = model == "pooled" and scene.is_stack and steps >= 4
+    scaled = family.adapts and scene.is_stack and steps >= 4
     # In a short record, a site's scale is confused with its response to a few unusual days.
     records = scene.observed.sum(0)
     long_records = np.median(records[records > 0]) >= _STEPS_PER_SCALED_SITE
     return Design(
-        model=model,
+        family=family,
         scales=scales,
         step=scene.axes[0].unit,
-        kernel=options.kernel or "matern52",
-        loading_kernel=options.loading_kernel or "matern52",
-        ranks=_ranks(scene, options.rank),
-        trend=options.trend or "none",
+        kernel=choices.kernel or "matern52",
+        loading_kernel=choices.loading_kernel or "matern52",
+        ranks=_ranks(scene, choices.rank),
+        trend=choices.trend or "none",
         covariates=list(scene.covariates),
-        components=_components(scene, options.kernel, cycles, error, options.outliers)
-        if model == "pooled"
+        components=_components(scene, choices.kernel, cycles, error, choices.outliers)
+        if family.adapts
         else [],
         periodic=[i for i, axis in enumerate(scene.axes[1:]) if axis.periodic],
         site_scale=scaled and bool(long_records),
         step_scale=scaled and observed >= 100 * steps,
-        unordered=unordered if model == "pooled" else [],
-        outlier_scales=list(map(outlier_scale, scene.layers())) if options.outliers else [],
+        unordered=unordered if family.adapts else [],
+        outlier_scales=list(map(outlier_scale, scene.layers())) if choices.outliers else [],
     )
 
 
@@ -182,46 +189,64 @@ def site_scales(scene: Scene, design: Design) -> np.ndarray:
     return np.exp(0.85 * total / (weight + 1))
 
 
-def _trend(design: Design, scene: Scene) -> models.Trend:
-    positions = scene.axes[0].positions
-    terms = ("none", "constant", "linear").index(design.trend)
-    line = 2 * positions / max(positions[-1], 1) - 1
-    shared = []
+def regressors(scene: Scene) -> Float[np.ndarray, "steps *sites terms"] | None:
+    """The covariates, in standard units."""
+    columns = []
     for name, field in scene.covariates.items():
         seen = field[scene.observed]
         if np.ptp(seen) == 0:
             raise ValueError(
                 f"The covariate {name!r} is constant over the observed cells. Drop it."
             )
-        shared.append(np.nan_to_num((field - seen.mean()) / seen.std()))
-    return models.Trend(
-        per_site=np.vander(line, terms, increasing=True) if terms else None,
-        shared=np.stack(shared, -1) if shared else None,
-    )
+        columns.append(np.nan_to_num((field - seen.mean()) / seen.std()))
+    return np.stack(columns, -1) if columns else None
 
 
-@jax.enable_x64(True)
-def build_model(design: Design, scene: Scene, site_scale: ArrayLike = 1.0) -> models.Model:
-    first, *sites = scene.axes
-    # A saved fit may meet another time step. Calendar months only seem to differ.
-    stretch = first.unit / design.step
-    if not 1e-3 < stretch < 1e3:
+def scaled_steps(design: Design, scene: Scene) -> Bool[np.ndarray, " steps"]:
+    """With nearly all of a step missing, EM would leave its scale wherever it first strayed."""
+    seen = scene.observed.reshape(len(scene.values), -1)
+    enough = (seen.sum(1) >= _CELLS_PER_SCALED_STEP) & (seen.mean(1) >= _SHARE_OF_SCALED_STEP)
+    return enough & design.step_scale
+
+
+def stretch(design: Design, axis: Axis) -> float:
+    """A saved fit may meet another time step. Calendar months only seem to differ."""
+    ratio = axis.unit / design.step
+    if not 1e-3 < ratio < 1e3:
         raise ValueError(
-            f"{first.name!r} is in other units than the fit's. Convert it, or drop --fit."
+            f"{axis.name!r} is in other units than the fit's. Convert it, or drop --fit."
         )
-    inputs = first.positions * (1 if abs(stretch - 1) < 0.05 else stretch)
-    options: dict[str, Any] = {"rank": design.ranks, "trend": _trend(design, scene)}
-    if design.model == "pooled":
-        seen = scene.observed.reshape(len(inputs), -1)
-        # With nearly all of a step missing, EM would leave its scale wherever it first strayed.
-        enough = (seen.sum(1) >= _CELLS_PER_SCALED_STEP) & (seen.mean(1) >= _SHARE_OF_SCALED_STEP)
-        options |= {
-            "components": design.components,
-            "periodic": design.periodic,
-            "unordered": design.unordered,
-            "site_scale": site_scale,
-            "step_scale": design.step_scale & enough,
-        }
-    else:
-        options |= {"kernel": design.kernel, "loading_kernel": design.loading_kernel}
-    return getattr(models, design.model)(inputs, [axis.positions for axis in sites], **options)
+    return 1 if abs(ratio - 1) < 0.05 else ratio
+
+
+def build_model(
+    design: Design,
+    axes: Sequence[Axis],
+    shared: np.ndarray | None = None,
+    step_scale: ArrayLike = False,
+    site_scale: ArrayLike = 1.0,
+) -> Model:
+    """`shared` are the regressors, and `step_scale` the steps that have a scale."""
+    positions = axes[0].positions
+    inputs = positions * stretch(design, axes[0])
+    sites = [axis.positions for axis in axes[1:]]
+    terms = ("none", "constant", "linear").index(design.trend)
+    line = 2 * positions / max(positions[-1], 1) - 1
+    trend = Trend(
+        per_site=np.vander(line, terms, increasing=True) if terms else None, shared=shared
+    )
+    if design.family.adapts:
+        return pooled(
+            inputs,
+            sites,
+            components=design.components,
+            periodic=design.periodic,
+            unordered=design.unordered,
+            site_scale=site_scale,
+            step_scale=step_scale,
+            rank=design.ranks,
+            trend=trend,
+        )
+    make = paper.separable if design.family is Family.SEPARABLE else paper.independent
+    kernels = {"kernel": design.kernel, "loading_kernel": design.loading_kernel}
+    return make(inputs, sites, rank=design.ranks, trend=trend, **kernels)

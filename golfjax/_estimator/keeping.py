@@ -28,7 +28,7 @@ class Keeper:
         members = problem.sampling.ensemble
         total = route.draws * problem.sampling.chains
         self._for_members = set(np.linspace(0, max(total, members) - 1, members).astype(int))
-        kept = _KEPT_PARAMETER_DRAWS * route.moves_parameters
+        kept = _KEPT_PARAMETER_DRAWS * route.moves.changes_parameters
         self._for_parameters = set(np.linspace(0, total - 1, kept).astype(int))
         self._wanted = wanted
         self._seen = 0

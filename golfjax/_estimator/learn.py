@@ -1,7 +1,5 @@
 """`learn_links`: the links of `fill`, for a modeller's own pooled model."""
 
-import dataclasses
-
 import jax
 import numpy as np
 from jaxtyping import ArrayLike
@@ -11,8 +9,8 @@ from .._inference.models.base import Model
 from .._inference.models.learned import Learned
 from .._inference.models.pooled import PooledModel
 from .._solvers.measurement import with_nan
+from .estimate import estimate
 from .geometry import Geometry
-from .predict import predict
 from .problem import Problem, Sampling, no_progress
 
 
@@ -26,10 +24,10 @@ def learn_links(model: Model, y: ArrayLike, *, seed: int = 0) -> Learned | None:
         raise TypeError("Links belong to the pooled model. Build one with golfjax.models.pooled.")
     values = np.asarray(with_nan(y), float)
     with jax.enable_x64(True):
-        exact = cast(dataclasses.replace(model, _links=None), float)
+        exact = cast(model.without_links(), float)
     geometry = Geometry(
         True, {} if values.ndim == 2 else dict.fromkeys(range(1, values.ndim), False)
     )
     sampling = Sampling(method="map", seed=seed)
     problem = Problem(exact, values, np.zeros(values.shape, bool), geometry, sampling)
-    return predict(problem, no_progress).links
+    return estimate(problem, no_progress).predict(no_progress).links

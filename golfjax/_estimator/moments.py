@@ -12,13 +12,14 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from .._core.covariance import Field
 from .._inference.blocks.draws import Conditional
 from .._inference.compilation import program
-from .._inference.imputer import Imputer, no_noise, pulled, white_noise
+from .._inference.imputer import Imputer, no_noise, remixed, white_noise
 from .._inference.models.learned import MeanLinks
+from .._solvers.direct import DirectSystem
 from .fitting.chain import State, run_chain
 from .fitting.routes import Route
 from .geometry import Lattice
 from .problem import Problem, Tick
-from .spread.pooling import Pooling
+from .spread.pooling import Pooling, Variance
 
 Watcher = Callable[[State], object]
 
@@ -41,6 +42,30 @@ _MOST_CONTROLS = 8
 @program
 def accumulate(sums: Float[Array, "2 steps *sites"], value: Field, origin: Field) -> Array:
     return sums + jax.numpy.stack([value - origin, (value - origin) ** 2])
+
+
+@program
+def _exact_variance(law: Conditional) -> Field:
+    assert isinstance(law.system, DirectSystem)
+    return law.system.variance(law.regression)
+
+
+class Mixture:
+    """The exact moments at each of a chain's parameters, where the solver is direct."""
+
+    def __init__(self, imputer: Imputer) -> None:
+        self._imputer = imputer
+        self._means: list[np.ndarray] = []
+        self._variance = np.zeros(())
+
+    def add(self, state: State) -> None:
+        law = state.law(self._imputer)
+        [(drawn, _)] = self._imputer.solve(law, state.drawn, [no_noise(law.noise_size)])
+        self._means.append(np.asarray(drawn["y_filled"]))
+        self._variance = self._variance + np.asarray(_exact_variance(law))
+
+    def moments(self) -> tuple[Lattice, Lattice]:
+        return np.mean(self._means, 0), self._variance / len(self._means) + np.var(self._means, 0)
 
 
 class Sums:
@@ -67,8 +92,8 @@ class Sums:
 class Draws:
     """The exact mean at one state, and independent draws about it.
 
-    At an observed cell, the force of the mean is its leave-one-out error over that error's
-    variance. A draw's force, less the mean's, is the same quantity for data from the model.
+    At an observed cell, the score of the mean is its leave-one-out error over that error's
+    variance. A draw's score, less the mean's, is the same quantity for data from the model.
     """
 
     def __init__(
@@ -101,12 +126,12 @@ class Draws:
             if not self.halves:
                 self.state = dataclasses.replace(self.state, drawn=drawn, info=info)
                 self.halves = [Sums(drawn["y_filled"]) for _ in range(2)]
-                self._forces = Sums(info.force)
+                self._scores = Sums(info.score)
                 continue
             if self.count % _DRAWS_PER_CONTROL or len(self._controls) == _MOST_CONTROLS:
-                self._forces.add(info.force)
+                self._scores.add(info.score)
             else:
-                self._controls.append(info.force)
+                self._controls.append(info.score)
             self.halves[self.count % 2].add(drawn["y_filled"])
             yield dataclasses.replace(self.state, drawn=drawn, info=info)
 
@@ -120,9 +145,9 @@ class Draws:
 
     def leave_one_out(self) -> tuple[Lattice, ...]:
         """The squared errors of the data, the mean of most draws', and those of the other draws."""
-        actual = np.asarray(self._forces.origin)
+        actual = np.asarray(self._scores.origin)
         controls = ((np.asarray(own) - actual) ** 2 for own in self._controls)
-        return actual**2, self._forces.mean_square(actual), *controls
+        return actual**2, self._scores.mean_square(actual), *controls
 
 
 @dataclasses.dataclass(frozen=True)
@@ -159,21 +184,31 @@ def _pooling(problem: Problem) -> Pooling | None:
     return Pooling(np.isnan(problem.y), problem.wanted, problem.geometry)
 
 
-def _moments(
-    problem: Problem, pooling: Pooling | None, mean: Lattice, halves: Sequence[Sums], at_rest: Draws
-) -> Moments:
-    """As if the draws were independent, and without the steps that pad the shape."""
+def _pooled_variance(
+    problem: Problem,
+    pooling: Pooling | None,
+    mean: Lattice,
+    halves: Sequence[Sums],
+    law: Conditional,
+) -> Variance:
+    """As if the draws were independent."""
+    if pooling is None:
+        return Variance(np.zeros(problem.y.shape), 0.0)
     steps = len(problem.y)
-    draws = sum(half.count for half in halves)
-    scale = np.asarray(at_rest.law.system.covariance.scale)[:steps]
-    variance = np.zeros(problem.y.shape)
-    error = 0.0
-    if pooling:
-        squares = [half.mean_square(mean)[:steps] for half in halves]
-        variance, error = pooling.variance(squares, scale, draws)
+    scale = np.asarray(law.system.covariance.scale)[:steps]
+    squares = [half.mean_square(mean)[:steps] for half in halves]
+    return pooling.variance(squares, scale, sum(half.count for half in halves))
+
+
+def _moments(
+    problem: Problem, mean: Lattice, variance: Variance, draws: int, at_rest: Draws
+) -> Moments:
+    """Without the steps that pad the shape."""
+    steps = len(problem.y)
     one_out = tuple(own[:steps] for own in at_rest.leave_one_out()) if at_rest.count else ()
-    effective = max(draws, 1 / (2 * max(error, _LEAST_ERROR) ** 2))
-    return Moments(mean[:steps], variance, one_out, at_rest, at_rest.state, draws, effective)
+    effective = max(draws, 1 / (2 * max(variance.error, _LEAST_ERROR) ** 2))
+    wanted_variance = variance.values[:steps] * problem.wanted
+    return Moments(mean[:steps], wanted_variance, one_out, at_rest, at_rest.state, draws, effective)
 
 
 def affordable_draws(problem: Problem, fewest: int) -> int:
@@ -195,14 +230,19 @@ def _independent_moments(
     problem: Problem, draws: Draws, watchers: Iterable[Watcher], tick: Tick
 ) -> Moments:
     """More are drawn for as long as the two halves disagree."""
-    pooling = _pooling(problem)
+    is_direct = isinstance(draws.law.system, DirectSystem)
+    pooling = None if is_direct else _pooling(problem)
     count = _independent_draws(problem)
     while True:
         for state in draws.extend(count - draws.count, problem.sampling.ensemble - draws.count):
             for watch in watchers:
                 watch(state)
             tick()
-        moments = _moments(problem, pooling, draws.mean, draws.halves, draws)
+        if is_direct:
+            variance = Variance(np.asarray(_exact_variance(draws.law)), 0.0)
+        else:
+            variance = _pooled_variance(problem, pooling, draws.mean, draws.halves, draws.law)
+        moments = _moments(problem, draws.mean, variance, draws.count, draws)
         is_enough = moments.effective_draws >= ENOUGH_DRAWS
         if is_enough or problem.sampling.draws or count >= _MOST_DRAWS:
             return moments
@@ -225,6 +265,8 @@ def _chain_moments(
     noise = np.zeros(())
     links = MeanLinks()
     traces = []
+    mixture = Mixture(imputer) if imputer.solver.is_direct and imputer.is_gaussian else None
+    watchers = [*watchers, mixture.add] if mixture else watchers
     for chain in range(chains):
         states = run_chain(
             route.step, route.start, imputer, rng, route.warmup, tick, problem.sampling.ensemble > 0
@@ -239,7 +281,7 @@ def _chain_moments(
 
     mean = np.average([half.mean() for half in halves], 0, [half.count for half in halves])
     rest = dataclasses.replace(state, links=links.result())
-    at_rest = Draws(pulled(rest.law(imputer), rest.drawn, rng), rest, imputer, rng)
+    at_rest = Draws(remixed(rest.law(imputer), rest.drawn, rng), rest, imputer, rng)
     if state.info:
         affordable = _SIMULATED_CELLS / problem.y.size
         list(at_rest.extend(int(np.clip(affordable, _FEWEST_SIMULATIONS, _MOST_SIMULATIONS))))
@@ -249,12 +291,17 @@ def _chain_moments(
         mean -= np.asarray(moved["y_filled"]) - at_rest.mean
 
     # How far a draw lies beyond a bound mixes slowly, and changes nothing that is reported.
-    bounds = problem.flaws.bounds or (-np.inf, np.inf)
+    bounds = problem.error_model.bounds or (-np.inf, np.inf)
     lower, upper = (np.broadcast_to(b, problem.y.shape).ravel()[watched] for b in bounds)
     effective, r_hat = _mixing(
         np.clip(traces, lower, upper).reshape(chains, route.draws, len(watched))
     )
-    moments = _moments(problem, _pooling(problem), mean, halves, at_rest)
+    if mixture:
+        mean, exact = mixture.moments()
+        variance = Variance(exact, 0.0)
+    else:
+        variance = _pooled_variance(problem, _pooling(problem), mean, halves, at_rest.law)
+    moments = _moments(problem, mean, variance, total, at_rest)
     return dataclasses.replace(moments, last=state, effective_draws=effective, r_hat=r_hat)
 
 

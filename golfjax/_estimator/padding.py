@@ -1,16 +1,13 @@
 """A problem on the device, with its steps padded to a usual length."""
 
-import dataclasses
-from collections.abc import Callable
-
 import jax
 import numpy as np
 
 from .._inference.imputer import Imputer
 from .._inference.models.base import Bound
-from .._inference.threads import Threads
-from .._solvers.iterative.gaps import Gaps
+from .._solvers.choice import FITTING, choose_solver
 from .._solvers.measurement import Measurement
+from .._solvers.protocol import Pattern
 from .geometry import Lattice
 from .problem import Parameters, Problem
 
@@ -35,20 +32,32 @@ def for_steps(parameters: Parameters, steps: int) -> Parameters:
     }
 
 
-def imputers_for(problem: Problem, threads: Threads) -> tuple[Imputer, Callable[[], Imputer]]:
-    """One that takes any held-out cells for gaps, and a way to put them back."""
-    model = problem.model
-    by_site = not problem.geometry.image_axes
-    if problem.sampling.imputation == "joint":
-        model = model._padded(_usual_length(len(problem.y), problem.y[0].size))
-    length = model._shape[0]
-    flaws = jax.tree.map(lambda x: with_steps(x, length) if len(x) > 1 else x, problem.flaws)
-    model = dataclasses.replace(model, _flaws=jax.device_put(flaws))
+class Padded:
+    """A problem's model at a usual length, and imputers for its data."""
 
-    def parts(y: Lattice, like: Gaps | None = None) -> tuple[Bound, Measurement, Gaps]:
-        measurement = Measurement(y, problem.flaws)  # type: ignore[arg-type]
-        gaps = measurement.gaps(by_site, like).padded(length)
-        return model._bind(with_steps(y, length)), measurement, gaps
+    def __init__(self, problem: Problem) -> None:
+        model = problem.model
+        if problem.sampling.imputation == "joint":
+            model = model.padded(_usual_length(len(problem.y), problem.y[0].size))
+        self._problem = problem
+        self._steps = model.outline().shape[0]
+        error_model = jax.tree.map(
+            lambda x: with_steps(x, self._steps) if len(x) > 1 else x, problem.error_model
+        )
+        self._model = model.with_error_model(jax.device_put(error_model))
 
-    first = Imputer(*parts(problem.held_out.rest if problem.held_out else problem.y), threads)
-    return first, lambda: first.with_fewer_gaps(*parts(problem.y, first.gaps))
+    def _parts(self, y: Lattice) -> tuple[Bound, Measurement, Pattern]:
+        measurement = Measurement(y, self._problem.error_model)  # type: ignore[arg-type]
+        by_site = not self._problem.geometry.image_axes
+        pattern = measurement.pattern(by_site, self._steps - len(y))
+        return self._model.bind(with_steps(y, self._steps)), measurement, pattern
+
+    def imputer(self, y: Lattice, may_link: bool) -> Imputer:
+        bound, measurement, pattern = self._parts(y)
+        outline = self._model.outline()._replace(has_links=may_link)
+        work = FITTING._replace(coefficients=self._model.coefficient_count)
+        return Imputer(bound, measurement, pattern, choose_solver(outline, pattern, work))
+
+    def with_all_cells(self, imputer: Imputer) -> Imputer:
+        """With the held-out cells put back."""
+        return imputer.with_fewer_gaps(*self._parts(self._problem.y))

@@ -1,17 +1,18 @@
 """What goes into a prediction, and what comes out."""
 
 import dataclasses
+import enum
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from .._inference.imputer import Tally
-from .._inference.map.search import MapFit
+from .._inference.imputer import SolveCounts
+from .._inference.map.search import Optimum
 from .._inference.models.base import Model
 from .._inference.models.learned import Learned
-from .._solvers.measurement import Imperfections
+from .._solvers.measurement import ErrorModel
 from .geometry import Cells, Geometry, Lattice
 from .holdout import Holes
 
@@ -69,7 +70,7 @@ class Problem:
     wanted: Cells
     geometry: Geometry
     sampling: Sampling
-    flaws: Imperfections = dataclasses.field(default_factory=Imperfections)
+    error_model: ErrorModel = dataclasses.field(default_factory=ErrorModel)
     smoothed: Cells | None = None
     parameters: Parameters | None = None
     links: Learned | None = None
@@ -83,19 +84,36 @@ class Marginals(NamedTuple):
     sd: Float[np.ndarray, " cells"]
 
 
+class Moves(enum.IntEnum):
+    """What changes between one draw and the next."""
+
+    NOTHING = enum.auto()
+    READINGS = enum.auto()  # those that stand for bounds and outliers
+    LINKS = enum.auto()
+    SAVED_PARAMETERS = enum.auto()
+    PARAMETERS = enum.auto()
+
+    @property
+    def changes_parameters(self) -> bool:
+        return self >= Moves.SAVED_PARAMETERS
+
+    @property
+    def corrects_the_fit(self) -> bool:
+        return self >= Moves.LINKS
+
+
 @dataclasses.dataclass(frozen=True)
 class Diagnostics:
-    """`chain` says what moved between draws, and is empty if they were independent.
-
-    A chain's sample size and R-hat are the median gap cell's. For independent draws the sample
+    """A chain's sample size and R-hat are the median gap cell's. For independent draws the sample
     size is that which would give as good a spread without pooling.
     """
 
-    chain: str
+    moves: Moves
+    is_direct: bool
     draws: int
     effective_draws: float
     r_hat: float
-    tally: Tally
+    tally: SolveCounts
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,7 +127,7 @@ class Prediction:
     marginals: Marginals
     members: Float[np.ndarray, "members cells"]
     parameters: Parameters
-    fit: MapFit | None
+    fit: Optimum | None
     links: Learned | None
     diagnostics: Diagnostics
     widening: float

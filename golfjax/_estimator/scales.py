@@ -5,8 +5,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._filling.interpret.quantity import Quantity
-
 _FORWARD: dict[str, Callable] = {"none": np.positive, "sqrt": np.sqrt, "log": np.log}
 _BACKWARD: dict[str, Callable] = {"none": np.positive, "sqrt": np.square, "log": np.exp}
 
@@ -15,7 +13,7 @@ _BACKWARD: dict[str, Callable] = {"none": np.positive, "sqrt": np.square, "log":
 class Scale:
     """An angle has two layers: its cosine and its sine, measured from `heading`.
 
-    It is reported from `lower` up to `lower + period`. A saved fit keeps all but the `centres`.
+    It is reported from `lower` up to `lower + period`. Each scene has its own `centres`.
     """
 
     transform: str = "none"
@@ -25,6 +23,7 @@ class Scale:
     heading: float = 0.0
     spreads: Sequence[float] = (1.0,)
     centres: Sequence[float] = (0.0,)
+    name: str = ""
 
     @property
     def layers(self) -> int:
@@ -73,6 +72,11 @@ class Scale:
         return np.clip(_BACKWARD[self.transform](unscaled), self.lower, self.upper)
 
 
+def rounded(values: np.ndarray) -> np.ndarray:
+    """Rounding far below any data's precision makes the fit the same in any units."""
+    return np.round(values, 6)
+
+
 def _check_domain(values: np.ndarray, transform: str) -> None:
     wrong = {"log": np.sum(values <= 0), "sqrt": np.sum(values < 0)}.get(transform)
     if wrong:
@@ -85,9 +89,11 @@ def _check_domain(values: np.ndarray, transform: str) -> None:
         )
 
 
-def choose_scale(quantity: Quantity, values: np.ndarray, transform: str) -> Scale:
-    scale = Scale(transform, *quantity.bounds)
-    if period := quantity.period:
+def choose_scale(
+    values: np.ndarray, transform: str, bounds: tuple[float, float], period: float | None
+) -> Scale:
+    scale = Scale(transform, *bounds)
+    if period:
         heading = np.angle(np.nanmean(np.exp(2j * np.pi * values / period))) * period / (2 * np.pi)
         # One negative value, however often it comes, is a marker and no convention.
         below = values[values < 0]

@@ -2,26 +2,65 @@
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
-import xarray as xr
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from .._filling.interpret.axes import Axis, describe_axis
-from .._filling.names import X_NAMES, Y_NAMES, names_level, names_station
-from .._filling.options import Names, as_list
-from .._filling.timeline.intervals import strays
 from .geometry import Geometry, Lattice
 
+# Coordinates this close to a regular grid, in cells, were rounded or are calendar months.
+ROUNDING = 0.25
 # The dimension along which several variables, or the parts of one, lie side by side.
 LAYER = "golfjax_layer"
 
 
 @dataclasses.dataclass(frozen=True)
+class Axis:
+    """A dimension in increasing order.
+
+    Entry i of the user's array is cell `places[i]`, which lies at `positions[places[i]]`.
+    Positions count from `origin` in steps of `unit`; scattered sites have a row each. The `unit`
+    of a dated axis is in seconds. Labels name the entries, and may say nothing of their order.
+    """
+
+    name: str
+    positions: Float[np.ndarray, " cells *dimensions"]
+    places: Int[np.ndarray, " entries"]
+    origin: float = 0.0
+    unit: float = 1.0
+    is_time: bool = False
+    periodic: bool = False
+    is_labelled: bool = False
+    is_dated: bool = False
+    epoch: float = 0.0
+    units: str = ""  # of the coordinate, if it is no date
+
+    @property
+    def start(self) -> float:
+        """Of the first cell. That of a dated axis is in seconds since 1970."""
+        return self.epoch + self.origin
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    @property
+    def cells_in_user_order(self) -> Int[np.ndarray, " cells"]:
+        """Without the entries that were cropped away, or that repeat a meridian."""
+        inside = self.places[(self.places >= 0) & (self.places < len(self))]
+        return inside[np.sort(np.unique(inside, return_index=True)[1])]
+
+    @property
+    def scattered(self) -> bool:
+        return self.positions.ndim == 2
+
+
+@dataclasses.dataclass(frozen=True)
 class Scene:
-    """Sorted, cropped to the mask, and with the Kalman axis first. `values` has NaN in its gaps."""
+    """Sorted, cropped to the mask, and with the Kalman axis first. `values` has NaN in its gaps.
+
+    Along `layer_axes` lie things of different kinds. `strays` are steps far from all the others.
+    """
 
     axes: tuple[Axis, ...]
     values: Lattice
@@ -29,6 +68,8 @@ class Scene:
     covariates: dict[str, Lattice]
     user_dims: tuple[str, ...]
     user_shape: tuple[int, ...]
+    layer_axes: tuple[int, ...]
+    strays: Bool[np.ndarray, " steps"]
 
     @property
     def observed(self) -> Bool[np.ndarray, "steps *sites"]:
@@ -63,31 +104,21 @@ class Scene:
         image = {
             i: a.periodic for i, a in lines if i >= self.is_stack and i not in self.unordered_axes
         }
-        layers = tuple(i for i in range(1, len(self.axes)) if self._is_layered(i))
-        return Geometry(self.is_stack, image, layers)
-
-    def _is_layered(self, number: int) -> bool:
-        """Variables. Beside other site axes, levels and bands, or else the shortest of three."""
-        axis = self.axes[number]
-        others = [a for a in self.axes[1:] if a.name != LAYER]
-        if axis.name == LAYER or axis.scattered or len(others) < 2:
-            return axis.name == LAYER and not axis.scattered
-        named = [
-            a
-            for a in others
-            if names_level(a.name) or (a.is_labelled and not names_station(a.name))
-        ]
-        unnamed = [a for a in others if a.name.lower() not in X_NAMES | Y_NAMES][: len(others) > 2]
-        return any(axis is own for own in named or unnamed)
+        return Geometry(self.is_stack, image, self.layer_axes)
 
     def without_strays(self) -> "Scene":
         """For the search for cycles, which a far-off date would stretch."""
-        first, *sites = self.axes
-        if not first.is_time or not (is_stray := strays(first.positions)).any():
+        if not self.strays.any():
             return self
-        body, kept = _crop(first, ~is_stray)
-        parts = {"values": self.values[kept], "keep": self.keep[kept], "covariates": {}}
-        return dataclasses.replace(self, axes=(body, *sites), **parts)  # type: ignore[arg-type]
+        body, kept = crop(self.axes[0], ~self.strays)
+        return dataclasses.replace(
+            self,
+            axes=(body, *self.axes[1:]),
+            values=self.values[kept],
+            keep=self.keep[kept],
+            covariates={},
+            strays=self.strays[kept],
+        )
 
     def by_layer(self, values: Sequence[float] | np.ndarray) -> Float[np.ndarray, "1 *#sites"]:
         """One value for each layer, to broadcast against the scene."""
@@ -127,17 +158,7 @@ def roughness(values: np.ndarray, axis: int, lag: int = 1) -> float:
     return float(np.mean(differences**2)) if differences.size else np.nan
 
 
-def _sorted(values: np.ndarray, axes: Sequence[Axis]) -> np.ndarray:
-    """Reorder; where two entries are one cell, an observed one wins."""
-    for i, axis in enumerate(axes):
-        first = np.unique(axis.places, return_index=True)[1]
-        last = len(axis.places) - 1 - np.unique(axis.places[::-1], return_index=True)[1]
-        values, twin = values.take(first, i), values.take(last, i)
-        values = np.where(np.isnan(values), twin, values)
-    return values
-
-
-def _crop(axis: Axis, used: np.ndarray) -> tuple[Axis, slice]:
+def crop(axis: Axis, used: np.ndarray) -> tuple[Axis, slice]:
     if axis.periodic or axis.scattered or axis.name == LAYER:
         return axis, slice(None)
     low, high = np.flatnonzero(used)[[0, -1]]
@@ -148,95 +169,3 @@ def _crop(axis: Axis, used: np.ndarray) -> tuple[Axis, slice]:
         axis, positions=positions, places=axis.places - low, origin=origin
     )
     return cropped, slice(low, high + 1)
-
-
-def kalman_axis(axes: Sequence[Axis], values: np.ndarray, along: str | None) -> int | None:
-    lines = [i for i, axis in enumerate(axes) if not axis.scattered and axis.name != LAYER]
-    if along is not None:
-        names = [axes[i].name for i in lines]
-        if along not in names:
-            raise ValueError(f"--along {along!r} is not an ordered dimension. Choose from {names}.")
-        return lines[names.index(along)]
-    times = [i for i in lines if axes[i].is_time]
-    lines = [i for i in lines if not names_station(axes[i].name)] or lines
-    lines = times or [i for i in lines if not axes[i].periodic] or lines
-    if sum(axis.name != LAYER for axis in axes) > 2 and not times:
-        # An unlabelled stack: its images differ from each other more than their pixels do.
-        lines = [i for i in lines if axes[i].name.lower() not in X_NAMES | Y_NAMES] or lines
-        return max(
-            lines, key=lambda i: np.nan_to_num(roughness(values, i), nan=np.inf), default=None
-        )
-    return max(lines, key=lambda i: (len(axes[i]), axes[i].name), default=None)
-
-
-def describe_axes(array: xr.DataArray, periodic: Names, format_1: bool = False) -> list[Axis]:
-    """The dimensions longer than one."""
-    axes = [
-        describe_axis(
-            array,
-            dim,
-            not format_1 and periodic is not None and dim not in as_list(periodic),
-            not format_1,
-        )
-        for dim, size in array.sizes.items()
-        if size > 1
-    ]
-    if periodic is None:
-        return axes
-    regular = [a.name for a in axes if np.array_equal(a.positions, np.arange(len(a)))]
-    regular = [name for name in regular if name != LAYER]
-    for name in set(as_list(periodic)) - {"none", *regular}:
-        raise ValueError(
-            f"--periodic {name!r} is not evenly spaced. Choose from {regular} or none."
-        )
-    return [dataclasses.replace(axis, periodic=axis.name in as_list(periodic)) for axis in axes]
-
-
-def arrange(
-    array: xr.DataArray,
-    keep: np.ndarray | bool = True,
-    covariates: dict[str, np.ndarray] | None = None,
-    *,
-    periodic: Names = None,
-    along: str | None = None,
-    format_1: bool = False,
-) -> Scene:
-    """`array` holds measurements, with NaN in its gaps.
-
-    Fits of `format_1` put stations on a plane, and cut a globe that does not wrap at 0°.
-    """
-    axes = describe_axes(array, periodic, format_1)
-    covariates = covariates or {}
-
-    def tidy(field: np.ndarray) -> np.ndarray:
-        return _sorted(np.where(keep, field, np.nan).astype(float).squeeze(), axes)
-
-    kept = tidy(np.ones(array.shape)) == 1
-    others = [tuple(j for j in range(len(axes)) if j != i) for i in range(len(axes))]
-    crops = [_crop(axis, kept.any(rest)) for axis, rest in zip(axes, others, strict=True)]
-    window = tuple(crop[1] for crop in crops)
-    cropped = [crop[0] for crop in crops]
-    values = tidy(array.values)[window]
-    first = kalman_axis(cropped, values, along)
-    # A fixed order of the site axes makes the result independent of the user's.
-    sites = sorted(
-        set(range(len(axes))) - {first}, key=lambda i: (len(cropped[i]), cropped[i].name)
-    )
-    single = Axis("", np.zeros(1), np.zeros(1, int))
-    ordered = [
-        single if first is None else cropped[first],
-        *([cropped[i] for i in sites] or [single]),
-    ]
-    order = [i for i in itertools.chain([first], sites) if i is not None]
-
-    def lay_out(field: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(field.transpose(order)).reshape([len(axis) for axis in ordered])
-
-    return Scene(
-        axes=tuple(ordered),
-        values=lay_out(values),
-        keep=lay_out(kept[window]),
-        covariates={name: lay_out(tidy(field)[window]) for name, field in covariates.items()},
-        user_dims=tuple(map(str, array.dims)),
-        user_shape=array.shape,
-    )

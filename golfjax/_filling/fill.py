@@ -1,74 +1,13 @@
-"""`fill`: from whatever the user has to a filled dataset, one stage after another."""
+"""`fill`: every option as a keyword."""
 
-import time
-import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from .._estimator.predict import predict
-from .._estimator.problem import Prediction
 from .._inference.models.base import Rank
-from .assemble.dataset import assemble
-from .assemble.summary import Summary
-from .interpret.observations import Opened, interpret, open_input
-from .notes import Notes
+from .fitted import Fit, as_options, filled
 from .options import DECLARED, Names, Options, PathLike, describe
-from .plan.jobs import Job, plan
-from .plan.pieces import needs_tiles
-from .plan.saved_fit import with_saved_choices
-from .process import compile_loops_whole
-from .progress import progress_bar
-from .read.files import open_file
-from .read.source import read
-from .write.outputs import check_outputs, rehearse, write
-
-
-def run_stages(
-    data: Any, options: Options, output: PathLike | None = None, *, may_spawn: bool = False
-) -> xr.Dataset | None:
-    """A result that went to the output in pieces is not returned.
-
-    `may_spawn` allows workers that nobody asked for. They import the main module again.
-    """
-    started = time.perf_counter()
-    opened, options = open_data(data, options, output)
-    if needs_tiles(opened, options, output, has_result=True):
-        from .tiles.run import fill_in_tiles  # Dask is slow to import
-
-        result = fill_in_tiles(opened, options, output, may_spawn)
-    else:
-        observations = interpret(opened, options)
-        rehearse(observations, options, output)
-        jobs = plan(observations, options)
-        predictions = infer(jobs, options)
-        result = assemble(observations, jobs, predictions, options)
-        write(result, options, output)
-    announce(result.summary, options, started)
-    return None if result.dataset.chunks else result.dataset
-
-
-def open_data(data: Any, options: Options, output: PathLike | None) -> tuple[Opened, Options]:
-    """The lazy input, and the options with those of a saved fit."""
-    compile_loops_whole()
-    check_outputs(data, options, output)
-    source = read(data, options)
-    options = with_saved_choices(options, source.fit)
-    return open_input(source, options), options
-
-
-def infer(jobs: list[Job], options: Options) -> list[Prediction | None]:
-    with progress_bar(options.quiet) as progress:
-        return [predict(job.problem(options), progress) if job.design else None for job in jobs]
-
-
-def announce(summary: Summary, options: Options, started: float) -> None:
-    if not options.quiet:
-        print(summary.text(time.perf_counter() - started))
-    for message, category in summary.warnings:
-        warnings.warn(message, category, stacklevel=4)
 
 
 def fill(
@@ -117,7 +56,7 @@ def fill(
     tile: int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
-    fit: PathLike | None = None,
+    fit: Fit | PathLike | None = None,
     save_fit: PathLike | None = None,
     plot: PathLike | None = None,
     overwrite: bool = Options.overwrite,
@@ -130,6 +69,12 @@ def fill(
         For a variable V: V with its gaps at the predictive mean, V_sd, V_lower, V_upper, the
         flag V_filled, and if asked for V_ensemble, V_outlier, V_smooth and V_smooth_sd.
 
+    Example:
+        >>> series = np.sin(np.arange(60) / 5)
+        >>> series[20:23] = np.nan
+        >>> int(golfjax.fill(series, quiet=True)["data_filled"].sum())
+        3
+
     Args:
         data: an xarray or pandas object, a NumPy, masked or Dask array, a path or URL, or several
             files of one series: a list, a folder or a pattern.
@@ -137,10 +82,7 @@ def fill(
             than memory, and what is returned is then that file, opened lazily.
     """
     given = locals()
-    result = run_stages(data, Options(**{name: given[name] for name in DECLARED}), output)
-    if result is not None:
-        return result
-    return xr.decode_cf(open_file(Path(given["output"]), Options(), Notes())[""])
+    return filled(data, as_options({name: given[name] for name in DECLARED}), output)
 
 
 fill.__doc__ = (fill.__doc__ or "").rstrip() + "".join(

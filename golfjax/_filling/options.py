@@ -11,6 +11,8 @@ import os
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+from .._estimator.choices import Choices, Family
+from .._estimator.problem import Sampling
 from .._inference.models.base import KERNELS, Rank, choose
 from . import phrases
 
@@ -144,7 +146,7 @@ class Options:
         "also give the field without its noise, at every cell", default=False, repeatable=False
     )
 
-    model: str | None = _model("default: pooled", choices=("pooled", "independent", "separable"))
+    model: str | None = _model("default: pooled", choices=tuple(map(str, Family)))
     along: str | None = _model("the Kalman axis (default: time, if there is one)", "DIM")
     kernel: str | None = _model("along the Kalman axis", choices=tuple(KERNELS)[:3])
     loading_kernel: str | None = _model("across sites; not for pooled", choices=tuple(KERNELS))
@@ -205,7 +207,7 @@ class Options:
     workers: int | None = _tiles("local processes that fill tiles (default: by size)", "N", least=1)
     scheduler: str | None = _tiles("of a running Dask cluster that fills the tiles", "ADDRESS")
 
-    fit: PathLike | None = _files("apply a saved fit in place of fitting", "FILE")
+    fit: Any = _files("apply a saved fit in place of fitting", "FILE")
     save_fit: PathLike | None = _files("store the fitted model", "FILE")
     plot: PathLike | None = _files("save a figure", "FILE")
     overwrite: bool = _files("replace existing outputs", default=False)
@@ -226,7 +228,7 @@ class Options:
                 )
         phrases.quality(self.quality), phrases.gap_limits(self.max_gap)
         phrases.markers(self.nodata), phrases.step(self.step), phrases.zone(self.timezone)
-        if phrases.seasons(self.season) and self.model not in (None, "pooled"):
+        if phrases.seasons(self.season) and not self.family.adapts:
             raise ValueError("Only the pooled model has seasons. Drop --season or --model.")
         if self.tile and self.tile < SMALLEST_TILE:
             raise ValueError(f"--tile is {self.tile}. Give {SMALLEST_TILE} or more, or 0 for none.")
@@ -234,7 +236,7 @@ class Options:
             raise ValueError("A cluster has its own workers. Drop --workers or --scheduler.")
         if not 0 < self.level < 1:
             raise ValueError(f"--level is {self.level}. Give a probability such as 0.95.")
-        if self.loading_kernel and self.model in (None, "pooled"):
+        if self.loading_kernel and self.family.adapts:
             raise ValueError(
                 "The pooled model has fixed loadings. Drop --loading-kernel, or add "
                 "--model independent."
@@ -243,15 +245,46 @@ class Options:
             raise ValueError("--imputation factors is a step of MCMC. Drop it or --method map.")
 
     @property
+    def family(self) -> Family:
+        return Family(self.model or Family.POOLED)
+
+    @property
+    def model_choices(self) -> Choices:
+        return Choices(
+            family=self.family,
+            kernel=self.kernel,
+            loading_kernel=self.loading_kernel,
+            rank=self.rank,
+            trend=self.trend,
+            periods=phrases.seasons(self.season),
+            outliers=self.outliers,
+            may_hold_out=self.imputation == "joint",
+            seed=self.seed,
+        )
+
+    @property
+    def sampling(self) -> Sampling:
+        given = {field.name: getattr(self, field.name) for field in dataclasses.fields(Sampling)}
+        given["method"] = self.resolved_method
+        return Sampling(**given)
+
+    @property
+    def fit_name(self) -> str | None:
+        """`fit` is a path, or the dataset that a `Fit` would save."""
+        if self.fit is None:
+            return None
+        return os.fspath(self.fit) if isinstance(self.fit, str | os.PathLike) else "a Fit"
+
+    @property
     def resolved_method(self) -> str:
         """Options that only a full chain has choose it."""
         asks_for_chain = self.warmup is not None or self.chains > 1 or self.imputation != "joint"
-        is_mcmc = asks_for_chain or self.model not in (None, "pooled")
+        is_mcmc = asks_for_chain or not self.family.adapts
         return "mcmc" if self.method == "auto" and is_mcmc else self.method
 
     @property
     def method_name(self) -> str:
-        return "saved fit" if self.fit else self.resolved_method
+        return "saved fit" if self.fit is not None else self.resolved_method
 
     @property
     def companions(self) -> list[Any]:
@@ -277,9 +310,9 @@ class Options:
     def record(self, **resolved: Any) -> str:
         """As JSON, the options that decide the result. Arrays must be `resolved` to names."""
         given = {name: getattr(self, name) for name, o in DECLARED.items() if o.group != "files"}
-        given |= resolved | {
-            n: (path := getattr(self, n)) and os.path.basename(path) for n in ("fit", "sites")
-        }
+        given |= resolved
+        given["fit"] = self.fit_name and os.path.basename(self.fit_name)
+        given["sites"] = self.sites and os.path.basename(self.sites)
         given = {
             name: value
             for name, value in given.items()

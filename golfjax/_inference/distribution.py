@@ -258,6 +258,7 @@ class GOLF(Distribution):
         error: ArrayLike | None = None,
         likelihood: Likelihood | None = None,
         tolerance: float | None = None,
+        solver: str = "auto",
     ) -> Posterior:
         """The posterior given `data`, which has NaN or a mask in its gaps.
 
@@ -266,6 +267,7 @@ class GOLF(Distribution):
         of the field is then Laplace's approximation.
         `tolerance` bounds the solver's error at every cell, in conditional standard deviations.
         The default is 1e-5 in float64 and 0.1 in float32.
+        The `solver` is "direct", "iterative" or by default whichever costs less.
         """
         field = self._as_field(data)
         if field.shape != self.event_shape:
@@ -278,12 +280,11 @@ class GOLF(Distribution):
             )
         tolerance = usual_tolerance(field) if tolerance is None else tolerance
         if likelihood is None:
-            return condition(
-                covariance, mean, measure(split_sites(field), with_nan(error)), tolerance
-            )
+            measurement = measure(split_sites(field), with_nan(error))
+            return condition(covariance, mean, measurement, tolerance, solver)
         check_likelihood(likelihood, self, with_nan(data), error)
         log_likelihood = cell_by_cell(likelihood, self, field, ~jnp.isnan(field))
         posterior = laplace_posterior(
-            covariance, mean, ~jnp.isnan(field), log_likelihood, tolerance
+            covariance, mean, ~jnp.isnan(field), log_likelihood, tolerance, solver
         )
         return dataclasses.replace(posterior, _likelihood=likelihood)

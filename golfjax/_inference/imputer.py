@@ -1,5 +1,6 @@
 """Joint draws of a model's gaps, by two compiled programs that fitting and sampling share."""
 
+import copy
 import dataclasses
 import itertools
 import math
@@ -15,11 +16,8 @@ from numpyro.handlers import substitute
 
 from .._core.links import Links
 from .._solvers.batches import batch_width, together
-from .._solvers.iterative.cg import TOLERANCE, Goal
-from .._solvers.iterative.gaps import Gaps
-from .._solvers.iterative.tuning import Choice
-from .._solvers.iterative.windows import Windows
-from .._solvers.measurement import Measurement, Pull
+from .._solvers.measurement import Measurement
+from .._solvers.protocol import TOLERANCE, Effort, Goal, Pattern, Readings, Solver, System
 from .blocks.base import runner
 from .blocks.draws import Conditional, DrawInfo, conditional
 from .compilation import program
@@ -48,9 +46,9 @@ def no_noise(size: int) -> Noise:
 
 @partial(program, statics=1)
 def _conditional(
-    site: str, model: Callable, others: Values, drawn: Values, gaps: Gaps
+    site: str, model: Callable, others: Values, drawn: Values, solver: Solver
 ) -> Conditional:
-    return conditional(runner(substitute(model, data=others)), site, drawn, gaps)
+    return conditional(runner(substitute(model, data=others)), site, drawn, solver)
 
 
 @program
@@ -62,29 +60,29 @@ def solve_batch(
 
 
 @program
-def _pull(measurement: Measurement, field: Array, seed: int, loosening: float) -> Pull:
-    return measurement.pull(field, jax.random.key(seed), loosening)
+def _readings(measurement: Measurement, field: Array, seed: int, loosening: float) -> Readings:
+    return measurement.readings(field, jax.random.key(seed), loosening)
 
 
-def pulled(
+def remixed(
     law: Conditional, start: Values, rng: np.random.Generator, loosening: Any = 1.0
 ) -> Conditional:
-    """With the pull of bounds and outliers drawn again, as it must be before each draw."""
-    if law.measurement.flaws.is_gaussian:
+    """With the readings of bounds and outliers drawn again, as they must be before each draw."""
+    if law.measurement.error_model.is_gaussian:
         return law
-    pull = _pull(law.measurement, start[law.filled], int(rng.integers(2**31)), float(loosening))
-    return dataclasses.replace(law, pull=pull)
+    seed = int(rng.integers(2**31))
+    return law.with_readings(_readings(law.measurement, start[law.filled], seed, float(loosening)))
 
 
-def linked(law: Conditional, links: Links | None) -> Conditional:
-    precision = dataclasses.replace(law.system.precision, links=links)
-    return dataclasses.replace(law, system=dataclasses.replace(law.system, precision=precision))
+def linked(law: Conditional, links: Links) -> Conditional:
+    covariance = dataclasses.replace(law.system.covariance, links=links)
+    return dataclasses.replace(law, system=law.system.with_covariance(covariance))
 
 
 def shifted(law: Conditional, change: np.ndarray) -> Conditional:
     """With this added to the observations."""
-    pull = law.pull and law.pull._replace(target=jax.device_put(np.add(law.pull.target, change)))
-    return dataclasses.replace(law, value=jax.device_put(np.add(law.value, change)), pull=pull)
+    values = jax.device_put(np.add(law.readings.values, change))
+    return law.with_readings(dataclasses.replace(law.readings, values=values))
 
 
 def _width(shape: tuple[int, ...], count: int) -> int:
@@ -93,7 +91,7 @@ def _width(shape: tuple[int, ...], count: int) -> int:
 
 
 @dataclasses.dataclass
-class Tally:
+class SolveCounts:
     """Of all solves, but `failures` and `error` are of those that go into a result."""
 
     solves: int = 0
@@ -117,39 +115,52 @@ class Imputer:
         self,
         model: Callable,
         measurement: Measurement,
-        gaps: Gaps,
-        threads: Threads | None = None,
+        pattern: Pattern,
+        solver: Solver,
         site: str = "y",
     ) -> None:
-        """The `gaps` may have more steps than the measurement, which only pad the shape."""
+        """The model's data have the pattern's padding, and the measurement does not."""
         self.model = model
-        self.gaps = gaps
-        self.missing = np.asarray(gaps.missing)
+        self.solver = solver
+        padding = [(0, pattern.padding)] + [(0, 0)] * (pattern.latent.ndim - 1)
+        self.latent = np.pad(np.asarray(pattern.latent), padding)
         self.observed = int(np.sum(~np.isnan(measurement.data)))
-        self.is_gaussian = measurement.flaws.is_gaussian
-        self.tally = Tally()
-        self._threads = threads
+        self.is_gaussian = measurement.error_model.is_gaussian
+        self.tally = SolveCounts()
+        self.threads: Threads | None = None
         self._site = site
         self._others: Values = {}
         self._law: Conditional | None = None
-        self._slowest = np.inf
-        self._choice = Choice()
-        self._is_outdated = False
+        self._least_eigenvalue = np.inf
+        self._tuner = solver.tuner()
 
-    def with_fewer_gaps(self, model: Callable, measurement: Measurement, gaps: Gaps) -> "Imputer":
-        """It takes over the tally, and the shape of any windows."""
-        other = Imputer(model, measurement, gaps, self._threads, self._site)
+    def with_fewer_gaps(
+        self, model: Callable, measurement: Measurement, pattern: Pattern
+    ) -> "Imputer":
+        """It takes over the counts, and what the tuner has learned."""
+        solver = self.solver.with_fewer_gaps(pattern)
+        other = Imputer(model, measurement, pattern, solver, self._site)
         other.tally = self.tally
-        other._choice = self._choice
-        other._is_outdated = True
+        other.threads = self.threads
+        other._tuner = self._tuner
+        other._tuner.forget_gaps()
+        self._law = None
+        return other
+
+    def forked(self, threads: Threads) -> "Imputer":
+        """A copy that learns apart from this one, and takes over its factorisation."""
+        other = copy.copy(self)
+        other.tally = copy.copy(self.tally)
+        other.threads = threads
+        other._tuner = copy.copy(self._tuner)
         self._law = None
         return other
 
     @property
     def information(self) -> float:
         """Roughly the share of a complete field's information that the observations hold."""
-        exact = min(np.sum(~self.missing), self.observed)
-        return float(exact + _WORTH_OF_INEXACT * (self.observed - exact)) / self.missing.size
+        exact = min(np.sum(~self.latent), self.observed)
+        return float(exact + _WORTH_OF_INEXACT * (self.observed - exact)) / self.latent.size
 
     def _own(self, drawn: Values) -> Values:
         """Without the completed fields of other sites."""
@@ -164,7 +175,7 @@ class Imputer:
             self._law = None  # one at a time is enough in memory
         if self._law is None:
             self._others = others
-            self._law = _conditional(self._site, self.model, others, own, self.gaps)
+            self._law = _conditional(self._site, self.model, others, own, self.solver)
         return self._law
 
     def solve(
@@ -186,30 +197,32 @@ class Imputer:
         start = self._own(start)
         pending = iter(noises)
         done = 0
-        width = _width(self.missing.shape, count)
-        lanes = self._threads.count if self._threads else 1
-        choice = self._choice
-        if self._is_outdated and choice.windows:
-            choice.rebuild(law)
-        self._is_outdated = False
+        width = _width(self.latent.shape, count)
+        lanes = self.threads.count if self.threads else 1
 
-        def try_out(windows: Windows | None) -> DrawInfo:
-            goal = Goal(ROUGH**2 * math.sqrt(self.missing.sum()), 1.0, _TRIAL_ITERATIONS)
-            return self._round(law, start, some[-1:], 1, [goal], windows)[0][1]
+        def run(system: System, noises: list[Noise], width: int, goals: list[Goal]) -> list[Solved]:
+            return self._round(dataclasses.replace(law, system=system), start, noises, width, goals)
+
+        def try_out(system: System) -> Effort:
+            goal = Goal(ROUGH**2 * math.sqrt(self.latent.sum()), 1.0, _TRIAL_ITERATIONS)
+            [(_, info)] = run(system, some[-1:], 1, [goal])
+            return info.effort
 
         def attempt() -> list[Solved]:
             goals = [self._goal(rough, is_exact) for is_exact in are_exact[::width]]
-            return self._round(law, start, some, width, goals, choice.windows)
+            return run(self._tuner.tuned(law.system), some, width, goals)
 
         while some := list(itertools.islice(pending, width * lanes)):
             are_exact = [number < exact for number in range(done, done + len(some))]
             done += len(some)
             found = attempt()
             if not rough:
-                self._slowest = min(float(info.effort.slowest) for _, info in found)
+                eigenvalues = [float(info.effort.least_eigenvalue) for _, info in found]
+                self._least_eigenvalue = min(eigenvalues)
             left = (count - done) / (width * lanes) if are_last else np.inf
-            if choice.review(law, [info for _, info in found], try_out, left):
-                self._slowest = np.inf
+            solved = [(info.report, info.effort) for _, info in found]
+            if self._tuner.review(law.system, solved, try_out, left):
+                self._least_eigenvalue = np.inf
                 if not all(info.converged for _, info in found):
                     found = attempt()
             for (_, info), is_exact in zip(found, are_exact, strict=True):
@@ -217,11 +230,11 @@ class Imputer:
             yield from found
 
     def _goal(self, rough: float, is_exact: bool) -> Goal:
-        unknowns = math.sqrt(max(self.missing.sum(), 1))
+        unknowns = math.sqrt(max(self.latent.sum(), 1))
         if rough:
             return Goal(rough * unknowns, 1.0)
         loose = min(max(FOR_SPREAD * unknowns, TOLERANCE), _WORST_FOR_SPREAD)
-        return Goal(TOLERANCE if is_exact else loose, self._slowest)
+        return Goal(TOLERANCE if is_exact else loose, self._least_eigenvalue)
 
     def _round(
         self,
@@ -230,12 +243,10 @@ class Imputer:
         noises: list[Noise],
         width: int,
         goals: list[Goal],
-        windows: Windows | None,
     ) -> list[Solved]:
         """One batch on each thread, each with its own goal. The last is filled up with a copy."""
-        law = dataclasses.replace(law, system=dataclasses.replace(law.system, windows=windows))
         padded = noises + noises[-1:] * (-len(noises) % width)
         batches = [np.stack(padded[i : i + width]) for i in range(0, len(padded), width)]
-        each = self._threads.map if self._threads and batches[1:] else map
+        each = self.threads.map if self.threads and batches[1:] else map
         solved = each(partial(solve_batch, law, start), batches, goals)
         return list(itertools.chain.from_iterable(solved))[: len(noises)]

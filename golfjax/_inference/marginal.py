@@ -2,29 +2,25 @@
 
 import copy
 import warnings
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
+from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from numpyro.distributions import Distribution, Independent, constraints
 
 from .._core.covariance import Covariance
 from .._core.pytree import is_concrete
 from .._core.trend import check_each
-from .._solvers.choice import Route, choose_route
-from .._solvers.laplace import (
-    Fields,
-    LogLikelihood,
-    Pseudo,
-    find_mode,
-    pseudo_observations,
-    quadrature,
-)
+from .._solvers.choice import choose_direct
+from .._solvers.direct import DirectSolver
+from .._solvers.laplace import Fields, LogLikelihood, find_mode, pseudo_observations, quadrature
 from .._solvers.measurement import with_nan
+from .._solvers.protocol import Pattern, Readings
 from .context import part_of_obs_mask
 from .likelihoods import Likelihood, cell_by_cell
 
@@ -63,6 +59,14 @@ class _Fields(Independent):
 def as_one_event(law: Distribution, axes: int | None) -> Distribution:
     axes = len(law.batch_shape) if axes is None else axes
     return _Fields(law, axes) if axes else law
+
+
+class AsNormal(NamedTuple):
+    """The observations, or the readings that stand for a likelihood at the field's mode."""
+
+    readings: Readings
+    log_likelihood: LogLikelihood | None = None
+    mode: Fields | None = None
 
 
 class Marginal(Distribution):
@@ -121,64 +125,82 @@ class Marginal(Distribution):
         return field + error * jax.random.normal(key, field.shape, field.dtype)
 
     def seen(self, value: ArrayLike) -> Any:
-        """In NumPy where it can be, for then the route can follow the gaps."""
+        """In NumPy where it can be, for then the solver can suit the gaps."""
         xp = np if is_concrete((value, self.observed)) else jnp
         self.process._check_shape(np.shape(value))
         return ~xp.isnan(xp.asarray(with_nan(value))) & self.observed
 
-    def route(self, value: ArrayLike) -> Route:
+    def pattern(self, value: ArrayLike) -> Pattern:
+        """The cells that are latent in any field of a batch."""
+        seen = self.seen(value)
+        if self.likelihood is not None or not is_concrete((seen, self.error)):
+            return Pattern(np.ones(self.event_shape, bool))
+        latent = ~seen | (self.error is not None and np.greater(self.error, 0))
+        return Pattern(latent.reshape(-1, *self.event_shape).any(0))
+
+    def _solver(self, value: ArrayLike) -> DirectSolver:
         covariance = self.process._parts[0]
         seen = self.seen(value)
         if covariance.trend_basis is not None and is_concrete((seen, covariance.trend_basis)):
+            basis = np.asarray(covariance.trend_basis, float)
             for own in seen.reshape(-1, *self.event_shape):
-                basis = np.asarray(covariance.trend_basis, float)
                 check_each("trend", "site", basis, own.reshape(len(own), -1).T, own.shape[1:])
-        if self.likelihood is not None or not is_concrete((seen, self.error)):
-            return choose_route(covariance, None)
-        return choose_route(
-            covariance, ~seen | (self.error is not None and np.greater(self.error, 0))
-        )
+        return choose_direct(covariance.outline(), self.pattern(value))
 
-    def _each(self, method: Any, seen: Any, observations: Pseudo, *others: Fields) -> Any:
-        def apply(covariance: Covariance, mean: Array, y: Array, seen: Array, *more: Array) -> Any:
-            return method(covariance, jnp.where(seen, y, 0) - mean, seen, *more)
+    def _each(self, function: Callable[[Covariance, Readings], Any], readings: Readings) -> Any:
+        """For each field of a batch, with its readings less its mean."""
+        leaves, structure = jax.tree.flatten(readings)
 
-        values, variances = observations
-        return self.process._map(apply, *jnp.broadcast_arrays(values, seen, variances, *others))
+        def apply(covariance: Covariance, mean: Array, *leaves: Array) -> Any:
+            return function(covariance, jax.tree.unflatten(structure, leaves).less(mean))
 
-    def _as_normal(self, value: ArrayLike) -> tuple[Pseudo, LogLikelihood | None, Fields]:
-        """The observations, or those that stand for them at the mode; and that mode."""
+        return self.process._map(apply, *jnp.broadcast_arrays(*leaves))
+
+    def as_normal(self, value: ArrayLike) -> AsNormal:
         data = self.process._as_field(value)
-        seen = self.seen(value)
-        route = self.route(value)
+        seen = jnp.asarray(self.seen(value))
         if self.likelihood is None:
-            error = self.process._as_field(0 if self.error is None else self.error)
-            return Pseudo(data, jnp.where(seen, error, 0) ** 2), None, data
+            variances = None
+            if self.error is not None:
+                variances = jnp.where(seen, self.process._as_field(self.error), 0) ** 2
+            return AsNormal(Readings(jnp.where(seen, data, 0), seen, variances))
+        solver = self._solver(value)
 
-        def solve(pseudo: Pseudo, guess: Fields) -> Fields:
-            return self._each(route.solve, seen, pseudo, guess)
+        def residual(covariance: Covariance, readings: Readings) -> Fields:
+            return solver.factorise(covariance, readings).krige(readings.values).field
+
+        def solve(readings: Readings, _guess: Fields) -> Fields:
+            return mean + self._each(residual, readings)
 
         log_likelihood = cell_by_cell(self.likelihood, self.process, data, seen)
         mean, seen = jnp.broadcast_arrays(self.process.mean, seen)
         mode = find_mode(log_likelihood, solve, mean, seen)
-        return pseudo_observations(log_likelihood, mode), log_likelihood, mode
+        return AsNormal(pseudo_observations(log_likelihood, mode, seen), log_likelihood, mode)
 
     def log_prob(self, value: ArrayLike) -> Array:
         self.process._warn_of_noise_by_site(np.shape(value))
-        seen = self.seen(value)
-        normal, log_likelihood, mode = self._as_normal(value)
-        total = self._each(self.route(value).log_density, seen, normal)
-        if log_likelihood is None:
+        readings, log_likelihood, mode = self.as_normal(value)
+        total = self._each(self._solver(value).log_density, readings)
+        if log_likelihood is None or mode is None:
             return total
-        excess = jnp.where(seen, log_likelihood(mode) - normal.log_likelihood(mode), 0)
+        excess = log_likelihood(mode) - readings.log_likelihood(mode)
         return total + jnp.sum(excess, tuple(range(-self.event_dim, 0)))
+
+    def leave_one_out(self, value: ArrayLike, readings: Readings) -> tuple[Fields, Fields]:
+        """The errors and their variances, with the solver that suits `value`."""
+        solver = self._solver(value)
+
+        def errors(covariance: Covariance, own: Readings) -> tuple[Fields, Fields]:
+            return solver.factorise(covariance, own).leave_one_out(own.values)
+
+        return self._each(errors, readings)
 
     def pointwise(self, value: ArrayLike) -> Fields:
         """The log density of each observed cell, given all the others."""
-        normal, log_likelihood, _ = self._as_normal(value)
-        errors, variances = self._each(self.route(value).leave_one_out, self.seen(value), normal)
+        readings, log_likelihood, _ = self.as_normal(value)
+        errors, variances = self.leave_one_out(value, readings)
         if log_likelihood is None:
-            return Pseudo(errors, variances).log_likelihood(0 * errors)
-        weights, fields = quadrature(normal.values - errors, variances - normal.variances)
+            return norm.logpdf(errors, scale=jnp.sqrt(variances))
+        weights, fields = quadrature(readings.values - errors, variances - readings.own_variances)
         terms = jax.vmap(log_likelihood)(jnp.nan_to_num(fields))
         return logsumexp(terms, 0, weights.reshape(-1, *[1] * errors.ndim))

@@ -14,7 +14,7 @@ from numpyro.distributions import Distribution, constraints
 
 from .._core.covariance import Covariance, Field
 from .._core.factors import LOG_TWO_PI
-from .._solvers.conditioning import completed, pseudo_measurement
+from .._solvers.conditioning import as_measurement, completed
 from .._solvers.measurement import Measurement, measure, with_nan
 from .context import is_guided, is_predicting
 from .distribution import GOLF
@@ -51,17 +51,17 @@ class Completion(Distribution):
 
     def _conditional_draw(self, key: PRNGKeyArray, sample_shape: tuple[int, ...]) -> Array:
         shape = jnp.broadcast_shapes(self.shape(sample_shape), self.process.shape())
-        flaws, structure = jax.tree.flatten(self.measurement.flaws)
+        error_model, structure = jax.tree.flatten(self.measurement.error_model)
         seeds = jax.random.bits(key, (*shape[: -self.event_dim], *[1] * self.event_dim))
 
         def draw(
-            covariance: Covariance, mean: Array, data: Array, seed: Array, *flaws: Array
+            covariance: Covariance, mean: Array, data: Array, seed: Array, *error_model: Array
         ) -> Array:
-            measurement = Measurement(data, jax.tree.unflatten(structure, flaws))
+            measurement = Measurement(data, jax.tree.unflatten(structure, error_model))
             return completed(covariance, mean, measurement, jax.random.key(seed.ravel()[0]))
 
-        data, *flaws = (jnp.broadcast_to(own, shape) for own in (self.data, *flaws))
-        return self.process._map(draw, data, seeds, *flaws)
+        data, *error_model = (jnp.broadcast_to(own, shape) for own in (self.data, *error_model))
+        return self.process._map(draw, data, seeds, *error_model)
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         """Outside `Predictive`, only initial values are drawn this way, and those cost no solve."""
@@ -91,7 +91,9 @@ class Completion(Distribution):
 
     def log_prob(self, value: Array) -> Array:
         unused = -((value - jnp.nan_to_num(self.data)) ** 2 + LOG_TWO_PI) / 2
-        used = 0 if self.measurement.flaws.is_exact else self.measurement.log_likelihood(value)
+        used = (
+            0 if self.measurement.error_model.is_exact else self.measurement.log_likelihood(value)
+        )
         axes = tuple(range(-len(self.event_shape), 0))
         return jnp.sum(jnp.where(self.measurement.latent, used, unused), axes)
 
@@ -123,8 +125,7 @@ def _observe_marginal(name: str, law: Marginal, data: Any) -> Array:
         field = _complete(name, process, measure(process._as_field(data), law.error))
         return jnp.asarray(numpyro.sample(name, law, obs=field))
     seen = law.seen(data)
-    pseudo = law._as_normal(data)[0]
-    field = _complete(name, process, pseudo_measurement(pseudo, seen))
+    field = _complete(name, process, as_measurement(law.as_normal(data).readings))
     new = law.likelihood(field).sample(numpyro.prng_key())
     return jnp.asarray(numpyro.sample(name, law, obs=jnp.where(seen, process._as_field(data), new)))
 

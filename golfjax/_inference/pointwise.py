@@ -12,13 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import log_ndtr
+from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 from numpyro.distributions import Independent
 from numpyro.infer import MCMC
 
-from .._solvers.choice import TooLarge
-from .._solvers.laplace import Pseudo
+from .._solvers.choice import least_operations
 from .._solvers.measurement import Measurement, with_nan
+from .._solvers.protocol import Readings
 from .blocks.base import runner
 from .distribution import GOLF
 from .likelihoods import elementwise
@@ -41,21 +42,18 @@ def _law_and_data(trace: Trace, name: str) -> tuple[Marginal, Any] | None:
         return law, data
     if completion := trace.get(f"{name}_filled"):
         measurement = completion["fn"].measurement
-        return Marginal(law, measurement.flaws.error), measurement.data
+        return Marginal(law, measurement.error_model.error), measurement.data
     return Marginal(law), with_nan(data)
 
 
 def _given_completion(process: GOLF, field: Array, measurement: Measurement) -> Array:
     """Given the other cells of a completed field, which is valid too, and quick at any size."""
-    whole = Marginal(process)
-    normal = Pseudo(field, jnp.zeros_like(field))
-    route = whole.route(np.zeros(process.event_shape))
-    errors, variances = whole._each(route.leave_one_out, True, normal)
-    error = 0 if measurement.flaws.error is None else measurement.flaws.error
-    observations = Pseudo(jnp.nan_to_num(measurement.data), variances + error**2)
-    beyond = measurement._outwards * (field - errors - observations.values)
-    on_a_bound = log_ndtr(beyond / jnp.sqrt(observations.variances))
-    return jnp.where(measurement.censored, on_a_bound, observations.log_likelihood(field - errors))
+    whole = Readings(field, jnp.ones(field.shape, bool))
+    errors, variances = Marginal(process).leave_one_out(np.zeros(process.event_shape), whole)
+    error = 0 if measurement.error_model.error is None else measurement.error_model.error
+    scores = (field - errors - jnp.nan_to_num(measurement.data)) / jnp.sqrt(variances + error**2)
+    within = norm.logpdf(scores) - jnp.log(variances + error**2) / 2
+    return jnp.where(measurement.censored, log_ndtr(measurement._outwards * scores), within)
 
 
 def _scorer(run: Callable, first: Trace, name: str, draws: int) -> Callable[[Values], Array]:
@@ -65,11 +63,9 @@ def _scorer(run: Callable, first: Trace, name: str, draws: int) -> Callable[[Val
     observed = np.asarray(law.observed)
     is_exact = True
     if completion := first.get(f"{name}_filled"):
-        try:
-            is_exact = draws * law.route(data).operations <= _MOST_OPERATIONS
-        except TooLarge:
-            is_exact = False
-        is_exact &= completion["fn"].measurement.flaws.is_gaussian
+        outline = law.process._parts[0].outline()
+        is_exact = draws * least_operations(outline, law.pattern(data)) <= _MOST_OPERATIONS
+        is_exact &= completion["fn"].measurement.error_model.is_gaussian
     index = np.nonzero(law.seen(data))
 
     def score(values: Values) -> Array:

@@ -1,35 +1,31 @@
-"""The density of the observed cells, from the block of the precision among the other cells.
+"""A direct solver for few gaps: the Cholesky factor of the precision's block among them.
 
-With m such cells, and the field completed by their conditional mean,
+With m latent cells, and the field completed by their conditional mean,
 
-    log p(observed) = log p(completed) + (m log 2π - log det Q_mm) / 2.
+    log p(readings) = log p(completed) + log p(readings | completed) + (m log 2π - log det) / 2,
 
-A cell with an error counts among the m, and adds its inverse variance to the block's diagonal.
+where each inexact reading adds its weight to the block's diagonal.
 """
 
-from typing import NamedTuple
+import math
+from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.covariance import Covariance, Field, Precision, Scalar
+from .._core.covariance import Covariance, Field, Outline, Precision, Scalar
 from .._core.factors import LOG_TWO_PI
+from .._core.pytree import is_concrete, pytree
+from .direct import DirectSolver, DirectSystem, Kriged
+from .protocol import Cost, Pattern, Readings, White, product_cost
 
-Cells = Bool[Array, "steps *sites"]
 Index = Int[Array, " m"]
 
 _CELLS_IN_A_BATCH = 2**20
-
-
-class _Block(NamedTuple):
-    """Entries of the index that turn out to be exact observations get rows of the identity."""
-
-    root: Float[Array, "m m"]
-    is_latent: Bool[Array, " m"]
-    weights: Float[Array, " m"]
 
 
 def _columns(precision: Precision, like: Field, index: Index, rows: Index | slice) -> Array:
@@ -41,42 +37,92 @@ def _columns(precision: Precision, like: Field, index: Index, rows: Index | slic
     return lax.map(column, index, batch_size=max(1, _CELLS_IN_A_BATCH // like.size))
 
 
-def _block(precision: Precision, seen: Cells, variance: Field, index: Index) -> _Block:
-    is_noisy = (seen & (variance > 0)).ravel()[index]
-    is_latent = is_noisy | ~seen.ravel()[index]
-    weights = is_noisy / jnp.where(is_noisy, variance.ravel()[index], 1)
-    matrix = jnp.where(
-        is_latent & is_latent[:, None], _columns(precision, variance, index, index), 0
-    )
-    root = jnp.linalg.cholesky(matrix + jnp.diag(weights + ~is_latent))
-    return _Block(root, is_latent, weights)
+def _usual_count(count: int) -> int:
+    """Rounded up by at most an eighth, so that like patterns share their programs."""
+    step = 1 << max(count.bit_length() - 4, 0)
+    return max(count + -count % step, 1)
 
 
-@jax.jit
-def completed_log_density(
-    index: Index, covariance: Covariance, residual: Field, seen: Cells, variance: Field
-) -> Scalar:
-    """The flat `index` has at least every cell that is unseen or has a variance of its own."""
-    precision = covariance.precision()
-    residual = jnp.where(seen, residual, 0)
-    root, is_latent, weights = _block(precision, seen, variance, index)
-    change = -cho_solve((root, True), is_latent * precision.multiply(residual).ravel()[index])
-    completed = residual.ravel().at[index].add(change).reshape(residual.shape)
-    errors = weights * change**2 - jnp.log(jnp.where(weights > 0, weights, 1))
-    constant = (jnp.sum(is_latent) - jnp.sum(weights > 0)) * LOG_TWO_PI
-    deviance = jnp.sum(errors) + 2 * jnp.sum(jnp.log(jnp.diagonal(root))) - constant
-    return covariance.log_density(completed) - deviance / 2
+@pytree
+class CholeskySystem(DirectSystem):
+    """Entries of the index that turn out not to be latent get rows of the identity."""
+
+    solver: "Cholesky"
+    covariance: Covariance
+    readings: Readings
+    precision: Precision
+    is_latent: Bool[Array, " m"]
+    root: Float[Array, "m m"]
+
+    def _at_index(self, field: Field) -> Float[Array, " m"]:
+        return jnp.where(self.is_latent, field.ravel()[self.solver.index], 0)
+
+    def _in_field(self, values: Float[Array, " m"]) -> Field:
+        like = self.readings.values
+        flat = jnp.zeros(like.size, values.dtype).at[self.solver.index].set(values)
+        return flat.reshape(like.shape)
+
+    def _inverse_root(self) -> Float[Array, "m m"]:
+        identity = jnp.diag(self.is_latent.astype(self.root.dtype))
+        return solve_triangular(self.root, identity, lower=True)
+
+    def krige(self, values: Field, white: White | None = None) -> Kriged:
+        start = jnp.where(self.readings.seen, values, 0)
+        noise = jnp.zeros_like(start) if white is None else white.field
+        score = self.precision.score(start, noise)
+        target = score
+        if white is not None and white.errors is not None:
+            target += jnp.sqrt(self.readings.weights) * white.errors
+        change = self._in_field(cho_solve((self.root, True), self._at_index(target)))
+        return Kriged(start + change, score - self.precision.multiply(change))
+
+    def field_variance(self) -> Field:
+        return self._in_field(jnp.sum(self._inverse_root() ** 2, 0))
+
+    def precision_diagonal(self) -> Field:
+        """By a Schur complement."""
+        readings = self.readings
+        columns = _columns(self.precision, readings.values, self.solver.index, slice(None))
+        explained = jnp.matmul(self._inverse_root(), columns, precision="highest")
+        explained = jnp.sum(explained**2, 0).reshape(readings.values.shape)
+        if_exact = self.covariance.precision_diagonal() - explained
+        if_inexact = readings.weights - readings.weights**2 * self.field_variance()
+        return jnp.where(readings.is_inexact, if_inexact, if_exact)
 
 
-@jax.jit
-def completed_precisions(
-    index: Index, covariance: Covariance, seen: Cells, variance: Field
-) -> Field:
-    """The diagonal of the observations' precision, by a Schur complement."""
-    precision = covariance.precision()
-    root, is_latent, weights = _block(precision, seen, variance, index)
-    columns = _columns(precision, variance, index, slice(None)) * is_latent[:, None]
-    exact = covariance.precision_diagonal().ravel()
-    exact -= jnp.sum(solve_triangular(root, columns, lower=True) ** 2, 0)
-    noisy = weights - jnp.sum(solve_triangular(root, jnp.diag(weights), lower=True) ** 2, 0)
-    return exact.at[index].set(jnp.where(weights > 0, noisy, exact[index])).reshape(seen.shape)
+@pytree
+class Cholesky(DirectSolver):
+    """The flat `index` has at least every latent cell."""
+
+    index: Index
+
+    @classmethod
+    def cost(cls, outline: Outline, count: int) -> Cost:
+        product = product_cost(outline)
+        return Cost((count + 1) * product + count**3, 2 * product + 2 * count**2, count**2)
+
+    @classmethod
+    def of(cls, pattern: Pattern) -> Self:
+        if not is_concrete(pattern.latent):
+            return cls(np.arange(math.prod(pattern.latent.shape)))  # type: ignore[arg-type]
+        is_latent = np.ravel(pattern.latent)
+        latent_first = np.argsort(~is_latent, kind="stable")
+        return cls(latent_first[: _usual_count(int(is_latent.sum()))])  # type: ignore[arg-type]
+
+    @jax.jit
+    def factorise(self, covariance: Covariance, readings: Readings) -> CholeskySystem:
+        precision = covariance.precision()
+        is_latent = readings.latent.ravel()[self.index]
+        block = _columns(precision, readings.values, self.index, self.index)
+        block = jnp.where(is_latent & is_latent[:, None], block, 0)
+        diagonal = readings.weights.ravel()[self.index] + ~is_latent
+        root = jnp.linalg.cholesky(block + jnp.diag(diagonal))
+        return CholeskySystem(self, covariance, readings, precision, is_latent, root)
+
+    @jax.jit
+    def log_density(self, covariance: Covariance, readings: Readings) -> Scalar:
+        system = self.factorise(covariance, readings)
+        completed = system.krige(readings.values).field
+        joint = covariance.log_density(completed) + jnp.sum(readings.log_likelihood(completed))
+        half_determinant = jnp.sum(jnp.log(jnp.diagonal(system.root)))
+        return joint + jnp.sum(system.is_latent) * LOG_TWO_PI / 2 - half_determinant

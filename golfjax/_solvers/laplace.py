@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.factors import LOG_TWO_PI
+from .protocol import Readings
 
 Fields = Float[Array, "..."]
 # From the field to each cell's log likelihood, which is 0 in the gaps.
@@ -28,79 +28,71 @@ _LEAST_WEIGHT = 1e-6
 _NODES = 20
 
 
-class Pseudo(NamedTuple):
-    """The normal observations that match a likelihood's slope and curvature at some field."""
-
-    values: Fields
-    variances: Fields
-
-    def log_likelihood(self, field: Fields) -> Fields:
-        squares = (self.values - field) ** 2 / self.variances
-        return -(squares + jnp.log(self.variances) + LOG_TWO_PI) / 2
-
-
-# From pseudo-observations to the inverse of their covariance times their residual. The second
-# argument is a guess at that answer, and the derivatives are as good as the guess.
-Solve = Callable[[Pseudo, Fields], Fields]
+# The field's mean given these readings. The second argument is a guess at it.
+Solve = Callable[[Readings, Fields], Fields]
 
 
 class _Newton(NamedTuple):
-    """`pull` is the prior's precision times the field's departure from its mean."""
+    """`prior_slope` is the prior's precision times the field's departure from its mean."""
 
     field: Fields
-    pull: Fields
+    prior_slope: Fields
     change: Float[Array, ""]
     steps: Int[Array, ""]
 
 
 def pseudo_observations(
-    log_likelihood: LogLikelihood, field: Fields, *, holds_curvature: bool = False
-) -> Pseudo:
+    log_likelihood: LogLikelihood, field: Fields, seen: Bool[Array, "..."]
+) -> Readings:
+    """The normal readings that match a likelihood's slope and curvature at this field."""
     slope_at = jax.grad(lambda f: jnp.sum(log_likelihood(f)))
     slope, curvature = jax.jvp(slope_at, (field,), (jnp.ones_like(field),))
     weights = jnp.maximum(-curvature, _LEAST_WEIGHT)
-    weights = lax.stop_gradient(weights) if holds_curvature else weights
-    return Pseudo(field + slope / weights, 1 / weights)
+    return Readings(field + slope / weights, seen, 1 / weights)
 
 
 def find_mode(
     log_likelihood: LogLikelihood, solve: Solve, mean: Fields, seen: Bool[Array, "..."]
 ) -> Fields:
-    """At the seen cells, or NaN if it was not found. Its first derivatives are exact."""
+    """Or NaN if it was not found."""
 
-    def newton(state: _Newton) -> tuple[Fields, Fields, Pseudo]:
-        pseudo = pseudo_observations(log_likelihood, state.field, holds_curvature=True)
-        pull = jnp.where(seen, solve(pseudo, state.pull), 0)
-        return jnp.where(seen, pseudo.values - pseudo.variances * pull, mean), pull, pseudo
+    def newton(field: Fields) -> Fields:
+        return solve(pseudo_observations(log_likelihood, field, seen), field)
 
-    def objective(field: Fields, pull: Fields) -> Array:
-        return lax.stop_gradient(jnp.sum(log_likelihood(field) - pull * (field - mean) / 2))
+    def objective(field: Fields, prior_slope: Fields) -> Array:
+        return jnp.sum(log_likelihood(field) - prior_slope * (field - mean) / 2)
 
     def damped(state: _Newton) -> _Newton:
-        field, pull, pseudo = lax.stop_gradient(newton(state))
-        before = objective(state.field, state.pull)
+        readings = pseudo_observations(log_likelihood, state.field, seen)
+        field = solve(readings, state.field)
+        prior_slope = readings.weights * (readings.values - field)
+        before = objective(state.field, state.prior_slope)
         slack = 100 * jnp.finfo(before.dtype).eps * (jnp.abs(before) + seen.size)
 
         def moved(halvings: Array) -> tuple[Fields, Fields]:
             share = (0.5**halvings).astype(field.dtype)
-            return state.field + share * (field - state.field), state.pull + share * (
-                pull - state.pull
+            return (
+                state.field + share * (field - state.field),
+                state.prior_slope + share * (prior_slope - state.prior_slope),
             )
 
         def overshoots(halvings: Array) -> Array:
             return ~(objective(*moved(halvings)) >= before - slack) & (halvings < _MOST_HALVINGS)
 
         halvings = lax.while_loop(overshoots, lambda count: count + 1, jnp.int32(0))
-        change = jnp.max(jnp.abs(field - state.field) / jnp.sqrt(pseudo.variances))
+        change = jnp.max(jnp.abs(field - state.field) * jnp.sqrt(readings.weights))
         return _Newton(*moved(halvings), change, state.steps + 1)
 
-    centre = lax.stop_gradient(mean)
-    start = _Newton(
-        centre, jnp.zeros_like(centre), jnp.full((), jnp.inf, centre.dtype), jnp.int32(0)
-    )
-    end = lax.while_loop(lambda s: (s.change > _TOLERANCE) & (s.steps < _MOST_STEPS), damped, start)
-    # At the mode, a Newton step has the derivatives of the mode itself, even at a fixed curvature.
-    return jnp.where(end.change <= _TOLERANCE, newton(end)[0], jnp.nan)
+    def search(_: Callable, field: Fields) -> Fields:
+        unknown = jnp.full((), jnp.inf, field.dtype)
+        start = _Newton(field, jnp.zeros_like(field), unknown, jnp.int32(0))
+        end = lax.while_loop(
+            lambda state: (state.change > _TOLERANCE) & (state.steps < _MOST_STEPS), damped, start
+        )
+        return jnp.where(end.change <= _TOLERANCE, newton(end.field), jnp.nan)
+
+    # At the mode, a Newton step does not change with the field that it starts from.
+    return lax.custom_root(lambda field: newton(field) - field, mean, search, lambda _, y: -y)
 
 
 def quadrature(mean: Fields, variance: Fields) -> tuple[np.ndarray, Fields]:

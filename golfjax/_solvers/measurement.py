@@ -1,24 +1,23 @@
-"""Imperfect observations, as a Gaussian pull on each cell of the field.
+"""Data and their error model, as the readings that a solver takes.
 
-A cell with a stated error is pulled towards its observation. Outliers and values at a bound are
-scale mixtures of such pulls, so one rule redraws the pull and the joint draw does the rest.
+A stated error is a reading's variance. Outliers and values at a bound are scale mixtures of normal
+readings, so one rule redraws those and a solve does the rest.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import log_ndtr
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._core.covariance import Field
 from .._core.factors import LOG_TWO_PI
 from .._core.pytree import is_concrete, pytree
-from .iterative.gaps import Gaps, find_gaps
+from .protocol import Cells, Pattern, Readings
 
 PerCell = Float[Array, "#steps *#sites"] | Float[np.ndarray, "#steps *#sites"]
-Cells = Bool[Array, "steps *sites"]
 
 # In standard deviations of the data. A harder wall makes the cells behind it mix more slowly.
 _WALL_SOFTNESS = 0.02
@@ -35,19 +34,8 @@ def loosening(sweeps_left: Array | int) -> Array | float:
     return _FIRST_LOOSENING ** (sweeps_left / LOOSE_SWEEPS)
 
 
-class Pull(NamedTuple):
-    """`weight` is the inverse variance, and is zero in gaps and at exact observations."""
-
-    target: Field
-    weight: Field
-
-    def force(self, field: Field, white: Field) -> Field:
-        """On this field, perturbed by standard normal `white` as a joint draw needs."""
-        return self.weight * (self.target - field) + jnp.sqrt(self.weight) * white
-
-
 @pytree
-class Imperfections:
+class ErrorModel:
     """Standard errors, the bounds that censor the field, and the scale of Student-t errors."""
 
     error: PerCell | None = None
@@ -68,7 +56,7 @@ class Measurement:
     """`data` has NaN in its gaps."""
 
     data: Field
-    flaws: Imperfections
+    error_model: ErrorModel
 
     @property
     def _values(self) -> Field:
@@ -77,7 +65,11 @@ class Measurement:
     @property
     def _scale(self) -> Field:
         """Of each observation's error, or 1 where it has none."""
-        parts = (part for part in (self.flaws.error, self.flaws.outlier_scale) if part is not None)
+        parts = (
+            part
+            for part in (self.error_model.error, self.error_model.outlier_scale)
+            if part is not None
+        )
         variance = sum(
             (jnp.where(self._is_noisy, part, 1) ** 2 for part in parts), 0 * self._values
         )
@@ -86,16 +78,16 @@ class Measurement:
     @property
     def _is_noisy(self) -> Cells:
         noisy = jnp.zeros(self.data.shape, bool)
-        for part in (self.flaws.error, self.flaws.outlier_scale):
+        for part in (self.error_model.error, self.error_model.outlier_scale):
             noisy = noisy if part is None else noisy | (part > 0)
         return noisy & ~jnp.isnan(self.data)
 
     @property
     def _outwards(self) -> Field:
         """-1 at the lower bound, 1 at the upper, and 0 elsewhere."""
-        if self.flaws.bounds is None:
+        if self.error_model.bounds is None:
             return jnp.zeros_like(self.data)
-        lower, upper = self.flaws.bounds
+        lower, upper = self.error_model.bounds
         return (self.data >= upper).astype(self.data.dtype) - (self.data <= lower)
 
     @property
@@ -111,22 +103,22 @@ class Measurement:
         """Where the field is not simply what was observed."""
         return jnp.isnan(self.data) | self._is_noisy | self.censored
 
-    def gaps(self, by_site: bool = False, like: Gaps | None = None) -> Gaps:
-        if self.flaws.is_exact:
-            missing = (np if is_concrete(self.data) else jnp).isnan(self.data)
-            return find_gaps(missing, None, by_site, like)
+    def pattern(self, by_site: bool = False, padding: int = 0) -> Pattern:
+        if self.error_model.is_exact:
+            gaps = (np if is_concrete(self.data) else jnp).isnan(self.data)
+            return Pattern(gaps, None, by_site, padding)
         latent, loose = self._latent_and_loose()
-        return find_gaps(latent, loose, by_site, like)
+        return Pattern(latent, loose, by_site, padding)
 
     @jax.jit
     def _latent_and_loose(self) -> tuple[Cells, Cells]:
         """The solver does best to see a very poor observation as a gap."""
-        error = 0 if self.flaws.error is None else self.flaws.error
+        error = 0 if self.error_model.error is None else self.error_model.error
         return self.latent, jnp.isnan(self.data) | (error > _LOOSE_ERROR * jnp.nanstd(self.data))
 
     def _stated_error(self) -> tuple[Cells, Field]:
         """Where a censored value has an error that outweighs the wall, and that error."""
-        error = 0 * self._values if self.flaws.error is None else self.flaws.error
+        error = 0 * self._values if self.error_model.error is None else self.error_model.error
         is_stated = self.censored & (error > self._softness)
         return is_stated, jnp.where(is_stated, error, 1)
 
@@ -135,40 +127,48 @@ class Measurement:
         misfit = field - self._values
         scale = self._scale
         terms = -((misfit / scale) ** 2 + LOG_TWO_PI) / 2
-        if self.flaws.outlier_scale is not None:  # two degrees of freedom
+        if self.error_model.outlier_scale is not None:  # two degrees of freedom
             terms = -1.5 * jnp.log(2 + (misfit / scale) ** 2)
         terms = jnp.where(self._is_noisy, terms - jnp.log(scale), 0)
-        if self.flaws.bounds is None:
+        if self.error_model.bounds is None:
             return terms
         beyond = self._outwards * misfit
         wall = 2 * jnp.minimum(beyond, 0) / self._softness
-        if self.flaws.error is not None:
+        if self.error_model.error is not None:
             is_stated, error = self._stated_error()
             wall = jnp.where(is_stated, log_ndtr(beyond / error), wall)
         return jnp.where(self.censored, wall, terms)
 
-    def pull(self, field: Field, key: PRNGKeyArray | None, loosening: Array | float = 1.0) -> Pull:
-        """A draw of the mixing variables given the field. Stated errors alone need no key.
+    def readings(
+        self,
+        field: Field | None = None,
+        key: PRNGKeyArray | None = None,
+        loosening: Array | float = 1.0,
+    ) -> Readings:
+        """Bounds and outliers need a `field`, given which their mixing variables are drawn.
 
         A `loosening` above 1 widens walls and outlier scales, so that a chain can find its way.
         """
         values = self._values
+        seen = ~jnp.isnan(self.data)
+        if self.error_model.is_exact:
+            return Readings(values, seen)
         scale = self._scale
-        weight = jnp.where(self._is_noisy, scale**-2, 0)
-        if self.flaws.is_gaussian:
-            return Pull(values, weight)
-        assert key is not None
+        variances = jnp.where(self._is_noisy, scale**2, 0)
+        if self.error_model.is_gaussian:
+            return Readings(values, seen, variances)
+        assert field is not None and key is not None
         normal_key, uniform_key, tail_key = jax.random.split(key, 3)
         chi_square = (
             jax.random.normal(normal_key, field.shape, jnp.float32).astype(field.dtype) ** 2
         )
         uniform = 1 - jax.random.uniform(uniform_key, field.shape, jnp.float32).astype(field.dtype)
-        if self.flaws.outlier_scale is not None:
+        if self.error_model.outlier_scale is not None:
             three_degrees = chi_square - 2 * jnp.log(uniform)
-            weight = three_degrees / (2 * (loosening * scale) ** 2 + (field - values) ** 2)
-            weight = jnp.where(self._is_noisy, weight, 0)
-        if self.flaws.bounds is None:
-            return Pull(values, weight)
+            variances = (2 * (loosening * scale) ** 2 + (field - values) ** 2) / three_degrees
+            variances = jnp.where(self._is_noisy, variances, 0)
+        if self.error_model.bounds is None:
+            return Readings(values, seen, variances)
 
         # Polson and Scott's mixture for the wall: 1 / mixing is inverse Gaussian.
         softness = loosening * self._softness
@@ -179,7 +179,7 @@ class Measurement:
         mixing = jnp.maximum(jnp.where(is_larger, larger, distance**2 / larger), 1e-6)
         beyond = mixing * softness
         variance = mixing * softness**2
-        if self.flaws.error is not None:  # draw the reading that the bound cut off
+        if self.error_model.error is not None:  # draw the reading that the bound cut off
             is_stated, error = self._stated_error()
             inside = outwards * (values - field) / error
             excess = jax.random.truncated_normal(
@@ -187,13 +187,18 @@ class Measurement:
             )
             beyond = jnp.where(is_stated, error * jnp.maximum(excess - inside, 0), beyond)
             variance = jnp.where(is_stated, error**2, variance)
-        return Pull(values + outwards * beyond, jnp.where(self.censored, 1 / variance, weight))
+        variances = jnp.where(self.censored, variance, variances)
+        return Readings(values + outwards * beyond, seen, variances)
 
     def is_outlier(self, field: Field) -> Cells:
         """Whether this field puts an observation's error far out in its tail."""
-        assert self.flaws.outlier_scale is not None
-        limit = _GROSS_ERROR * self.flaws.outlier_scale
-        limit = limit if self.flaws.error is None else jnp.maximum(limit, 4 * self.flaws.error)
+        assert self.error_model.outlier_scale is not None
+        limit = _GROSS_ERROR * self.error_model.outlier_scale
+        limit = (
+            limit
+            if self.error_model.error is None
+            else jnp.maximum(limit, 4 * self.error_model.error)
+        )
         return self._is_noisy & ~self.censored & (jnp.abs(field - self._values) > limit)
 
 
@@ -239,4 +244,4 @@ def measure(
                 f"{beyond.sum()} observations lie outside the bounds, which must be (lower, "
                 "upper). Widen them, or set a censored value to its bound."
             )
-    return Measurement(data, Imperfections(stated, limits))
+    return Measurement(data, ErrorModel(stated, limits))

@@ -8,30 +8,18 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._core.covariance import Covariance, Field
-from .._core.factors import Inputs, Series
+from .._core.factors import Series
 from .._core.loadings import Loadings
 from .._core.pytree import is_concrete, pytree, static
-from .._core.signal import assemble, conditional_factors
+from .._core.signal import Target, assemble, conditional_factors
 from .batches import batch_width, together
-from .choice import choose_route
-from .iterative.cg import Goal, SolveReport
-from .iterative.solver import System, Tether, joint_step
+from .choice import choose_direct
+from .direct import DirectSystem
 from .laplace import quadrature
-from .measurement import Pull
-
-
-@pytree
-class Target:
-    """Where to predict. Without `inputs` it is the lattice of the data."""
-
-    inputs: Inputs | None
-    mean: Float[Array, "#new *#sites"]
-    scale: Float[Array, "#new *#sites"]
-    trend_basis: Float[Array, "new terms"] | None
-    loadings: Loadings
+from .protocol import Cells, Goal, Pattern, SolveReport, System, White
 
 
 @pytree
@@ -43,12 +31,10 @@ class Posterior:
     signal under the noise.
     """
 
-    _system: System
+    _system: System  # whose readings are less the mean
     _data: Field
-    _seen: Bool[Array, "steps *sites"]
     _mean: Float[Array, "#steps *#sites"]
     _residual: Field
-    _pull: Pull | None  # on the residual
     _target: Target
     report: SolveReport
     _goal: Goal
@@ -64,6 +50,10 @@ class Posterior:
             new = " x ".join(map(str, (len(target.inputs), *target.loadings.sites)))
             text += f", at {new} new cells"
         return f"<{text}>"
+
+    @property
+    def _seen(self) -> Cells:
+        return self._system.readings.seen
 
     @property
     def _covariance(self) -> Covariance:
@@ -128,24 +118,23 @@ class Posterior:
 
         Both are NaN in the gaps. With a `likelihood`, they are those of Laplace's approximation.
         """
-        weight = jnp.zeros_like(self._data) if self._pull is None else self._pull.weight
-        own = (weight > 0) / jnp.where(weight > 0, weight, 1)
-        route = choose_route(self._covariance, self._system.missing)
-        errors, variance = route.leave_one_out(
-            self._covariance, self._data - self._mean, self._seen, own
-        )
+        system = self._system
+        readings = system.readings
+        if not isinstance(system, DirectSystem):
+            solver = choose_direct(self._covariance.outline(), Pattern(readings.latent))
+            system = solver.factorise(self._covariance, readings)
+        errors, variance = system.leave_one_out(readings.values)
         if self._likelihood is None:
             return self._data - errors, jnp.sqrt(variance)
-        weights, fields = quadrature(self._data - errors, variance - own)
+        weights, fields = quadrature(self._data - errors, variance - readings.own_variances)
         laws = [self._likelihood(jnp.where(self._seen, field, self._mean)) for field in fields]
         mean = sum(w * law.mean for w, law in zip(weights, laws, strict=True))
         spread = sum(
             w * (law.variance + (law.mean - mean) ** 2)
             for w, law in zip(weights, laws, strict=True)
         )
-        return jnp.where(self._seen, mean, jnp.nan), jnp.where(
-            self._seen, jnp.sqrt(spread), jnp.nan
-        )
+        sd = jnp.sqrt(spread)
+        return jnp.where(self._seen, mean, jnp.nan), jnp.where(self._seen, sd, jnp.nan)
 
     def mean(self, *, noise: bool = True) -> Field:
         """The exact conditional mean."""
@@ -159,7 +148,30 @@ class Posterior:
 
     @partial(jax.jit, static_argnames=("draws", "noise"))
     def std(self, key: PRNGKeyArray, *, draws: int = 400, noise: bool = True) -> Field:
-        """The standard deviation. The part owed to gaps and trends is estimated from draws."""
+        """The standard deviation.
+
+        A direct solver gives it exactly. Otherwise the part owed to gaps and trends is estimated
+        from so many `draws`.
+        """
+        exact = self._exact_variance(noise)
+        return jnp.sqrt(self._estimated_variance(key, draws, noise) if exact is None else exact)
+
+    def _exact_variance(self, noise: bool) -> Field | None:
+        system = self._system
+        target = self._target
+        if not isinstance(system, DirectSystem):
+            return None
+        if noise and target.inputs is None:
+            return system.variance()
+        self._covariance.refuse_links("signal apart from its noise")
+        if target.inputs is None:
+            return system.signal_variance()
+        signal = system.signal_variance_at(target)
+        if signal is None:
+            return None
+        return signal + noise * target.scale**2 * self._covariance.noise_variance
+
+    def _estimated_variance(self, key: PRNGKeyArray, draws: int, noise: bool) -> Field:
         covariance = self._covariance
         target = self._target
         centre = self.mean(noise=noise)
@@ -176,10 +188,10 @@ class Posterior:
         weights = is_counted.astype(centre.dtype)
         squares = jax.lax.scan(add, jnp.zeros_like(centre), (keys, weights))[0]
         if noise and target.inputs is None:
-            return jnp.sqrt(squares / draws)
+            return squares / draws
         factors = covariance.process.posterior_variance(covariance.noise_variance, target.inputs)
         exact = target.loadings.expand_variances(factors) + noise * covariance.noise_variance
-        return jnp.sqrt(squares / draws + target.scale**2 * exact)
+        return squares / draws + target.scale**2 * exact
 
     def factor_mean(self) -> Series:
         """The conditional mean of the factors, of shape (steps, *ranks)."""
@@ -226,13 +238,13 @@ class Posterior:
 
     def _complete(self, key: PRNGKeyArray) -> Field:
         residual = self._residual
-        tether = None
-        if self._pull is not None:
-            white = jax.random.normal(jax.random.fold_in(key, 1), residual.shape, residual.dtype)
-            tether = Tether(self._pull.weight, self._pull.force(residual, white))
-        white = jax.random.normal(key, residual.shape, residual.dtype)
-        step = joint_step(self._system, residual, white, self._goal, None, tether)
-        return jnp.where(step.report.converged, residual + step.cells, jnp.nan)
+        readings = self._system.readings
+        white = White(jax.random.normal(key, residual.shape, residual.dtype))
+        if readings.variances is not None:
+            errors = jax.random.normal(jax.random.fold_in(key, 1), residual.shape, residual.dtype)
+            white = white._replace(errors=errors)
+        found = self._system.solve(readings.values, residual, white, self._goal)
+        return jnp.where(found.report.converged, found.field, jnp.nan)
 
     def _predict(
         self,
@@ -246,7 +258,7 @@ class Posterior:
         covariance = self._covariance
         target = self._target
         if noise and target.inputs is None:
-            return jnp.where(self._system.missing, target.mean + residual, self._data)
+            return jnp.where(self._system.readings.latent, target.mean + residual, self._data)
         covariance.refuse_links("signal apart from its noise")
         parts = conditional_factors(covariance, residual, trend_key, factor_key, target.inputs)
         there = dataclasses.replace(

@@ -1,143 +1,201 @@
-"""The density of any subset of the cells, by one Kalman filter over all the factors.
+"""A direct solver for a low rank and any gaps: the Kalman smoother over all the factors."""
 
-Gaps and unequal errors couple the factors, so the state holds all of them. The update is in
-information form, whose matrices have the size of the rank however many sites there are.
-"""
-
+import dataclasses
 import math
-from typing import Any
+from typing import Self
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.scipy.linalg import lu_factor, lu_solve
-from jaxtyping import Array, Bool, Float
+import numpy as np
 
-from .._core import small
-from .._core.covariance import Covariance, Field, Scalar
+from .._core.covariance import Covariance, Field, Outline, Scalar
 from .._core.factors import LOG_TWO_PI
-from .._core.loadings import Loadings
+from .._core.points import merged
+from .._core.pytree import pytree
+from .._core.signal import Target
+from .direct import DirectSolver, DirectSystem, Fields, Kriged, LeastSquares
+from .joint_filter import (
+    Gains,
+    JointDynamics,
+    expanded,
+    filter_gains,
+    filter_means,
+    gram_and_determinant,
+    site_variances,
+    smooth_covariances,
+    smooth_means,
+)
+from .protocol import Cells, Cost, Pattern, Readings, White
 
-# A matrix over the state is stored as (order, rank, order, rank), and a transition, which keeps
-# the factors apart, as (order, order, rank).
-Blocks = Float[Array, "order order rank"]
+# What a step of the loop costs beyond its arithmetic: for one factor, and with a call to LAPACK.
+_SCALAR_STEP = 1e3
+_MATRIX_STEP = 2e5
 
 
-def _information(loadings: Loadings, weights: Field) -> Float[Array, "steps rank rank"]:
-    """A' diag(weights) A at each step, one site axis at a time."""
-    for matrix in loadings.matrices:
-        weights = jnp.einsum("ts...,sa,sb->t...ab", weights, matrix, matrix, precision="highest")
-    rows = range(1, weights.ndim, 2)
-    columns = range(2, weights.ndim, 2)
-    rank = math.prod(loadings.ranks)
-    return weights.transpose(0, *rows, *columns).reshape(-1, rank, rank)
-
-
-def _state_space(covariance: Covariance) -> tuple[Array, Array, Blocks, list[int]]:
-    """The transitions and noises of each step, the stationary covariance, and the outputs."""
+def _dynamics(covariance: Covariance) -> JointDynamics:
+    inputs = covariance.inputs
     ranks = covariance.loadings.ranks
-    spacing = covariance.inputs.spacing
-    space = covariance.kernel.state_space(spacing.reshape(-1, *[1] * len(ranks)))
-    like = jnp.zeros((len(spacing), *ranks), spacing.dtype)
-    order = len(space.transition)
-    transition, noise, stationary = (
-        jnp.moveaxis(small.stack(matrix, like).reshape(len(like), -1, order, order), 1, -1)
-        for matrix in (space.transition, space.noise, space.stationary)
-    )
-    steps = (len(covariance.inputs), *transition.shape[1:])
-    transition, noise = (jnp.broadcast_to(own, steps) for own in (transition, noise))
-    return transition, noise, stationary[0], list(space.outputs)
+    return JointDynamics.of(covariance.kernel, inputs.spacing, len(inputs), ranks)
 
 
-@jax.custom_jvp
-def _inverse(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Scalar]:
-    """And the log determinant, from one factorisation that the derivatives use as well."""
-    factors = lu_factor(matrix)
-    inverse = lu_solve(factors, jnp.eye(len(matrix), dtype=matrix.dtype))
-    return inverse, jnp.sum(jnp.log(jnp.abs(jnp.diagonal(factors[0]))))
+def _counted(covariance: Covariance, readings: Readings) -> Cells:
+    """The seen cells, without steps that only pad the shape."""
+    if (present := covariance.inputs.present) is None:
+        return readings.seen
+    return readings.seen & (present > 0).reshape(-1, *[1] * (readings.seen.ndim - 1))
 
 
-@_inverse.defjvp
-def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
-    inverse, determinant = _inverse(*primals)
-    [change] = tangents
-    return (inverse, determinant), (-inverse @ change @ inverse, jnp.sum(inverse.T * change))
+def _noise(covariance: Covariance, readings: Readings) -> Field:
+    """The variance of each reading about the signal, in units of the scale."""
+    if readings.variances is None:
+        return jnp.broadcast_to(covariance.noise_variance, readings.seen.shape)
+    return covariance.noise_variance + readings.own_variances / covariance.scale**2
 
 
-def _moved(transition: Blocks, values: Float[Array, "order rank ..."]) -> Array:
-    more = (1,) * (values.ndim - 2)
-    return sum(
-        transition[:, j].reshape(*values.shape[:2], *more) * own for j, own in enumerate(values)
-    )  # type: ignore[return-value]
+def _weights(covariance: Covariance, readings: Readings) -> Field:
+    return jnp.where(_counted(covariance, readings), 1 / _noise(covariance, readings), 0)
 
 
-def _spread_out(blocks: Blocks) -> Float[Array, "order rank order rank"]:
-    return (
-        blocks.transpose(0, 2, 1)[..., None]
-        * jnp.eye(blocks.shape[-1], dtype=blocks.dtype)[:, None]
-    )
+def _trend_columns(basis: jax.Array, sites: tuple[int, ...]) -> Fields:
+    """The regressor of each site's coefficient on each term, in units of the scale."""
+    identity = jnp.eye(math.prod(sites), dtype=basis.dtype)
+    return jnp.einsum("tk,rs->krts", basis, identity).reshape(-1, len(basis), *sites)
 
 
-def _columns(covariance: Covariance, values: Field) -> Float[Array, "columns steps *sites"]:
-    """The data, and then the regressor of each trend coefficient."""
-    if covariance.trend_basis is None:
-        return values[None]
-    sites = jnp.eye(values[0].size, dtype=values.dtype)
-    regressors = jnp.einsum("tk,rs->krts", covariance.trend_basis, sites)
-    return jnp.concatenate([values[None], regressors.reshape(-1, *values.shape)])
+@pytree
+class SmootherSystem(DirectSystem):
+    solver: "KalmanSmoother"
+    covariance: Covariance
+    readings: Readings
+    dynamics: JointDynamics
+    gains: Gains
+    trend: LeastSquares | None = None
+
+    @property
+    def _weights(self) -> Field:
+        return _weights(self.covariance, self.readings)
+
+    def _factors(self, columns: Fields) -> jax.Array:
+        """Their mean, given each column as the values."""
+        weighted = self._weights * columns / self.covariance.scale
+        filtered = filter_means(self.dynamics, self.gains, self.covariance.loadings, weighted)
+        return smooth_means(self.dynamics, self.gains, filtered).factors
+
+    def without_trend(self, columns: Fields) -> Kriged:
+        covariance = self.covariance
+        signal = covariance.scale * expanded(covariance.loadings, self._factors(columns))
+        misfits = self._weights * (columns - signal)
+        return Kriged(signal + covariance.noise_variance * misfits, -misfits / covariance.scale**2)
+
+    def krige(self, values: Field, white: White | None = None) -> Kriged:
+        """A draw is one from the prior, corrected by the mean of what it leaves unexplained."""
+        readings = self.readings
+        prior = jnp.zeros_like(values)
+        surprise = values
+        if white is not None:
+            prior = self.covariance.unpadded().colour(white.field)
+            surprise -= prior
+        if white is not None and white.errors is not None:
+            surprise += jnp.sqrt(readings.weights) * readings.own_variances * white.errors
+        columns = self.without_trend(jnp.where(readings.seen, surprise, 0)[None])
+        found = Kriged(columns.field[0], columns.score[0])
+        if self.trend is not None:
+            found = self.trend.adjust(found, 0.0)[0]
+        return Kriged(jnp.where(readings.latent, prior + found.field, values), found.score)
+
+    def _signal_variances(self) -> Field:
+        """Without the trend, in units of the scale."""
+        covariances = smooth_covariances(self.dynamics, self.gains).covariances
+        return site_variances(self.covariance.loadings, covariances)
+
+    def field_variance(self) -> Field:
+        noise = self.covariance.noise_variance
+        freedom = 1 - noise * self._weights
+        variance = freedom * (freedom * self._signal_variances() + noise) * self.covariance.scale**2
+        if self.trend is not None:
+            variance += self.trend.spread(self.trend.columns - self.trend.kriged.field)
+        return jnp.where(self.readings.latent, jnp.maximum(variance, 0), 0)
+
+    def precision_diagonal(self) -> Field:
+        weights = self._weights
+        diagonal = weights * (1 - weights * self._signal_variances()) / self.covariance.scale**2
+        if self.trend is not None:
+            diagonal -= self.trend.spread(self.trend.kriged.score)
+        return diagonal
+
+    @jax.jit
+    def signal_variance_at(self, target: Target) -> Field:
+        """The new inputs join the old ones as steps with no readings."""
+        assert target.inputs is not None
+        inputs, old, new = merged(self.covariance.inputs, target.inputs)
+
+        def among_new(values: jax.Array, rest: float) -> jax.Array:
+            shape = len(inputs), *values.shape[1:]
+            return jnp.full(shape, rest, values.dtype).at[old].set(values)
+
+        covariance = dataclasses.replace(
+            self.covariance, inputs=inputs, scale=among_new(self.covariance.scale, 1)
+        )
+        if covariance.trend_basis is not None:
+            basis = among_new(covariance.trend_basis, 0).at[new].set(target.trend_basis)
+            covariance = dataclasses.replace(covariance, trend_basis=basis)
+        readings = jax.tree.map(lambda part: among_new(part, 0), self.readings)
+        longer = self.solver.factorise(covariance, readings)
+        covariances = smooth_covariances(longer.dynamics, longer.gains).covariances
+        variance = site_variances(target.loadings, covariances[new])
+        if (trend := longer.trend) is not None:
+            variance += trend.spread(trend.columns - trend.kriged.field)[new]
+        return target.scale**2 * jnp.maximum(variance, 0)
 
 
-@jax.jit
-@jax.default_matmul_precision("highest")
-def filtered_log_density(
-    covariance: Covariance, residual: Field, seen: Bool[Array, "steps *sites"], variance: Field
-) -> Scalar:
-    """Of the seen cells, each with this much more variance of its own."""
-    loadings = covariance.loadings
-    scale = covariance.scale
-    steps = len(residual)
-    noise = covariance.noise_variance + jnp.where(seen, variance, 1) / scale**2
-    weights = jnp.where(seen, 1 / noise, 0)
-    columns = _columns(covariance, jnp.where(seen, residual, 0) / scale)
-    scores = loadings.project(weights * columns).reshape(len(columns), steps, -1).transpose(1, 2, 0)
-    transitions, noises, stationary, outputs = _state_space(covariance)
-    identity = jnp.eye(stationary.shape[-1], dtype=residual.dtype)
+@pytree
+class KalmanSmoother(DirectSolver):
+    @classmethod
+    def cost(cls, outline: Outline, count: int) -> Cost:
+        if not outline.order or outline.has_links:
+            return Cost(np.inf, np.inf)
+        steps, *sides = outline.shape
+        sites = math.prod(sides)
+        rank = math.prod(outline.ranks)
+        state = rank * outline.order
+        columns = 1 + outline.terms * sites
+        overhead = _SCALAR_STEP if rank == 1 else _MATRIX_STEP
+        gains = overhead + 2 * state**2 * rank + 6 * rank**3 + 2 * max(sides) * rank**2
+        means = 2 * (state * rank + sites * (columns + rank))
+        solving = steps * (overhead / 4 + 2 * means)
+        entries = steps * (state**2 + columns * sites)
+        return Cost(steps * (gains + columns * means), solving, entries)
 
-    def read(values: Array, axis: int = 0) -> Array:
-        return sum(lax.index_in_dim(values, i, axis, keepdims=False) for i in outputs)  # type: ignore[return-value]
+    @classmethod
+    def of(cls, pattern: Pattern) -> Self:
+        return cls()
 
-    # Two loops, so that a derivative by the data alone need not go through the first.
-    def update_covariance(spread: Array, inputs: tuple[Array, ...]) -> tuple[Array, Any]:
-        transition, noise, information = inputs
-        cross = read(spread, 2)
-        inverse, determinant = _inverse(identity + information @ read(cross))
-        spread -= jnp.tensordot(cross @ (inverse @ information), cross, (2, 2))
-        spread = _moved(transition, _moved(transition, spread).transpose(2, 3, 0, 1))
-        spread = (spread + spread.transpose(2, 3, 0, 1)) / 2 + _spread_out(noise)
-        return spread, (cross, inverse, determinant)
+    @jax.jit
+    def factorise(self, covariance: Covariance, readings: Readings) -> SmootherSystem:
+        dynamics = _dynamics(covariance)
+        gains = filter_gains(dynamics, covariance.loadings, _weights(covariance, readings))
+        system = SmootherSystem(self, covariance, readings, dynamics, gains)
+        if covariance.trend_basis is None:
+            return system
+        columns = covariance.scale * _trend_columns(covariance.trend_basis, covariance.shape[1:])
+        trend = LeastSquares.of(columns, system.without_trend(columns), 0.0)
+        return dataclasses.replace(system, trend=trend)
 
-    def update_mean(state: Array, inputs: tuple[Array, ...]) -> tuple[Array, Any]:
-        transition, information, cross, inverse, score = inputs
-        push = inverse @ (score - information @ read(state))
-        change = cross @ push
-        return _moved(transition, state + change), (read(state + change), push, read(change))
-
-    information = _information(loadings, weights)
-    inputs = transitions, noises, information
-    crosses, inverses, determinants = lax.scan(update_covariance, _spread_out(stationary), inputs)[
-        1
-    ]
-    start = jnp.zeros((len(stationary), *scores.shape[1:]), residual.dtype)
-    gains = transitions, information, crosses, inverses
-    filtered, pushes, changes = lax.scan(update_mean, start, (*gains, scores))[1]
-
-    # A sum of two squares, which keeps the digits that the usual difference would lose.
-    fitted = filtered.transpose(2, 0, 1).reshape(len(columns), steps, *loadings.ranks)
-    misfits = (columns - loadings.expand(fitted)).reshape(len(columns), -1)
-    gram = misfits * weights.ravel() @ misfits.T + jnp.einsum("tra,trb->ab", pushes, changes)
-    deviance = gram[0, 0] + jnp.sum(determinants)
-    deviance += jnp.sum(jnp.where(seen, jnp.log(noise * scale**2) + LOG_TWO_PI, 0))
-    if len(gram) > 1:
-        explained = gram[0, 1:] @ jnp.linalg.solve(gram[1:, 1:], gram[1:, 0])
-        deviance += jnp.linalg.slogdet(gram[1:, 1:])[1] - explained - (len(gram) - 1) * LOG_TWO_PI
-    return -deviance / 2
+    @jax.jit
+    @jax.default_matmul_precision("highest")
+    def log_density(self, covariance: Covariance, readings: Readings) -> Scalar:
+        seen = _counted(covariance, readings)
+        columns = (jnp.where(seen, readings.values, 0) / covariance.scale)[None]
+        if covariance.trend_basis is not None:
+            trend = _trend_columns(covariance.trend_basis, covariance.shape[1:])
+            columns = jnp.concatenate([columns, trend])
+        gram, determinant = gram_and_determinant(
+            _dynamics(covariance), covariance.loadings, _weights(covariance, readings), columns
+        )
+        of_noise = jnp.log(_noise(covariance, readings) * covariance.scale**2) + LOG_TWO_PI
+        deviance = gram[0, 0] + determinant + jnp.sum(jnp.where(seen, of_noise, 0))
+        if len(gram) > 1:
+            information = gram[1:, 1:]
+            deviance -= gram[0, 1:] @ jnp.linalg.solve(information, gram[1:, 0])
+            deviance += jnp.linalg.slogdet(information)[1] - len(information) * LOG_TWO_PI
+        return -deviance / 2

@@ -19,7 +19,7 @@ from golfjax._core import scans
 from golfjax._estimator.moments import accumulate
 from golfjax._inference.imputer import Imputer, solve_batch
 from golfjax._solvers.iterative.cg import Goal
-from golfjax._solvers.measurement import Imperfections, Measurement
+from golfjax._solvers.measurement import ErrorModel, Measurement
 
 Y = np.where(
     np.arange(80).reshape(16, 5) % 3 == 0, np.nan, np.random.default_rng(0).normal(size=(16, 5))
@@ -64,7 +64,7 @@ def test_a_whole_sweep_lowers_for_cuda(build):
 
 def test_a_batch_of_draws_and_its_running_sums_lower_for_cuda():
     model = gj.models.pooled(np.arange(16.0), [np.arange(5.0)])
-    measurement, (parameters, drawn) = Measurement(Y, Imperfections()), model._start(Y)
+    measurement, (parameters, drawn) = Measurement(Y, ErrorModel()), model._start(Y)
     law = Imputer(model._bind(Y), measurement, measurement.gaps()).at(parameters, drawn)
 
     def sums(law, noises):

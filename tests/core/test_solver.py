@@ -16,13 +16,13 @@ from golfjax._solvers.iterative.cg import TOLERANCE, Goal, conjugate_gradients
 from golfjax._solvers.iterative.gaps import find_gaps
 from golfjax._solvers.iterative.solver import Tether, factorise, joint_step
 from golfjax._solvers.iterative.windows import build_windows
-from golfjax._solvers.measurement import Imperfections, Measurement
+from golfjax._solvers.measurement import ErrorModel, Measurement
 
 
 def imputer_of(model, y, steps=None):
     gaps = find_gaps(np.isnan(y)).padded(steps or len(y))
     padded = np.pad(y, [(0, len(gaps.missing) - len(y)), (0, 0)], constant_values=9)
-    return Imputer(model._bind(padded), Measurement(y, Imperfections()), gaps)
+    return Imputer(model._bind(padded), Measurement(y, ErrorModel()), gaps)
 
 
 def mean_by(imputer, values, drawn):

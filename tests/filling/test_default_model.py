@@ -14,8 +14,8 @@ from golfjax._core import cosines
 from golfjax._core.loadings import wave_loadings
 from golfjax._core.points import as_points
 from golfjax._estimator.design import _components
-from golfjax._estimator.scene import arrange
 from golfjax._filling.options import Options
+from golfjax._filling.plan.arrange import arrange
 from golfjax._filling.validation.hiding import clouds
 from golfjax._filling.validation.interpolation import interpolations
 from golfjax._filling.validation.scores import score_fill

@@ -4,6 +4,7 @@ import dense
 import numpy as np
 import pytest
 import xarray as xr
+from golfjax._estimator.predict import predict
 from scipy.ndimage import gaussian_filter
 
 import golfjax
@@ -11,13 +12,12 @@ from golfjax._estimator.fitting.chain import State
 from golfjax._estimator.geometry import Geometry
 from golfjax._estimator.holdout import hold_out
 from golfjax._estimator.moments import Draws
-from golfjax._estimator.predict import predict
 from golfjax._estimator.problem import Problem, Sampling, no_progress
-from golfjax._estimator.scene import arrange
 from golfjax._estimator.spread.calibration import calibrate, roughness
+from golfjax._filling.plan.arrange import arrange
 from golfjax._inference.imputer import Imputer
 from golfjax._solvers.iterative.gaps import find_gaps, gap_depth
-from golfjax._solvers.measurement import Imperfections, Measurement
+from golfjax._solvers.measurement import ErrorModel, Measurement
 
 IMAGE, NETWORK = Geometry(False, {0: False, 1: False}), Geometry(True, {})
 
@@ -41,7 +41,7 @@ def test_leave_one_out_errors_match_dense():
     matrix = dense_prior(model, state.parameters, 5)
     precision = np.linalg.inv(matrix[np.ix_(seen.ravel(), seen.ravel())])
 
-    imputer = Imputer(model._bind(y), Measurement(y, Imperfections()), find_gaps(~seen))
+    imputer = Imputer(model._bind(y), Measurement(y, ErrorModel()), find_gaps(~seen))
     draws = Draws(state.law(imputer), state, imputer, rng)
     forces = np.array([draw.info.force for draw in draws.extend(1500)])
     actual, expected, *_ = draws.leave_one_out()

@@ -12,7 +12,7 @@ from scipy import optimize, stats
 
 import golfjax as gj
 from golfjax._inference.observe import observe_measurement
-from golfjax._solvers.measurement import Imperfections, Measurement
+from golfjax._solvers.measurement import ErrorModel, Measurement
 
 STEPS = np.linspace(0, 1, 6)
 LOADINGS = dense.orthonormal(np.random.default_rng(0), 3, 2)
@@ -51,32 +51,32 @@ def test_conditioning_on_stated_errors_matches_dense():
 
 
 @pytest.mark.parametrize(
-    ("flaws", "message"),
+    ("error_model", "message"),
     [
         ({"error": -ERROR}, "negative, infinite or NaN"),
         ({"error": np.ones(4)}, "has shape"),
         ({"bounds": (0, None)}, "outside the bounds"),
     ],
 )
-def test_impossible_errors_and_bounds_are_named(flaws, message):
+def test_impossible_errors_and_bounds_are_named(error_model, message):
     with pytest.raises(ValueError, match=message):
-        gj.observe("y", process(0.4, 0.0), Y, **flaws)
+        gj.observe("y", process(0.4, 0.0), Y, **error_model)
 
 
 @pytest.mark.parametrize(
-    ("flaws", "expected"),
+    ("error_model", "expected"),
     [
-        (Imperfections(error=np.full((1, 1), 0.3)), lambda z: stats.norm(z, 0.3).logpdf(1)),
-        (Imperfections(outlier_scale=np.full((1, 1), 0.3)), lambda z: stats.t(2, z, 0.3).logpdf(1)),
+        (ErrorModel(error=np.full((1, 1), 0.3)), lambda z: stats.norm(z, 0.3).logpdf(1)),
+        (ErrorModel(outlier_scale=np.full((1, 1), 0.3)), lambda z: stats.t(2, z, 0.3).logpdf(1)),
         (
-            Imperfections(np.full((1, 1), 0.3), (np.full((1, 1), -9.0), np.ones((1, 1)))),
+            ErrorModel(np.full((1, 1), 0.3), (np.full((1, 1), -9.0), np.ones((1, 1)))),
             lambda z: stats.norm(z, 0.3).logsf(1),
         ),
     ],
     ids=["error", "outlier", "error at a bound"],
 )
-def test_likelihoods_of_one_observation_and_their_slopes(flaws, expected):
-    measurement = Measurement(jnp.array([[1.0, 0.0]]), flaws)
+def test_likelihoods_of_one_observation_and_their_slopes(error_model, expected):
+    measurement = Measurement(jnp.array([[1.0, 0.0]]), error_model)
 
     def found(z):
         return measurement.log_likelihood(jnp.full((1, 2), z))[0, 0]
@@ -106,8 +106,8 @@ SPOILED = Y + 4.0 * (np.arange(18) == 9).reshape(6, 3)
 def observe_with(kind, y):
     golf = process(*unknowns())
     if kind == "outliers":
-        flaws = Imperfections(outlier_scale=np.full((1, 1), 0.25))
-        observe_measurement("y", golf, Measurement(y, flaws))
+        error_model = ErrorModel(outlier_scale=np.full((1, 1), 0.25))
+        observe_measurement("y", golf, Measurement(y, error_model))
     else:
         gj.observe(
             "y", golf, y, **{"error": ERROR} if kind == "errors" else {"bounds": (-0.2, 0.9)}

@@ -15,7 +15,7 @@ from numpyro.infer import MCMC
 from ..._core.covariance import Field
 from ..._inference.blocks.draws import Conditional, DrawInfo
 from ..._inference.compilation import program
-from ..._inference.imputer import ROUGH, Imputer, linked, pulled, white_noise
+from ..._inference.imputer import ROUGH, Imputer, linked, remixed, white_noise
 from ..._inference.map.objective import Objective
 from ..._inference.models.base import Bound, Model
 from ..._inference.models.learned import Learned
@@ -38,12 +38,12 @@ class State:
     info: DrawInfo | None = None
 
     def law(self, imputer: Imputer) -> Conditional:
-        links = self.links.links() if self.links else None
-        return linked(imputer.at(self.parameters, self.drawn), links)
+        law = imputer.at(self.parameters, self.drawn)
+        return linked(law, self.links.links()) if self.links else law
 
 
-class Sweep(NamedTuple):
-    """Its `number` is negative during warm-up. Draws need not be exact to serve only moments."""
+class Turn(NamedTuple):
+    """One sweep. Its `number` is negative during warm-up. Moments alone need no exact draws."""
 
     imputer: Imputer
     rng: np.random.Generator
@@ -51,45 +51,46 @@ class Sweep(NamedTuple):
     is_exact: bool = True
 
 
-Move = Callable[[State, Sweep], State]
-Step = Callable[[State, Sweep], list[State]]
+Move = Callable[[State, Turn], State]
+Step = Callable[[State, Turn], list[State]]
 
 
-def stay(state: State, sweep: Sweep) -> State:
+def stay(state: State, turn: Turn) -> State:
     return state
 
 
-def next_given(given: Parameters, state: State, sweep: Sweep) -> State:
+def next_given(given: Parameters, state: State, turn: Turn) -> State:
     """Stored draws in turn. A parameter that is not given keeps its value."""
-    own = {k: v[sweep.number % len(v)] for k, v in given.items() if k in state.parameters}
+    own = {k: v[turn.number % len(v)] for k, v in given.items() if k in state.parameters}
     return dataclasses.replace(state, parameters=state.parameters | own)
 
 
-def move_by_hmc(objective: Objective, state: State, sweep: Sweep) -> State:
+def move_by_hmc(objective: Objective, state: State, turn: Turn) -> State:
     energy = partial(objective, parts=objective.summarise(state.drawn).parts)
-    moved = hmc_step(energy, state.memory, sweep.rng, adapt=sweep.number < 0)
-    parameters = objective.parameters(moved.position, state.drawn)
+    moved = hmc_step(energy, state.memory, turn.rng, adapt=turn.number < 0)
+    found = objective.parameters(moved.position, state.drawn)
+    parameters = {name: found[name] for name in state.parameters}
     return dataclasses.replace(state, parameters=parameters, memory=moved)
 
 
 @program
 def _innovations(law: Conditional, drawn: Values, jitter: Field) -> Array:
-    return law.system.precision.innovations(law.field_and_residual(drawn)[1] + jitter)
+    return law.system.innovations(law.residual(drawn) + jitter)
 
 
 def innovations(state: State, imputer: Imputer, rng: np.random.Generator) -> np.ndarray:
     """With noise at the model's floor, or links would take the spread far below it."""
-    jitter = NOISE_FLOOR**0.5 * white_noise(rng, imputer.missing.size)
+    jitter = NOISE_FLOOR**0.5 * white_noise(rng, imputer.latent.size)
     law = imputer.at(state.parameters, state.drawn)
-    return np.asarray(_innovations(law, state.drawn, jitter.reshape(imputer.missing.shape)))
+    return np.asarray(_innovations(law, state.drawn, jitter.reshape(imputer.latent.shape)))
 
 
-def move_links(state: State, sweep: Sweep) -> State:
+def move_links(state: State, turn: Turn) -> State:
     """The kernels stay at their estimates, for the links can undo any error in them."""
     learner: Learner = state.memory
-    found = innovations(state, sweep.imputer, sweep.rng)
-    adapt = sweep.number < 0 and sweep.number % 3 == 0
-    learner, links = learner.step(found, rng=sweep.rng, adapt=adapt)
+    found = innovations(state, turn.imputer, turn.rng)
+    adapt = turn.number < 0 and turn.number % 3 == 0
+    learner, links = learner.step(found, rng=turn.rng, adapt=adapt)
     return dataclasses.replace(state, links=links, memory=learner)
 
 
@@ -107,7 +108,7 @@ def draw_gaps(
     law = state.law(imputer)
     states = []
     for size in [count] if imputer.is_gaussian else [1] * count:
-        law = pulled(law, state.drawn, rng, looser)
+        law = remixed(law, state.drawn, rng, looser)
         noises = [white_noise(rng, law.noise_size) for _ in range(size)]
         exact = size * is_exact
         for drawn, info in imputer.solve(law, state.drawn, noises, size, rough=rough, exact=exact):
@@ -117,14 +118,14 @@ def draw_gaps(
 
 
 def gibbs_step(
-    move: Move, batch: int, state: State, sweep: Sweep, *, loose_sweeps: int = 0
+    move: Move, batch: int, state: State, turn: Turn, *, loose_sweeps: int = 0
 ) -> list[State]:
     """Move the parameters, and draw a batch of gaps at them. In warm-up one rough draw will do.
 
     Censoring and outliers' scales tighten over the first half of `2 * loose_sweeps` of warm-up.
     """
-    state = move(state, sweep)
-    imputer, rng, number, is_exact = sweep
+    state = move(state, turn)
+    imputer, rng, number, is_exact = turn
     looser = loosening(max(-number - loose_sweeps, 0) * bool(loose_sweeps))
     count, rough = (1, ROUGH) if number < 0 else (batch, 0.0)
     return draw_gaps(state, imputer, rng, count, rough=rough, is_exact=is_exact, looser=looser)
@@ -153,19 +154,17 @@ def _next_state(warmup: int, imputation: str, model: Model, y: Field, state: Any
     return _strongly_typed(mcmc.last_state)
 
 
-def own_step(
-    warmup: int, imputation: str, start: Values, state: State, sweep: Sweep
-) -> list[State]:
+def own_step(warmup: int, imputation: str, start: Values, state: State, turn: Turn) -> list[State]:
     """One sweep of the model's own sampler, which begins at any values in `start`."""
-    bound = sweep.imputer.model
+    bound = turn.imputer.model
     assert isinstance(bound, Bound)
     fixed = (warmup, imputation, bound.model, bound.y)
     memory = state.memory
     if memory is None:
-        memory = _first_state(*fixed, start, int(sweep.rng.integers(2**31)))
+        memory = _first_state(*fixed, start, int(turn.rng.integers(2**31)))
     memory = _next_state(*fixed, memory)
     if info := memory.block_states[0].info or None:
-        sweep.imputer.tally.add(info, counts=sweep.number >= 0)
+        turn.imputer.tally.add(info, counts=turn.number >= 0)
     parameters = {name: value for name, value in memory.z.items() if name not in state.drawn}
     return [State(parameters, {name: memory.z[name] for name in state.drawn}, None, memory, info)]
 
@@ -181,7 +180,7 @@ def run_chain(
 ) -> Iterator[State]:
     """Endless draws, after so many sweeps of warm-up."""
     for number in itertools.count(-warmup):
-        states = step(state, Sweep(imputer, rng, number, is_exact))
+        states = step(state, Turn(imputer, rng, number, is_exact))
         for state in states:
             tick()
             if number >= 0:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from ..._inference.imputer import ROUGH, Imputer, no_noise, white_noise
-from ..._inference.map.search import MapFit, Search
+from ..._inference.map.search import Optimum, Search
 from ..._inference.observation import Values
 
 _ANNEALING_STEPS = 3
@@ -23,11 +23,11 @@ _REVIEWS = (6, 16, 40)
 _SETTLED = 0.04
 
 
-class Settling:
+class RepeatedEM:
     """It can go on after the search has been given more data."""
 
     def __init__(self, search: Search, wanted: Bool[np.ndarray, "steps *sites"]) -> None:
-        self._cells = wanted if wanted.any() else search.imputers[0].missing
+        self._cells = wanted if wanted.any() else search.imputers[0].latent
         self._search = search
         self._steps = 0
         self._spread = 0.0
@@ -58,7 +58,7 @@ class Settling:
         on_step: Callable[[], object],
         suffices: Callable[[Values, Values], object],
         slack: float = 1.0,
-    ) -> MapFit:
+    ) -> Optimum:
         """The `shortfall` is the last move. The fit also ends once a rough one `suffices`."""
         search = self._search
         moved = np.inf
@@ -77,7 +77,7 @@ class Settling:
             is_done = self._steps >= _REVIEWS[0] and moved <= enough * self._spread
         return search.result(search.position, self._curvature, is_done, moved, self._steps)
 
-    def resume(self, imputer: Imputer, on_step: Callable[[], object]) -> MapFit:
+    def resume(self, imputer: Imputer, on_step: Callable[[], object]) -> Optimum:
         self._search.imputers = [imputer]
         self._search.refill(self._same_noise, _SETTLED / 2)
         return self.run(on_step, lambda parameters, drawn: False)

@@ -7,22 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from ..._inference.imputer import Imputer
+from ..._inference.imputer import ROUGH, Imputer
 from ..._inference.map.fit import default_tolerance, start_search
-from ..._inference.map.objective import Layout, Objective
-from ..._inference.map.search import MapFit, Search
+from ..._inference.map.objective import LogPosterior, Objective, Packing
+from ..._inference.map.search import Optimum, Search
 from ..._inference.models.base import Bound
-from ..._inference.models.pooled import PooledModel
-from ..._inference.threads import Threads
+from ..._solvers.direct import DirectSolver
 from ..._solvers.measurement import LOOSE_SWEEPS
 from ..links.learner import Learner
 from ..links.linking import find_learner
 from ..padding import with_steps
-from ..problem import Parameters, Problem, Tick
+from ..problem import Moves, Parameters, Problem, Sampling, Tick
 from .chain import (
     State,
     Step,
-    Sweep,
+    Turn,
+    draw_gaps,
     gibbs_step,
     move_by_hmc,
     move_links,
@@ -30,15 +30,19 @@ from .chain import (
     own_step,
     stay,
 )
-from .em import Settling
+from .em import RepeatedEM
 from .factor_sample import sample_factors
 from .hmc import HmcState
 
-_MAX_EM_STEPS = 300
+_MAX_STEPS = 300
+_EXACT_TOLERANCE = 0.05  # of log posterior
 _CELLS_OF_M_STEP = 60_000
 # With fewer observations for each parameter, their uncertainty shows in the intervals.
 _OBSERVATIONS_PER_PARAMETER = 25
 _SMALL_DRAWS = 200
+_EXACT_DRAWS = 64
+_MOST_DRAWS = 500
+_SLOWER_BY_FACTORS = 20
 # Draws that share one factorisation. Links are many and uncertain, so they move more often.
 _BATCH = 4
 _LINKED_BATCH = 2
@@ -47,22 +51,24 @@ _LINKED_WARMUP = 30
 
 @dataclasses.dataclass(frozen=True)
 class Route:
-    """With no `step` the draws are independent. Otherwise `chain` says what the step moves."""
+    """With no `step` the draws are independent."""
 
     start: State
-    fit: MapFit | None = None
-    chain: str = ""
+    fit: Optimum | None = None
+    moves: Moves = Moves.NOTHING
     step: Step | None = None
     warmup: int = 0
     draws: int = 0
 
     @property
-    def moves_parameters(self) -> bool:
-        return self.chain.endswith("parameters")
-
-    @property
     def needs_mean_links(self) -> bool:
-        return isinstance(self.start.memory, Learner) and self.chain != "the links"
+        return isinstance(self.start.memory, Learner) and self.moves is not Moves.LINKS
+
+    def long_enough_for(self, sampling: Sampling) -> "Route":
+        if self.step is None:
+            return self
+        for_members = math.ceil(sampling.ensemble / sampling.chains)
+        return dataclasses.replace(self, draws=max(sampling.draws or self.draws, for_members))
 
 
 def bound_model(imputer: Imputer) -> Bound:
@@ -73,137 +79,163 @@ def bound_model(imputer: Imputer) -> Bound:
 def _chain_lengths(problem: Problem) -> tuple[int, int]:
     """Warm-up sweeps and draws for each chain. Small scenes can afford more."""
     options = problem.sampling
-    pooled = isinstance(problem.model, PooledModel)
-    is_full = options.method == "mcmc" or options.imputation == "factors"
-    warmup, fewest, cell_draws = (10, 128, 1e6) if pooled else (100, 150, 5e7)
-    if not problem.flaws.is_gaussian:  # each draw remembers the last
-        fewest = 3 * fewest // 2
-    slower = 20 if options.imputation == "factors" else 1
-    usual = slower * np.clip(cell_draws / problem.y.size, fewest if is_full else fewest / 2, 500)
-    draws = options.draws or math.ceil(usual / options.chains)
-    warmup = max(slower * warmup, draws // (12 if pooled else 6))
-    warmup = warmup if options.warmup is None else options.warmup
-    return warmup, max(draws, 4, math.ceil(options.ensemble / options.chains))
+    usual = problem.model.usual_chain
+    fewest: float = usual.fewest_draws
+    if not problem.error_model.is_gaussian:  # each draw remembers the last
+        fewest *= 1.5
+    if options.method != "mcmc" and options.imputation != "factors":
+        fewest /= 2
+    slower = _SLOWER_BY_FACTORS if options.imputation == "factors" else 1
+    affordable = slower * np.clip(usual.cell_draws / problem.y.size, fewest, _MOST_DRAWS)
+    draws = options.draws or math.ceil(affordable / options.chains)
+    warmup = max(slower * usual.warmup, int(draws * usual.warmup_share))
+    return warmup if options.warmup is None else options.warmup, draws
 
 
-def _search(
-    imputer: Imputer, most_cells: float, rng: np.random.Generator, threads: Threads
-) -> Search:
+def _is_exact(imputer: Imputer) -> bool:
+    """Whether the likelihood of the observed cells is at hand, so that a fit needs no draws."""
+    return imputer.solver.is_direct and imputer.is_gaussian and bool(imputer.latent.any())
+
+
+def _search(imputer: Imputer, most_cells: float, rng: np.random.Generator) -> Search:
     bound = bound_model(imputer)
     model = bound.model
-    start, drawn = bound.model._start(bound.y)
-    free = start if model._is_unconstrained else start_search(bound, start | drawn)[0]
+    start, drawn = model.start(bound.y)
+    free = start | drawn if model.is_unconstrained else start_search(bound, start | drawn)[0]
+    if _is_exact(imputer):
+        assert isinstance(imputer.solver, DirectSolver)
+        filled = {"y_filled": drawn["y_filled"]}
+        free = {name: free[name] for name in start | drawn if name not in filled}
+        posterior = LogPosterior(bound, True, {"y": imputer.solver})
+        objective = Objective(posterior, Packing(free), model.is_unconstrained)
+        return Search(objective, free, filled, [], rng, imputer.threads)
     free = {name: free[name] for name in start}
-    objective = Objective(bound, Layout(free), True, model._is_unconstrained)
-    if isinstance(model, PooledModel) and (sample := sample_factors(model, most_cells, rng)):
-        objective = dataclasses.replace(objective, model=sample.model, summarise=sample.summarise)
-    return Search(objective, free, drawn, [imputer], rng, threads)
+    objective = Objective(LogPosterior(bound, True), Packing(free), model.is_unconstrained)
+    if sample := sample_factors(model, most_cells, rng):
+        posterior = LogPosterior(sample.model, True)
+        objective = dataclasses.replace(objective, posterior=posterior, summarise=sample.summarise)
+    return Search(objective, free, drawn, [imputer], rng, imputer.threads)
 
 
-def _kernel_slots(layout: Layout) -> np.ndarray:
+def _kernel_slots(packing: Packing) -> np.ndarray:
     """The scales of the steps may be thousands, so they stay at their estimates."""
-    return np.concatenate([own for name, own in layout.slots.items() if name != "log_step_scale"])
+    return np.concatenate([own for name, own in packing.slots.items() if name != "log_step_scale"])
 
 
-def _hmc_start(layout: Layout, fit: MapFit) -> HmcState:
-    position = layout.flatten(fit._free)
-    moving = _kernel_slots(layout)
+def _hmc_start(packing: Packing, fit: Optimum) -> HmcState:
+    position = packing.flatten(fit.free)
+    moving = _kernel_slots(packing)
     root = np.zeros((len(position), len(moving)))
-    root[moving] = np.linalg.cholesky(fit._curvature.covariance(moving))
+    root[moving] = np.linalg.cholesky(fit.curvature.covariance(moving))
     return HmcState(position, root)
 
 
-def _at_fixed_parameters(problem: Problem, start: State, fit: MapFit | None) -> Route:
+def _at_fixed_parameters(problem: Problem, start: State, fit: Optimum | None) -> Route:
     """A chain only if bounds or outliers need one."""
-    if problem.flaws.is_gaussian:
+    if problem.error_model.is_gaussian:
         return Route(start, fit)
     warmup, draws = _chain_lengths(problem)
     loose = 0 if fit else LOOSE_SWEEPS
     step = partial(gibbs_step, stay, _BATCH, loose_sweeps=loose)
-    return Route(start, fit, "bounds or outliers", step, max(warmup, 2 * loose), draws)
+    return Route(start, fit, Moves.READINGS, step, max(warmup, 2 * loose), draws)
 
 
 def given_route(problem: Problem, imputer: Imputer, given: Parameters) -> Route:
     bound = bound_model(imputer)
-    start = State(*bound.model._start(bound.y), problem.links)
-    start = next_given(given, start, Sweep(imputer, np.random.default_rng(0), 0))
-    route = _at_fixed_parameters(problem, start, None)
+    start = State(*bound.model.start(bound.y), problem.links)
+    start = next_given(given, start, Turn(imputer, np.random.default_rng(0), 0))
     if len(next(iter(given.values()))) == 1:
-        return route
-    loose = LOOSE_SWEEPS * (not problem.flaws.is_gaussian)
+        return _at_fixed_parameters(problem, start, None)
+    loose = 0 if problem.error_model.is_gaussian else LOOSE_SWEEPS
     step = partial(gibbs_step, partial(next_given, given), _BATCH, loose_sweeps=loose)
-    draws = _chain_lengths(problem)[1]
-    return Route(start, None, "the saved parameters", step, 2 * loose, draws)
+    return Route(start, None, Moves.SAVED_PARAMETERS, step, 2 * loose, _chain_lengths(problem)[1])
 
 
 class Fitting:
     """From the data to a route. With cells held out, the fit goes on once they are back."""
 
-    def __init__(
-        self, problem: Problem, imputer: Imputer, rng: np.random.Generator, threads: Threads
-    ) -> None:
-        self._problem = problem
+    def __init__(self, problem: Problem, imputer: Imputer, rng: np.random.Generator) -> None:
         method = problem.sampling.method
-        most_cells = _CELLS_OF_M_STEP if method == "auto" else np.inf
-        self._search = _search(imputer, most_cells, rng, threads)
+        self._problem = problem
+        self._imputer = imputer
+        self._rng = rng
+        self._search = _search(imputer, _CELLS_OF_M_STEP if method == "auto" else np.inf, rng)
         # The gaps hide some of what even the observed cells could tell.
         worth = imputer.observed * imputer.information
-        self._is_small = worth < _OBSERVATIONS_PER_PARAMETER * len(
-            _kernel_slots(self._search.layout)
-        )
+        parameters = len(_kernel_slots(self._search.packing))
+        self._is_small = worth < _OBSERVATIONS_PER_PARAMETER * parameters
         self._needs_chain = method == "mcmc" or (method == "auto" and self._is_small)
-        is_quick = method == "auto" and imputer.is_gaussian and not self._is_small
-        self._settling = (
-            Settling(self._search, with_steps(problem.wanted, len(imputer.missing)))
-            if is_quick
-            else None
-        )
+        self._is_exact = _is_exact(imputer)
+        self._repeated_em = None
+        if method == "auto" and imputer.is_gaussian and not (self._is_small or self._is_exact):
+            wanted = with_steps(problem.wanted, len(imputer.latent))
+            self._repeated_em = RepeatedEM(self._search, wanted)
 
-    def _stochastic_em(self, tick: Tick, **how: Any) -> MapFit:
-        search = self._search
-        tolerance = default_tolerance(search.imputers[0].observed, len(search.position))
-        return search.run(None, tolerance, _MAX_EM_STEPS, on_step=tick, **how)
+    def _stochastic_em(self, tick: Tick, **how: Any) -> Optimum:
+        tolerance = default_tolerance(self._imputer.observed, len(self._search.position))
+        return self._search.run(None, tolerance, _MAX_STEPS, on_step=tick, **how)
+
+    def _exactly(self, tick: Tick) -> Optimum:
+        """It ends as EM does, with a draw of the gaps and of any coefficients."""
+        fit = self._search.descend(_EXACT_TOLERANCE, _MAX_STEPS, tick)
+        bound = bound_model(self._imputer)
+        start = State(*bound.model.start(bound.y))
+        start = dataclasses.replace(start, parameters={k: fit.params[k] for k in start.parameters})
+        [state] = draw_gaps(start, self._imputer, self._rng, 1, rough=ROUGH)
+        return dataclasses.replace(fit, params=state.parameters, drawn=state.drawn)
 
     def first_route(self, tick: Tick) -> Route:
         """The fit stops early if links are found, for they take over from the kernels."""
         problem = self._problem
-        learner_at = partial(find_learner, problem, self._search.imputers[0])
-        if self._settling:
-            fit = self._settling.run(tick, learner_at, 1 if problem.held_out is None else 2)
+        learner_at = partial(find_learner, problem, self._imputer)
+        if self._is_exact:
+            fit = self._exactly(tick)
+        elif self._repeated_em:
+            fit = self._repeated_em.run(tick, learner_at, 1 if problem.held_out is None else 2)
         else:
-            is_pooled = isinstance(problem.model, PooledModel)
-            fit = self._stochastic_em(tick, anneal=is_pooled, suffices=learner_at)
-        return self._route(fit, learner_at(fit.params, fit._drawn))
+            fit = self._stochastic_em(tick, anneal=problem.model.anneals, suffices=learner_at)
+        return self._route(fit, learner_at(fit.params, fit.drawn))
 
     def with_all_cells(self, route: Route, imputer: Imputer, tick: Tick) -> Route:
-        """A chain, or the learning of links, takes in the new cells by itself."""
+        """A chain takes in the new cells by itself, and so does the learning of links."""
+        self._imputer = imputer
+        search = self._search
+        if self._is_exact:
+            posterior = dataclasses.replace(search.objective.posterior, model=imputer.model)
+            search.objective = dataclasses.replace(search.objective, posterior=posterior)
+        if isinstance(route.start.memory, HmcState):
+            return dataclasses.replace(route, step=self._hmc_step())
         if route.step or route.start.memory is not None:
             return route
-        if self._settling:
-            return self._route(self._settling.resume(imputer, tick), None)
-        self._search.imputers = [imputer]
+        if self._is_exact:
+            return self._route(self._exactly(tick), None)
+        if self._repeated_em:
+            return self._route(self._repeated_em.resume(imputer, tick), None)
+        search.imputers = [imputer]
         return self._route(self._stochastic_em(tick), None)
 
-    def _route(self, fit: MapFit, learner: Learner | None) -> Route:
+    def _hmc_step(self) -> Step:
+        move = partial(move_by_hmc, self._search.objective)
+        return partial(gibbs_step, move, 1 if self._is_small else _BATCH)
+
+    def _route(self, fit: Optimum, learner: Learner | None) -> Route:
         problem = self._problem
-        start = State(fit.params, fit._drawn, memory=learner)
         options = problem.sampling
+        start = State(fit.params, fit.drawn, memory=learner)
         warmup, draws = _chain_lengths(problem)
         if options.imputation == "factors":
-            step = partial(own_step, warmup, "factors", fit._free | fit._drawn)
-            return Route(start, fit, "the parameters", step, warmup, draws)
+            step = partial(own_step, warmup, "factors", fit.free | fit.drawn)
+            return Route(start, fit, Moves.PARAMETERS, step, warmup, draws)
         if not self._needs_chain:
             return _at_fixed_parameters(problem, start, fit)
-        if options.method == "auto" and not options.draws:  # pooling makes up for the rest
-            draws = max(min(draws, _SMALL_DRAWS), options.ensemble)
+        if options.method == "auto":  # pooling, or the exact moments, make up for the rest
+            draws = min(draws, _EXACT_DRAWS if self._is_exact else _SMALL_DRAWS)
         if learner:
             warmup = _LINKED_WARMUP if options.warmup is None else warmup
             step = partial(gibbs_step, move_links, _LINKED_BATCH)
-            return Route(start, fit, "the links", step, warmup, draws)
-        start = dataclasses.replace(start, memory=_hmc_start(self._search.layout, fit))
-        move = partial(move_by_hmc, self._search.objective)
-        step = partial(gibbs_step, move, 1 if self._is_small else _BATCH)
-        return Route(start, fit, "the parameters", step, warmup, draws)
+            return Route(start, fit, Moves.LINKS, step, warmup, draws)
+        start = dataclasses.replace(start, memory=_hmc_start(self._search.packing, fit))
+        return Route(start, fit, Moves.PARAMETERS, self._hmc_step(), warmup, draws)
 
 
 def own_route(problem: Problem, imputer: Imputer) -> Route:
@@ -211,4 +243,4 @@ def own_route(problem: Problem, imputer: Imputer) -> Route:
     bound = bound_model(imputer)
     warmup, draws = _chain_lengths(problem)
     step = partial(own_step, warmup, problem.sampling.imputation, {})
-    return Route(State(*bound.model._start(bound.y)), None, "the parameters", step, warmup, draws)
+    return Route(State(*bound.model.start(bound.y)), None, Moves.PARAMETERS, step, warmup, draws)

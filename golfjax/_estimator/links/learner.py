@@ -81,25 +81,31 @@ class Learner:
         The mean may average over the innovations of several completed fields.
         """
         draws = [self._columns(own[: self._steps]) for own in innovations]
+        new = copy.copy(self)
+        return new, new._take(draws, rng, adapt)  # noqa: SLF001
+
+    def _take(
+        self, draws: Sequence[np.ndarray], rng: np.random.Generator | None, adapt: bool
+    ) -> Learned:
         scatters = self._scatters(draws)
         size = len(draws[0])
-        new = copy.copy(self)
-        new._priors = self._best_priors(scatters) if adapt else self._priors
-        new._weights = self._weights.copy()
-        new._tails = self._tails.copy()
-        new._last_scatters = scatters
-        roots = new.roots(rng)
+        if adapt:
+            self._priors = self._best_priors(scatters)
+        self._weights = self._weights.copy()
+        self._tails = self._tails.copy()
+        self._last_scatters = scatters
+        roots = self.roots(rng)
         entries = self._parts * size
         for band, members in enumerate(self._members[1:], 1):
             white = [roots[band] @ own[:, members] for own in draws]
             squares = self._parts * np.sum(np.abs(white) ** 2, (0, 1)) / len(draws)
             if adapt:
-                new._tails[band] = _tail_degrees(squares, entries)
-            degrees = np.full(len(members), new._tails[band] + entries)
+                self._tails[band] = _tail_degrees(squares, entries)
+            degrees = np.full(len(members), self._tails[band] + entries)
             gammas = rng.chisquare(degrees) if rng else degrees
-            new._weights[members] = np.sqrt(gammas / (new._tails[band] + squares))
+            self._weights[members] = np.sqrt(gammas / (self._tails[band] + squares))
         bands = self._bands
-        return new, Learned(roots, new._weights, bands.of_columns, bands.axes, self._steps)
+        return Learned(roots, self._weights, bands.of_columns, bands.axes, self._steps)
 
 
 def choose_learner(

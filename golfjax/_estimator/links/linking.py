@@ -6,7 +6,6 @@ import numpy as np
 
 from ..._inference.imputer import ROUGH, Imputer
 from ..._inference.models.learned import Learned, MeanLinks
-from ..._inference.models.pooled import PooledModel
 from ..._inference.observation import Values
 from ..fitting.chain import State, draw_gaps, innovations
 from ..problem import Problem, Tick
@@ -17,22 +16,23 @@ from .learner import Learner, choose_learner
 _DRAWS_PER_STEP = 2
 
 
+def can_link(problem: Problem) -> bool:
+    spectrum = problem.model.spectrum()
+    if spectrum is None or problem.sampling.imputation != "joint":
+        return False
+    shape = len(problem.y), *problem.model.outline().ranks
+    return any(candidate_axes(shape, spectrum.unordered, problem.geometry.is_stack))
+
+
 def find_learner(
     problem: Problem, imputer: Imputer, parameters: Values, drawn: Values
 ) -> Learner | None:
-    model = problem.model
-    steps = len(problem.y)
-    is_stack = problem.geometry.is_stack
-    if not isinstance(model, PooledModel) or model._mean.per_site is not None:
-        return None
-    if problem.sampling.imputation != "joint":
-        return None
-    if not any(candidate_axes((steps, *model._ranks), model._unordered, is_stack)):
+    spectrum = problem.model.spectrum(parameters)
+    if spectrum is None or not can_link(problem):
         return None
     found = innovations(State(parameters, drawn), imputer, np.random.default_rng(0))
-    squared = model._squared_wavenumbers(np.asarray(parameters.get("log_anisotropy", [])), np)
     share = imputer.observed / problem.y.size
-    return choose_learner(found[:steps], squared, model._unordered, is_stack, share)
+    return choose_learner(found[: len(problem.y)], *spectrum, problem.geometry.is_stack, share)
 
 
 def _moved(

@@ -1,17 +1,16 @@
 """What is taken out of a scene before it is modelled: jumps, seasons, and its layers' sizes."""
 
 import dataclasses
+import datetime
 import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
-from ..._filling import phrases
-from ..._filling.interpret.axes import Axis
+from ..choices import Periods
 from ..geometry import Lattice
-from ..scene import LAYER, Scene
+from ..scene import LAYER, Axis, Scene
 from .cycles import CALENDAR, MOST_CYCLES, find_cycles
 from .jumps import Jump, find_jumps, jump_levels
 from .lines import Table
@@ -19,6 +18,8 @@ from .seasons import FEWEST_REPEATS, Season, find_season, refitted, with_phase_s
 
 _FEWEST_OBSERVATIONS = 30
 _SAMPLED_SITES = 100
+_UNITS = ("days", 86400), ("hours", 3600), ("minutes", 60), ("seconds", 1)
+_FEWEST_UNITS = 3
 
 
 class Baseline(NamedTuple):
@@ -76,24 +77,25 @@ class DatedSeason:
         season = self.season
         lone = self.season.lone_periods
         parts = [
-            f"a shape that repeats every {_duration(p * self.unit, axis)}"
+            f"a shape that repeats every {duration(p * self.unit, axis)}"
             for p in season.periods[:1]
         ]
-        parts += [f"every {_duration(p * self.unit, axis)}" for p in season.periods[1:]]
+        parts += [f"every {duration(p * self.unit, axis)}" for p in season.periods[1:]]
         if lone:
-            named = ", ".join(_duration(period * self.unit, axis) for period in lone[:3])
+            named = ", ".join(duration(period * self.unit, axis) for period in lone[:3])
             parts.append(f"lines at {named}" + f" and {len(lone) - 3} more" * (len(lone) > 3))
         parts += ["a spread that follows the phase"] * bool(np.ptp(season.log_scales) > 0.1)
         return f"Season: {'; '.join(parts)}. See --season."
 
 
-def _duration(length: float, axis: Axis) -> str:
+def duration(length: float, axis: Axis, precision: int = 4) -> str:
     if not axis.is_dated:
         return f"{length / axis.unit:.5g} steps"
     for name, seconds in CALENDAR.items():
         if abs(length / seconds - 1) < 1e-4 + 0.01 * (name == "year"):
             return name
-    return f"{length / 3600:.4g} hours" if length < 3 * 86400 else f"{length / 86400:.4g} days"
+    unit, size = next((u for u in _UNITS if length >= _FEWEST_UNITS * u[1]), _UNITS[-1])
+    return f"{float(f'{length / size:.{precision}g}'):g} {unit}"
 
 
 def _across_layers(scene: Scene) -> tuple[int, ...]:
@@ -186,13 +188,15 @@ def _fits_the_sites(values: Lattice, shared: Lattice) -> bool:
     return bool(np.sum(np.log(after[varies] / before[varies])) <= 0)
 
 
-def given_periods(axis: Axis, given: Any) -> list[float] | None:
+def given_periods(axis: Axis, periods: Periods) -> list[float] | None:
     """What --season asks for, in steps. None leaves it to the search."""
-    if (periods := phrases.seasons(given)) is None:
+    if periods is None:
         return None
-    if not axis.is_dated and any(isinstance(period, pd.Timedelta) for period in periods):
+    if not axis.is_dated and any(isinstance(period, datetime.timedelta) for period in periods):
         raise ValueError(f"{axis.name!r} holds no dates. Give --season as a number of steps.")
-    steps = [p.total_seconds() / axis.unit if isinstance(p, pd.Timedelta) else p for p in periods]
+    steps = [
+        p.total_seconds() / axis.unit if isinstance(p, datetime.timedelta) else p for p in periods
+    ]
     for period in (p for p in steps if not 2 <= p <= (axis.positions[-1] + 1) / FEWEST_REPEATS):
         raise ValueError(
             f"A --season of {period:.4g} steps cannot be seen in {axis.positions[-1] + 1:.0f}. "
@@ -206,7 +210,7 @@ def _whole(period: float) -> float:
     return float(round(period)) if abs(period - round(period)) < 0.03 else float(period)
 
 
-def scene_season(scene: Scene, given: Any) -> DatedSeason | None:
+def scene_season(scene: Scene, given: Periods) -> DatedSeason | None:
     scene = scene.without_strays()
     axis = scene.axes[0]
     periods = given_periods(axis, given)
@@ -237,7 +241,7 @@ def scene_season(scene: Scene, given: Any) -> DatedSeason | None:
     return DatedSeason(season, axis.start, axis.unit, shape)
 
 
-def scene_cycles(scene: Scene, given: Any) -> list[float]:
+def scene_cycles(scene: Scene, given: Periods) -> list[float]:
     scene = scene.without_strays()
     axis = scene.axes[0]
     if (periods := given_periods(axis, given)) is not None:

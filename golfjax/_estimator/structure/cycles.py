@@ -6,8 +6,8 @@ import numpy as np
 from scipy.fft import rfft
 from scipy.ndimage import median_filter
 
-from ..._filling.interpret.axes import Axis
-from ..scene import Lattice
+from ..geometry import Lattice
+from ..scene import Axis
 
 CALENDAR = {"day": 86400.0, "year": 365.2425 * 86400, "week": 7 * 86400.0}  # in seconds
 _OVERSAMPLING = 16

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..scene import Lattice
+from ..geometry import Lattice
 
 # In log likelihood for each cell. A logarithm stretches the upper tail of every interval, and so
 # has more to prove.

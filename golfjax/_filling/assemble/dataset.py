@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..._estimator.fitted import FittedModel
 from ..._estimator.problem import Prediction
 from ..interpret.observations import Observations
 from ..interpret.quantity import Quantity
@@ -16,7 +17,6 @@ from ..notes import listed
 from ..options import Options
 from ..phrases import quality
 from ..plan.jobs import Job
-from ..plan.saved_fit import SavedFit
 from .fields import Fields, blank_fields, insert, latent_fields
 from .summary import Summary
 
@@ -34,7 +34,7 @@ class Result:
     dataset: xr.Dataset
     names: list[str]
     summary: Summary
-    fits: list[SavedFit | None]
+    fits: list[FittedModel | None]
     records: dict[str, Any]
     stored_times: dict[Hashable, xr.Variable]
 
@@ -138,11 +138,22 @@ def _directions(quantities: list[Quantity]) -> str | list[str] | None:
     return [f"{name}={direction}" for name, direction in found.items()] or None
 
 
+def fit_records(observations: Observations, options: Options) -> dict[str, Any]:
+    """How the data were read, for a saved fit to read others alike."""
+    has_errors = any(quantity.error is not None for quantity in observations.quantities)
+    choices = {
+        "error": (observations.choices["error"] or None) if has_errors else "none",
+        "quality": quality(options.quality) or None,
+        "monotone": _directions(observations.quantities),
+    }
+    return {"choices": choices}
+
+
 def finish(
     dataset: xr.Dataset,
     observations: Observations,
     summary: Summary,
-    fits: list[SavedFit | None],
+    fits: list[FittedModel | None],
     options: Options,
 ) -> Result:
     dataset.attrs |= summary.attributes() | {
@@ -151,13 +162,8 @@ def finish(
         "golfjax_options": options.record(**observations.choices),
     }
     names = [quantity.name for quantity in observations.quantities]
-    has_errors = any(quantity.error is not None for quantity in observations.quantities)
-    choices = {
-        "error": (observations.choices["error"] or None) if has_errors else "none",
-        "quality": quality(options.quality) or None,
-        "monotone": _directions(observations.quantities),
-    }
-    return Result(dataset, names, summary, fits, {"choices": choices}, observations.stored_times)
+    records = fit_records(observations, options)
+    return Result(dataset, names, summary, fits, records, observations.stored_times)
 
 
 def assemble(
@@ -172,12 +178,13 @@ def assemble(
     fields = [blank_fields(array.values, options) for array in arrays]
     for job, prediction in zip(jobs, predictions, strict=True):
         summary.add(job, prediction, options.method_name)
-        latent = latent_fields(job, prediction) if prediction else None
+        latent = latent_fields(job.plan, prediction) if job.plan and prediction else None
         index = (..., *job.index)
         for own, part in zip(fields, job.parts, strict=True):
             here = {suffix: field[index] for suffix, field in own.items()}  # type: ignore[index]
             insert(here, part, latent, options.level, options.seed)
-        fits.append(job.remember(prediction) if prediction and options.save_fit else None)
+        is_kept = options.save_fit is not None
+        fits.append(job.plan.fitted(prediction) if job.plan and prediction and is_kept else None)
     filled = sum(int(own["_filled"].sum()) for own in fields)
     cells = sum(quantity.keep.sum() for quantity in observations.quantities)
     summary.headline = headline(filled, cells, [str(array.name) for array in arrays])

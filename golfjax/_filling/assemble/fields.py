@@ -3,11 +3,11 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..._estimator.plan import Plan
 from ..._estimator.problem import Prediction
 from ..._estimator.structure.baseline import Baseline
 from ..._estimator.structure.jumps import timing_errors
 from ..options import Options
-from ..plan.jobs import Job
 from ..plan.parts import Part
 from .laws import Law, law_of
 from .paths import PathLaw, path_law
@@ -32,13 +32,12 @@ def blank_fields(values: np.ndarray, options: Options) -> Fields:
     return {suffix: field.copy() for suffix, field in fields.items()}
 
 
-def _add_timing_errors(latent: Latent, job: Job) -> None:
+def _add_timing_errors(latent: Latent, plan: Plan) -> None:
     """Of jumps that came at some time within a gap."""
-    assert job.scene
-    scene = job.scene
+    scene = plan.scene
     members = latent.get("members", np.zeros(0))
     variance, departures = timing_errors(
-        job.jumps, scene.axes[0].positions, scene.values[0].size, len(members)
+        plan.jumps, scene.axes[0].positions, scene.values[0].size, len(members)
     )
     sd = scene.restore(np.sqrt(variance).reshape(scene.values.shape))
     for name in latent.keys() & {"sd", "smooth_sd"}:
@@ -47,11 +46,10 @@ def _add_timing_errors(latent: Latent, job: Job) -> None:
         member += scene.restore(departure.reshape(scene.values.shape))
 
 
-def latent_fields(job: Job, found: Prediction) -> Latent:
-    scene = job.scene
+def latent_fields(plan: Plan, found: Prediction) -> Latent:
+    scene = plan.scene
     marginals = found.marginals
-    assert scene
-    sizes = Baseline(0.0, job.baseline.scale)
+    sizes = Baseline(0.0, plan.baseline.scale)
 
     def spread_out(
         values: np.ndarray, at: np.ndarray, rest: np.ndarray | float = 0, baseline: Baseline = sizes
@@ -61,7 +59,9 @@ def latent_fields(job: Job, found: Prediction) -> Latent:
         return scene.restore(baseline.mean + baseline.scale * lattice)
 
     # A repeated meridian may be a gap for the user, and observed at its other end.
-    latent = {"mean": spread_out(marginals.mean, scene.wanted, job.y, job.baseline)}
+    latent = {
+        "mean": spread_out(marginals.mean, scene.wanted, np.nan_to_num(scene.values), plan.baseline)
+    }
     latent["sd"] = spread_out(marginals.sd, scene.wanted)
     if len(found.members):
         departures = found.members - marginals.mean
@@ -71,12 +71,12 @@ def latent_fields(job: Job, found: Prediction) -> Latent:
                 [spread_out(one, scene.wanted) for one in found.inherited]
             )
     if found.signal is not None:
-        latent["smooth_mean"] = spread_out(found.signal.mean, scene.keep, 0, job.baseline)
+        latent["smooth_mean"] = spread_out(found.signal.mean, scene.keep, 0, plan.baseline)
         latent["smooth_sd"] = spread_out(found.signal.sd, scene.keep)
     if found.outliers is not None:
         latent["outlier"] = spread_out(found.outliers, scene.observed, 0, Baseline())
-    if job.jumps:
-        _add_timing_errors(latent, job)
+    if plan.jumps:
+        _add_timing_errors(latent, plan)
     return latent
 
 

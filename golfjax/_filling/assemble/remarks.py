@@ -14,10 +14,10 @@ def _label(value: np.ndarray) -> str:
 
 
 def jump_labels(job: Job) -> list[str]:
-    assert job.scene
-    axis = job.scene.axes[0]
+    assert job.plan
+    axis = job.plan.scene.axes[0]
     array = job.parts[0].quantity.array
-    entries = [np.argmax(axis.places == jump.after) for jump in job.jumps]
+    entries = [np.argmax(axis.places == jump.after) for jump in job.plan.jumps]
     return [_label(np.asarray(array[axis.name].values[entry])) for entry in entries]
 
 
@@ -83,9 +83,9 @@ def remarks(job: Job) -> Notes:
         subject = f"{quantity.name} " * (len(job.parts) > 1)
         if part.scale is None and part.gaps.any() and not quantity.total:
             notes.warn(no_model(subject, part.constant))
-    if scene is None or job.design is None:
+    if scene is None or job.plan is None:
         return notes
-    if job.drops_links:
+    if job.plan.drops_links:
         notes.say(
             "The fit's learned links do not apply to these steps, so only its kernels are used."
         )
@@ -100,9 +100,9 @@ def remarks(job: Job) -> Notes:
 
 
 def spike_shares(job: Job) -> dict[str, float]:
-    if not (job.scene and job.design) or job.design.outlier_scales or job.error is not None:
+    if not job.plan or job.plan.design.outlier_scales or job.error is not None:
         return {}
-    layers = job.scene.layers()
+    layers = job.plan.scene.layers()
     return {p.quantity.name: count_spikes(layers[p.layers.start]) for p in job.parts if p.scale}
 
 

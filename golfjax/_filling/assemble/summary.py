@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._estimator.moments import ENOUGH_DRAWS
-from ..._estimator.problem import Prediction
+from ..._estimator.problem import Moves, Prediction
 from ..._inference.convergence import ConvergenceWarning
 from ..notes import Notes, listed
 from ..plan.jobs import Job
@@ -14,6 +14,12 @@ from .remarks import jump_labels, remarks
 
 _LEAST_DRAWS_OF_FULL_CHAIN = 50
 _LARGEST_R_HAT = 1.05
+_MOVED = {
+    Moves.READINGS: "bounds or outliers",
+    Moves.LINKS: "the links",
+    Moves.SAVED_PARAMETERS: "the saved parameters",
+    Moves.PARAMETERS: "the parameters",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,7 +30,8 @@ class Report:
     season: str
     jumps: list[str]
     fitting_steps: int
-    chain: str
+    moves: int
+    is_direct: bool
     draws: int
     effective_draws: float
     r_hat: float
@@ -45,12 +52,15 @@ class Report:
                 "--trend none takes them for ordinary changes."
             )
         fitting = f", after {self.fitting_steps} fitting steps" * bool(self.fitting_steps)
-        if self.chain:
+        if self.moves != Moves.NOTHING:
+            moved = _MOVED[Moves(self.moves)]
             yield (
-                f"Method: {method}{fitting}; a chain over {self.chain}; {self.draws} draws; "
+                f"Method: {method}{fitting}; a chain over {moved}; {self.draws} draws; "
                 f"effective sample size {self.effective_draws:.0f} and R-hat {self.r_hat:.2f} at "
                 "the median gap cell."
             )
+        elif self.is_direct:
+            yield f"Method: {method}{fitting}; the exact mean and spread."
         else:
             yield (
                 f"Method: {method}{fitting}; the exact mean, and a spread from {self.draws} draws "
@@ -61,7 +71,9 @@ class Report:
                 f"Spread: {self.widening:.2f} times the model's, by cross-validation on "
                 f"{self.held_out:,} cells."
             )
-        if self.solves:
+        if self.is_direct:
+            yield "Solver: direct."
+        elif self.solves:
             yield (
                 f"Solver: {self.solves} solves of {self.iterations / self.solves:.0f} iterations; "
                 f"no cell is off by more than {self.residual:.1g} sd."
@@ -85,28 +97,30 @@ def _doubts(prediction: Prediction, method: str) -> Iterator[str]:
             if method == "mcmc"
             else f"The draws have not converged: {figures}. Raise --draws."
         )
-    if fit and not fit.converged and not found.chain.endswith(("parameters", "links")):
+    if fit and not fit.converged and not found.moves.corrects_the_fit:
         yield f"The parameters had not converged after {fit.steps} steps. Try --method mcmc."
 
 
 def report(job: Job, prediction: Prediction, method: str) -> Report:
-    assert job.design and job.scene
+    plan = job.plan
+    assert plan
     if not np.isfinite(prediction.marginals).all():
         raise ValueError("The fit broke down numerically. Try another --kernel or --model.")
     found = prediction.diagnostics
     return Report(
-        model=job.design.describe(job.scene, prediction.links),
-        season=job.season.describe(job.scene.axes[0]) if job.season else "",
+        model=plan.design.describe(plan.scene.axes, prediction.links),
+        season=plan.season.describe(plan.scene.axes[0]) if plan.season else "",
         jumps=jump_labels(job),
         fitting_steps=prediction.fit.steps if prediction.fit else 0,
-        chain=found.chain,
+        moves=found.moves,
+        is_direct=found.is_direct,
         draws=found.draws,
         effective_draws=found.effective_draws,
         r_hat=found.r_hat,
         solves=found.tally.solves,
         iterations=found.tally.iterations,
         residual=found.tally.error,
-        held_out=0 if job.held_out is None else int(np.count_nonzero(job.held_out.holes)),
+        held_out=0 if plan.held_out is None else int(np.count_nonzero(plan.held_out.holes)),
         widening=prediction.widening,
         doubts=list(_doubts(prediction, method)),
     )

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from ..assemble.dataset import VERSION
-from ..fill import run_stages
 from ..options import DECLARED, Options, describe, flag
 from ..process import prepare_process
+from ..stages import run_stages
 from ..validation.validate import validate
 
 _INTERRUPTED = 130

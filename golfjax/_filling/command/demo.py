@@ -4,9 +4,9 @@ import numpy as np
 import xarray as xr
 from matplotlib import cbook
 
-from ..._estimator.scene import arrange
 from ..fill import fill
 from ..options import PathLike
+from ..plan.arrange import arrange
 from ..validation.hiding import clouds
 from ..validation.interpolation import interpolations
 from ..validation.scores import point_scores, score_fill

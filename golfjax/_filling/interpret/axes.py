@@ -1,6 +1,5 @@
 """From a dimension and its coordinates to positions that a model can use."""
 
-import dataclasses
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -8,8 +7,8 @@ import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Float, Int
 
+from ..._estimator.scene import ROUNDING, Axis
 from ..names import (
     LEVEL_NAMES,
     TIME_NAMES,
@@ -24,41 +23,7 @@ from ..names import (
     is_y,
     names_station,
 )
-from ..timeline.intervals import ROUNDING
 from .coordinates import as_dates
-
-
-@dataclasses.dataclass(frozen=True)
-class Axis:
-    """A dimension in increasing order.
-
-    Entry i of the user's array is cell `places[i]`, which lies at `positions[places[i]]`.
-    Positions count from `origin` in steps of `unit`; scattered sites have a row each. The `unit`
-    of a dated axis is in seconds. Labels name the entries, and may say nothing of their order.
-    """
-
-    name: str
-    positions: Float[np.ndarray, " cells *dimensions"]
-    places: Int[np.ndarray, " entries"]
-    origin: float = 0.0
-    unit: float = 1.0
-    is_time: bool = False
-    periodic: bool = False
-    is_labelled: bool = False
-    is_dated: bool = False
-    epoch: float = 0.0
-
-    @property
-    def start(self) -> float:
-        """Of the first cell. That of a dated axis is in seconds since 1970."""
-        return self.epoch + self.origin
-
-    def __len__(self) -> int:
-        return len(self.positions)
-
-    @property
-    def scattered(self) -> bool:
-        return self.positions.ndim == 2
 
 
 def _offsets(coordinate: xr.DataArray) -> tuple[np.ndarray, float] | None:
@@ -140,7 +105,10 @@ def _scattered_axis(name: str, coordinates: list[xr.DataArray], on_sphere: bool)
         return Axis(name, points[order], np.argsort(order))
     origin = points.min(0)
     unit = np.ptp(points, axis=0).max()
-    return Axis(name, (points[order] - origin) / unit, np.argsort(order), origin.sum(), unit)
+    positions = (points[order] - origin) / unit
+    return Axis(
+        name, positions, np.argsort(order), origin.sum(), unit, units=_units(coordinates[0])
+    )
 
 
 def _from_own_edge(longitudes: np.ndarray) -> np.ndarray | None:
@@ -168,6 +136,12 @@ def _site_positions(array: xr.DataArray, dim: Hashable) -> list[xr.DataArray]:
     is_measure = str(own.attrs.get("units", "1")) != "1" or bare(dim) in {*LEVEL_NAMES, "distance"}
     is_identifier = own.dtype.kind != "f" or (is_placed and not is_measure)
     return numeric if is_identifier else []
+
+
+def _units(coordinate: xr.DataArray) -> str:
+    if is_latitude(coordinate) or is_longitude(coordinate):
+        return "degrees"
+    return str(coordinate.attrs.get("units", ""))
 
 
 def describe_axis(
@@ -218,8 +192,19 @@ def describe_axis(
         on_circle and positions[-1] == len(ordered) - 1 and abs(360 / unit - len(ordered)) < 0.25
     )
     dates = as_dates(coordinate)
-    kind = temporal, bool(is_global), names_station(name), dates is not None, _epoch(dates)
-    return Axis(name, positions, places, origin + ordered[0], unit, *kind)
+    return Axis(
+        name,
+        positions,
+        places,
+        origin + ordered[0],
+        unit,
+        is_time=temporal,
+        periodic=bool(is_global),
+        is_labelled=names_station(name),
+        is_dated=dates is not None,
+        epoch=_epoch(dates),
+        units=_units(coordinate),
+    )
 
 
 def as_slices(index: Mapping[Any, np.ndarray]) -> dict[Any, np.ndarray | slice]:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..._estimator.scene import ROUNDING
 from ..notes import Notes
 from ..options import Options
 from ..read.source import plain_array
-from ..timeline.intervals import ROUNDING
 from .values import companion_values
 from .variables import choose_variables, lookup
 

@@ -7,13 +7,14 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from ..._estimator.scales import Scale, choose_scale
-from ..._estimator.scene import LAYER, Lattice, Scene, arrange
+from ..._estimator.fitted import FittedModel
+from ..._estimator.scales import Scale, choose_scale, rounded
+from ..._estimator.scene import LAYER, Lattice, Scene
 from ..._estimator.structure.texture import choose_transform
 from ..interpret.quantity import Quantity, check_bounds
 from ..interpret.tallies import merge
 from ..options import Options
-from .saved_fit import SavedFit
+from .arrange import arrange
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,11 +35,6 @@ class Part:
         return next(iter(self.quantity.values.distinct), np.nan)
 
 
-def rounded(values: np.ndarray) -> np.ndarray:
-    """Rounding far below any data's precision makes the fit the same in any units."""
-    return np.round(values, 6)
-
-
 def _scale(quantities: Sequence[Quantity], options: Options, saved: Scale | None) -> Scale:
     """One scale for all of these."""
     is_total = quantities[0].total is not None
@@ -47,12 +43,12 @@ def _scale(quantities: Sequence[Quantity], options: Options, saved: Scale | None
     typical = np.concatenate([quantity.typical().ravel() for quantity in quantities])
     if saved:
         return saved.centred_on(typical)
-    transform = options.transform or ("auto" if options.model in (None, "pooled") else "none")
+    transform = options.transform or ("auto" if options.family.adapts else "none")
     if transform == "auto" and first.may_be_skewed and not is_total:
         values = np.array([quantity.snapped() for quantity in quantities])
         together = xr.DataArray(values, first.array.coords, (LAYER, *first.array.dims))
         transform = choose_transform(arrange(together).values, np.nanmin(typical), *first.bounds)
-    return choose_scale(first, typical, transform.replace("auto", "none"))
+    return choose_scale(typical, transform.replace("auto", "none"), first.bounds, first.period)
 
 
 def _within(quantity: Quantity, saved: Scale | None) -> Quantity:
@@ -63,7 +59,7 @@ def _within(quantity: Quantity, saved: Scale | None) -> Quantity:
 
 
 def make_parts(
-    quantities: Sequence[Quantity], are_sites: bool, options: Options, saved: SavedFit | None
+    quantities: Sequence[Quantity], are_sites: bool, options: Options, saved: FittedModel | None
 ) -> list[Part]:
     """Sites share one scale, so that one with no data of its own can be filled."""
     groups = [list(quantities)] if are_sites else [[quantity] for quantity in quantities]
@@ -84,7 +80,9 @@ def make_parts(
         group = [_within(quantity, old) for quantity in group]
         scale = _scale(group, options, old)
         for quantity in group:
-            parts.append(Part(quantity, scale, slice(start, start := start + scale.layers)))
+            named = dataclasses.replace(scale, name=quantity.name)
+            parts.append(Part(quantity, named, slice(start, start + scale.layers)))
+            start += scale.layers
     return parts
 
 
@@ -109,7 +107,7 @@ def make_scene(
     covariates: dict[str, np.ndarray],
     sites: xr.Dataset | None,
     options: Options,
-    saved: SavedFit | None,
+    saved: FittedModel | None,
 ) -> tuple[Scene, Lattice | None]:
     """The scene, and the stated errors of its cells if there are any."""
     layers = []

@@ -18,7 +18,7 @@ def _obstacle(opened: Opened, options: Options) -> str | None:
     """What ties every cell of the grid to every other, if anything does."""
     obstacles = {
         "--monotone": any(map(phrases.monotone, phrases.by_name(options.monotone).values())),
-        f"--model {options.model}": options.model not in (None, "pooled"),
+        f"--model {options.model}": not options.family.adapts,
         f"--trend {options.trend}": options.trend not in (None, "none"),
         "--rank": options.rank is not None,
         "--imputation factors": options.imputation == "factors",

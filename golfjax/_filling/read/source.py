@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from ..notes import Notes
-from ..options import Options
+from ..options import Options, PathLike
 from .files import Groups, local_file, open_file
 from .paths import input_paths, is_url
 from .tables.frames import read_frame
@@ -52,6 +52,15 @@ def _from_memory(data: Any, options: Options, notes: Notes) -> Groups:
     return {"": data}
 
 
+def read_fit(given: PathLike | xr.Dataset) -> xr.Dataset:
+    if isinstance(given, xr.Dataset):
+        return given
+    if not isinstance(given, str | os.PathLike):
+        raise TypeError(f"Expected a golfjax.Fit or the path of one, got {type(given).__name__}.")
+    with open_file(input_paths(given)[0], Options(), Notes())[""] as stored:
+        return stored.load()
+
+
 def read(data: Any, options: Options) -> Source:
     notes = Notes()
     plain = Options()
@@ -66,10 +75,7 @@ def read(data: Any, options: Options) -> Source:
         or is_url(given)
         or (isinstance(given, str) and given not in variables and os.path.exists(given))
     }
-    fit = None
-    if options.fit is not None:
-        with open_file(input_paths(options.fit)[0], plain, notes)[""] as stored:
-            fit = stored.load()
+    fit = None if options.fit is None else read_fit(options.fit)
     sites = None
     if options.sites is not None:
         sites = read_sites(*local_file(input_paths(options.sites)[0]), notes)

@@ -21,7 +21,7 @@ from ..read.npy import NPY_LOCK
 Arrays = Mapping[str, np.ndarray]
 
 # Its number goes up whenever what a checkpoint holds changes its meaning.
-_FORMAT = "format-3"
+_FORMAT = "format-4"
 _LOCK = "lock"
 
 

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from ..._estimator.scene import describe_axes, kalman_axis
 from ..interpret.measurements import loaded
 from ..interpret.observations import Opened
 from ..interpret.packing import unpack
 from ..options import Options
+from ..plan.arrange import describe_axes, kalman_axis
 
 Index = Int[np.ndarray, " cells"]
 Block = tuple[slice, ...]  # entries of each dimension, in the user's order

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..._estimator.problem import Estimates
+from ..._estimator.scales import rounded
 from ..._solvers.iterative.gaps import gap_depth
 from ..plan.jobs import Job
-from ..plan.parts import rounded
 from .assignment import far_cells
 from .blend import blend
 from .checkpoints import Checkpoint
@@ -66,9 +66,9 @@ class FarField:
 
     def estimates(self, job: Job) -> Estimates:
         """In the layout and the units of the job's model."""
-        assert job.scene
+        assert job.scene and job.plan
         numbers = np.cumsum(self.cells).reshape(self.means.shape) - 1
         order = job.scene.gather(np.where(self.cells, numbers, np.nan))
         cells = ~np.isnan(order)
-        scale = np.broadcast_to(job.baseline.scale, cells.shape)[cells]
+        scale = np.broadcast_to(job.plan.baseline.scale, cells.shape)[cells]
         return Estimates(cells, self.errors[:, order[cells].astype(int)] / scale)

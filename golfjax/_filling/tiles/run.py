@@ -10,24 +10,26 @@ from pathlib import Path
 import dask
 import xarray as xr
 
-from ..assemble.dataset import Result, finish
-from ..interpret.observations import Opened, observations_of, record_choices
+from ..._estimator.fitted import FittedModel
+from ..assemble.dataset import Result, finish, fit_records
+from ..interpret.observations import Observations, Opened, observations_of, record_choices
 from ..names import GEOTIFF_SUFFIXES
 from ..options import Options, PathLike
-from ..plan.saved_fit import SavedFit, fits_from_dataset
+from ..plan.fit_file import StoredFit, fits_from_dataset
 from ..progress import progress_bar
 from ..write.destinations import NETCDF_SUFFIXES
 from ..write.outputs import rehearse_corner, rehearse_plot, write
-from .checkpoints import Checkpoints, checkpoints_beside
+from .checkpoints import Checkpoint, Checkpoints, checkpoints_beside
 from .dimensions import all_blocks
 from .engine import Engine, start_engine
 from .reader import Reader, open_reader
 from .result import lazy_result
 from .saved import check_tiling, saved_tiling, tiling_record
-from .stages import Mosaic, fill_tiles
+from .stages import Mosaic, fill_tiles, fit_tiles
 from .summary import summarise
 from .survey import Survey, check_size, survey_grid
 from .tasks import unpack_fit
+from .tiling import Tile
 
 
 def checked_reader(opened: Opened, options: Options) -> Reader:
@@ -61,23 +63,40 @@ def on_engine(
         yield reader.spread_over(engine.client) if engine.client else reader, engine
 
 
+def _models(
+    opened: Opened, made: dict[Tile, Checkpoint], options: Options
+) -> list[FittedModel | None]:
+    if opened.fit is not None:
+        return fits_from_dataset(opened.fit, options.fit_name)
+    return [unpack_fit(checkpoint) for tile, checkpoint in made.items() if tile.level == 0]
+
+
+def _sample(opened: Opened, reader: Reader, survey: Survey, options: Options) -> Observations:
+    """The best-observed block, which stands for the grid in the records."""
+    block = reader.block(survey.best_blocks(all_blocks(reader.dimensions))[0])
+    choices = record_choices(opened, reader.options.covariate, options)
+    return observations_of(opened, block, {}, choices)
+
+
 def as_result(
     opened: Opened, reader: Reader, survey: Survey, mosaic: Mosaic, options: Options
 ) -> Result:
-    fits: list[SavedFit | None] = []
-    if options.save_fit and opened.fit is not None:
-        fits = fits_from_dataset(opened.fit, options.fit)
-    elif options.save_fit:
-        fits = [
-            unpack_fit(checkpoint) for tile, checkpoint in mosaic.fits.items() if tile.level == 0
-        ]
-    sample = reader.block(survey.best_blocks(all_blocks(reader.dimensions))[0])
-    choices = record_choices(opened, reader.options.covariate, options)
-    observations = observations_of(opened, sample, {}, choices)
+    fits = _models(opened, mosaic.fits, options) if options.save_fit else []
+    observations = _sample(opened, reader, survey, options)
     summary = summarise(opened, reader, survey, mosaic, options)
     result = finish(lazy_result(opened, reader, mosaic), observations, summary, fits, options)
     result.records["tiling"] = tiling_record(reader, mosaic.layout.chunkings)
     return result
+
+
+def fit_in_tiles(opened: Opened, options: Options) -> StoredFit:
+    in_memory = Checkpoints(None)
+    with on_engine(checked_reader(opened, options), in_memory, False) as (reader, engine):
+        reader, survey = survey_grid(reader, engine, opened.notes)
+        fits = fit_tiles(reader, survey, opened.fit, engine, in_memory, must_fit=True)
+        records = fit_records(_sample(opened, reader, survey, options), options)
+        records["tiling"] = tiling_record(reader, fits.layout.chunkings)
+        return StoredFit(_models(opened, fits.made, options), records)
 
 
 def _rehearse(opened: Opened, reader: Reader, output: PathLike | None) -> None:
@@ -119,7 +138,7 @@ def fill_in_tiles(
         _rehearse(opened, reader, output)
         with on_engine(reader, checkpoints, may_spawn) as (reader, engine):
             reader, survey = survey_grid(reader, engine, opened.notes)
-            mosaic = fill_tiles(reader, survey, opened.fit, engine, checkpoints)
+            mosaic = fill_tiles(fit_tiles(reader, survey, opened.fit, engine, checkpoints), engine)
             result = as_result(opened, reader, survey, mosaic, options)
             result.summary.of_this_run.append(f"The tiles ran on {engine.description}.")
             _write(result, options, output, engine)

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from ..plan.saved_fit import fits_from_dataset
-from ..timeline.intervals import ROUNDING
+from ..._estimator.scene import ROUNDING
+from ..plan.fit_file import fits_from_dataset
 from .assignment import spacing
 from .checkpoints import Checkpoint
 from .dimensions import Dimension, slice_at

@@ -5,9 +5,9 @@ import math
 
 import xarray as xr
 
+from ..._estimator.fitted import FittedModel
 from ..memory import check_memory, memory_needed
 from ..plan.parts import make_parts
-from ..plan.saved_fit import SavedFit
 from .assignment import Layout, lay_out
 from .checkpoints import Checkpoint, Checkpoints
 from .dimensions import Block, Slice, all_blocks, slice_at, slice_of
@@ -33,7 +33,7 @@ class Mosaic:
     fits: dict[Tile, Checkpoint]
 
 
-def _scales_in(reader: Reader, sample: tuple[Block, SavedFit | None]) -> Scales:
+def _scales_in(reader: Reader, sample: tuple[Block, FittedModel | None]) -> Scales:
     block, saved = sample
     parts = make_parts(reader.block(block), reader.sites is not None, reader.options, saved)
     return [part.scale for part in parts]
@@ -94,13 +94,25 @@ def _fill(
     return filled
 
 
-def fill_tiles(
+@dataclasses.dataclass(frozen=True)
+class TileFits:
+    """The fits that were `made`, and the one that each tile uses, if it has anything to fill."""
+
+    context: Context
+    layout: Layout
+    made: dict[Tile, Checkpoint]
+    used: dict[Tile, Checkpoint | None]
+
+
+def fit_tiles(
     reader: Reader,
     survey: Survey,
     stored: xr.Dataset | None,
     engine: Engine,
     checkpoints: Checkpoints,
-) -> Mosaic:
+    must_fit: bool = False,
+) -> TileFits:
+    """Unless it `must_fit`, only gaps call for a fit."""
     dimensions = reader.dimensions
     options = reader.options
     saved = None if stored is None else SavedFits(reader, stored)
@@ -109,7 +121,9 @@ def fill_tiles(
     chunkings = (
         saved.chunkings if saved else choose_chunkings(dimensions, survey, layers, options.tile)
     )
-    layout = lay_out(dimensions, survey, chunkings, must_fit=options.save_fit is not None)
+    layout = lay_out(
+        dimensions, survey, chunkings, must_fit=must_fit or options.save_fit is not None
+    )
     _check_room(reader, layout, layers, checkpoints)
 
     context = Context(reader, scales, layout.levels, checkpoints)
@@ -123,4 +137,9 @@ def fill_tiles(
     to_fit = dict.fromkeys(source for tile, source in sources.items() if tile not in chosen)
     fits = _fit(context, list(to_fit), engine)
     by_tile = {tile: chosen.get(tile) or fits.get(source) for tile, source in sources.items()}
-    return Mosaic(layout, scales, _fill(context, layout, by_tile, engine), fits)
+    return TileFits(context, layout, fits, by_tile)
+
+
+def fill_tiles(fits: TileFits, engine: Engine) -> Mosaic:
+    filled = _fill(fits.context, fits.layout, fits.used, engine)
+    return Mosaic(fits.layout, fits.context.common_scales, filled, fits.made)

@@ -17,6 +17,12 @@ from .survey import Survey
 from .tiling import tile_name
 
 
+def _in_tiles(doubt: str, names: list[str]) -> str:
+    first, *others = dict.fromkeys(names)
+    likewise = f" Likewise {listed(others, 30)}." if others else ""
+    return f"Tile {first}: {doubt}{likewise}"
+
+
 def _overall(reader: Reader, mosaic: Mosaic) -> Report | None:
     """The usual model, the worst figures, and each kind of doubt with its tiles."""
     fits, draws = (
@@ -35,26 +41,23 @@ def _overall(reader: Reader, mosaic: Mosaic) -> Report | None:
             )
     if not (fine := [found for tile, found in draws if tile.level == 0]):
         return None
+    every = [found for _, found in fits + draws]
     return Report(
-        Counter(found.model for found in fine).most_common(1)[0][0],
-        Counter(found.season for found in fine).most_common(1)[0][0],
-        list(dict.fromkeys(label for found in fine for label in found.jumps)),
-        max((found.fitting_steps for _, found in fits), default=0),
-        max(found.chain for found in fine),
-        min(found.draws for found in fine),
-        min(found.effective_draws for found in fine),
-        max(found.r_hat for found in fine),
-        sum(found.solves for _, found in fits + draws),
-        sum(found.iterations for _, found in fits + draws),
-        max(found.residual for found in fine),
-        sum(found.held_out for found in fine),
-        float(np.median([found.widening for found in fine])),
-        [
-            f"Tile {names[0]}: {doubt}" + f" Likewise {listed(names[1:], 30)}." * bool(names[1:])
-            for doubt, names in (
-                (doubt, list(dict.fromkeys(names))) for doubt, names in doubts.values()
-            )
-        ],
+        model=Counter(found.model for found in fine).most_common(1)[0][0],
+        season=Counter(found.season for found in fine).most_common(1)[0][0],
+        jumps=list(dict.fromkeys(label for found in fine for label in found.jumps)),
+        fitting_steps=max((found.fitting_steps for _, found in fits), default=0),
+        moves=max(found.moves for found in fine),
+        is_direct=all(found.is_direct for found in fine),
+        draws=min(found.draws for found in fine),
+        effective_draws=min(found.effective_draws for found in fine),
+        r_hat=max(found.r_hat for found in fine),
+        solves=sum(found.solves for found in every),
+        iterations=sum(found.iterations for found in every),
+        residual=max(found.residual for found in fine),
+        held_out=sum(found.held_out for found in fine),
+        widening=float(np.median([found.widening for found in fine])),
+        doubts=[_in_tiles(doubt, names) for doubt, names in doubts.values()],
     )
 
 

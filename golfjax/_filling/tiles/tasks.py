@@ -5,15 +5,16 @@ import dataclasses
 import numpy as np
 import xarray as xr
 
-from ..._estimator.predict import predict
+from ..._estimator.estimate import estimate
+from ..._estimator.fitted import FittedModel
 from ..._estimator.problem import Prediction, no_progress
 from ..assemble.dataset import VERSION
 from ..assemble.fields import Latent, latent_fields
 from ..assemble.remarks import spike_shares
 from ..assemble.summary import report
 from ..options import Options
-from ..plan.jobs import Job, with_model
-from ..plan.saved_fit import SavedFit, fits_from_dataset, fits_to_dataset
+from ..plan.fit_file import fits_from_dataset, fits_to_dataset
+from ..plan.jobs import Job, with_plan
 from .checkpoints import Checkpoint, Checkpoints, digest
 from .dimensions import Slice, crossing, slice_at
 from .far_field import FarField
@@ -50,17 +51,17 @@ class Filling:
     coarse: dict[Tile, Checkpoint | None]
 
 
-def _pack_fit(fit: SavedFit) -> tuple[dict, dict[str, np.ndarray]]:
+def _pack_fit(fit: FittedModel) -> tuple[dict, dict[str, np.ndarray]]:
     stored = fits_to_dataset([fit], VERSION, {})
     return {"attrs": stored.attrs}, {str(name): array.values for name, array in stored.items()}
 
 
-def fit_as_checkpoint(fit: SavedFit) -> Checkpoint:
+def fit_as_checkpoint(fit: FittedModel) -> Checkpoint:
     about, arrays = _pack_fit(fit)
     return Checkpoint(digest(about, *arrays.values()), about, arrays)
 
 
-def unpack_fit(checkpoint: Checkpoint) -> SavedFit:
+def unpack_fit(checkpoint: Checkpoint) -> FittedModel:
     arrays = {k: ([f"{k}_{i}" for i in range(v.ndim)], v) for k, v in checkpoint.open().items()}
     [fit] = fits_from_dataset(xr.Dataset(arrays, attrs=checkpoint.about["attrs"]), None)
     assert fit
@@ -79,11 +80,13 @@ def fit_tile(context: Context, tile: Tile) -> Checkpoint | None:
     draws = min(_DRAWS_OF_PARAMETERS, reader.options.draws or _DRAWS_OF_PARAMETERS)
     options = window.options(_FITTING, draws=draws, ensemble=0, smooth=False)
     job = dataclasses.replace(window.job(window.scales(layers)), may_hold_out=False)
-    job = with_model(job, options, None)
-    problem = job.problem(options)
-    found = predict(dataclasses.replace(problem, wanted=problem.wanted & False), no_progress)
+    job = with_plan(job, options, None)
+    assert job.plan
+    problem = job.plan.problem(options.sampling)
+    problem = dataclasses.replace(problem, wanted=np.zeros_like(problem.wanted))
+    found = estimate(problem, no_progress).predict(no_progress)
     centre = dict(zip(reader.dims, tile.centre, strict=True))
-    about, arrays = _pack_fit(dataclasses.replace(job.remember(found), centre=centre))
+    about, arrays = _pack_fit(dataclasses.replace(job.plan.fitted(found), centre=centre))
     about |= {
         "report": vars(report(job, found, options.resolved_method)),
         "spikes": spike_shares(job),
@@ -91,17 +94,17 @@ def fit_tile(context: Context, tile: Tile) -> Checkpoint | None:
     return context.checkpoints.put(key, about, arrays)
 
 
-def _has_same_sites(window: Window, fit: SavedFit) -> bool:
+def _has_same_sites(window: Window, fit: FittedModel) -> bool:
     pairs = zip(window.reader.dimensions, window.tile.centre, strict=True)
     return all(own.kind != "image" or (fit.centre or {})[own.dim] == at for own, at in pairs)
 
 
-def _job(window: Window, scales: Scales, fit: SavedFit, far: FarField) -> Job:
+def _job(window: Window, scales: Scales, fit: FittedModel, far: FarField) -> Job:
     job = window.job(scales)
     job = far.observed_by(job) if far.cells.any() else job
     assert job.scene
     lent = fit.lent_to(job.scene, _has_same_sites(window, fit))
-    return with_model(job, window.reader.options, lent)
+    return with_plan(job, window.reader.options, lent)
 
 
 def _drawing_options(window: Window) -> Options:
@@ -118,14 +121,17 @@ def _drawing_options(window: Window) -> Options:
     )
 
 
-def _predict(job: Job, fit: SavedFit, far: FarField, options: Options) -> tuple[Prediction, Latent]:
+def _predict(
+    job: Job, fit: FittedModel, far: FarField, options: Options
+) -> tuple[Prediction, Latent]:
+    assert job.plan
     problem = dataclasses.replace(
-        job.problem(options),
-        is_borrowed=fit.fingerprint != job.fingerprint,
+        job.plan.problem(options.sampling, options.smooth),
+        is_borrowed=fit.fingerprint != job.plan.fingerprint,
         estimates=far.estimates(job) if far.cells.any() else None,
     )
-    found = predict(problem, no_progress)
-    latent = latent_fields(job, found)
+    found = estimate(problem, no_progress).predict(no_progress)
+    latent = latent_fields(job.plan, found)
     if far.cells.any():  # to the model, they were observed
         latent["sd"][far.cells] = np.sqrt(np.mean(far.errors**2, 0))
         if options.ensemble:

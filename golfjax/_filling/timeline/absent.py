@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from ..._estimator.scene import ROUNDING
 from ..phrases import Step
 from .intervals import (
     DAY,
     MONTH,
-    ROUNDING,
     Times,
     are_dates,
     later,

@@ -11,8 +11,6 @@ Lengths = Float[np.ndarray, " times"]  # in seconds, or in the units of numeric 
 
 DAY = 86400.0
 MONTH = 365.25 * DAY / 12
-# Coordinates this close to a regular grid, in cells, were rounded or are calendar months.
-ROUNDING = 0.25
 # A stray lies further from the other times than so many steps, and than this share of their span.
 _STRAY_STEPS = 50
 _STRAY_SHARE = 0.25

@@ -11,7 +11,7 @@ from ..tiles.checkpoints import Checkpoints
 from ..tiles.dimensions import all_blocks
 from ..tiles.result import blended
 from ..tiles.run import as_result, checked_reader, on_engine
-from ..tiles.stages import fill_tiles
+from ..tiles.stages import fill_tiles, fit_tiles
 from ..tiles.survey import survey_grid, take_survey
 from .trials import Outcomes, check_hidden, make_trial
 
@@ -34,7 +34,7 @@ def in_tiles(opened: Opened, share: float, options: Options) -> tuple[Result, Ou
         hidden = [np.array([trial.hidden for trial in own]) for own in trials]
         reader = dataclasses.replace(reader, hidden=list(zip(chosen, hidden, strict=True)))
         survey = take_survey(reader, engine)
-        mosaic = fill_tiles(reader, survey, opened.fit, engine, in_memory)
+        mosaic = fill_tiles(fit_tiles(reader, survey, opened.fit, engine, in_memory), engine)
         outcomes = []
         for block, own in zip(chosen, trials, strict=True):
             parts, latent = blended(reader, mosaic, block)

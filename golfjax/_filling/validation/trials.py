@@ -8,12 +8,13 @@ import numpy as np
 import xarray as xr
 
 from ..._estimator.scales import Scale
-from ..._estimator.scene import arrange
 from ..._estimator.structure.baseline import scene_season
 from ..assemble.fields import Latent, law_at, total_law
 from ..assemble.laws import Law
 from ..interpret.quantity import Quantity
 from ..options import Options
+from ..phrases import seasons
+from ..plan.arrange import arrange
 from ..plan.parts import Part
 from .hiding import hide_like_own_gaps
 from .interpolation import interpolations, seasonal_average
@@ -57,7 +58,7 @@ def _interpolated(
         fields = interpolations(scene)
         if (
             not quantity.total
-            and (season := scene_season(scene, given_season))
+            and (season := scene_season(scene, seasons(given_season)))
             and season.season.periods
         ):
             fields["seasonal average"] = seasonal_average(scene, season.season.periods, fields)

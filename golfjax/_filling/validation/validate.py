@@ -9,11 +9,11 @@ import xarray as xr
 
 from ..assemble.dataset import Result, assemble
 from ..assemble.fields import latent_fields
-from ..fill import announce, infer, open_data
+from ..fitted import as_options
 from ..interpret.observations import Opened, interpret
 from ..options import Options, PathLike
-from ..plan.jobs import plan
 from ..plan.pieces import needs_tiles
+from ..stages import FittedScene, announce, open_data
 from ..write.outputs import write
 from .trials import Outcomes, check_hidden, make_trial, score
 
@@ -32,11 +32,12 @@ def _in_one_piece(opened: Opened, share: float, options: Options) -> tuple[Resul
         training.append(quantity.without(hidden))
     check_hidden(trials)
     observations = dataclasses.replace(observations, quantities=training)
-    jobs = plan(observations, options)
-    predictions = infer(jobs, options)
+    scene = FittedScene.of(observations, options)
+    jobs = scene.jobs
+    predictions = scene.predict(options)
     outcomes = []
     for job, prediction, *own in zip(jobs, predictions, *trials, strict=True):
-        latent = latent_fields(job, prediction) if prediction else None
+        latent = latent_fields(job.plan, prediction) if job.plan and prediction else None
         outcomes.append([(t, t.law(part, latent)) for t, part in zip(own, job.parts, strict=True)])
     return assemble(observations, jobs, predictions, options), outcomes
 
@@ -64,7 +65,7 @@ def validate(
     """
     if not 0 < share <= 0.5:
         raise ValueError(f"--share is {share}. Give a fraction above 0 and at most 0.5.")
-    chosen = Options(plot=plot, **options)
+    chosen = as_options(options | {"plot": plot})
     started = time.perf_counter()
     opened, chosen = open_data(data, chosen, None)
     run = _in_one_piece

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..._estimator.scene import ROUNDING
 from ..interpret.axes import as_slices
 from ..interpret.variables import grid_mappings
 from ..names import is_latitude, is_longitude, is_x, is_y
-from ..timeline.intervals import ROUNDING
 
 _METRES = {"m": 1.0, "km": 1000.0, "ft": 0.3048, "feet": 0.3048, "us_survey_foot": 1200 / 3937}
 _METRES |= {

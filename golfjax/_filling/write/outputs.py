@@ -11,7 +11,7 @@ from ..assemble.fields import blank_fields
 from ..interpret.observations import Observations
 from ..names import GEOTIFF_SUFFIXES
 from ..options import Options, PathLike
-from ..plan.saved_fit import fits_to_dataset
+from ..plan.fit_file import fits_to_dataset
 from ..read.paths import input_paths
 from .destinations import NETCDF_SUFFIXES, atomically, check_destinations, draft_of
 from .geotiff import lay_out, write_geotiff
@@ -68,14 +68,19 @@ def rehearse(observations: Observations, options: Options, output: PathLike | No
         rehearse_corner(blank, [str(a.name) for a in arrays], observations.stored_times, output)
 
 
+def write_fit(stored: xr.Dataset, path: PathLike, overwrite: bool) -> None:
+    with atomically(path, overwrite=overwrite) as draft:
+        write_netcdf(stored, draft)
+
+
 def write(result: Result, options: Options, output: PathLike | None, figure: Any = None) -> None:
     """`figure` takes the place of the plot of the result."""
     if output is not None:
         with atomically(output, overwrite=options.overwrite) as draft:
             _write_dataset(result.dataset, result.names, result.stored_times, draft)
     if options.save_fit is not None:
-        with atomically(options.save_fit, overwrite=options.overwrite) as draft:
-            write_netcdf(fits_to_dataset(result.fits, VERSION, result.records), draft)
+        stored = fits_to_dataset(result.fits, VERSION, result.records)
+        write_fit(stored, options.save_fit, options.overwrite)
     if options.plot is not None:
         from .plots import plot_fill  # matplotlib is slow to import
 

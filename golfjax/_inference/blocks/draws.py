@@ -20,31 +20,38 @@ from numpyro.distributions import (
 from ..._core.covariance import Field
 from ..._core.pytree import is_concrete, pytree, static
 from ..._core.signal import assemble, conditional_factors
-from ..._solvers.iterative.cg import TOLERANCE, Effort, Goal
-from ..._solvers.iterative.gaps import Gaps
-from ..._solvers.iterative.solver import (
-    FEW_COEFFICIENTS,
+from ..._solvers.choice import Work, choose_solver
+from ..._solvers.iterative.solver import FEW_COEFFICIENTS
+from ..._solvers.measurement import LOOSE_SWEEPS, ErrorModel, Measurement, loosening
+from ..._solvers.protocol import (
+    TOLERANCE,
     Columns,
+    Effort,
+    Goal,
+    Readings,
     Regression,
+    Solver,
+    SolveReport,
     System,
-    Tether,
-    factorise,
-    joint_step,
+    White,
 )
-from ..._solvers.measurement import LOOSE_SWEEPS, Imperfections, Measurement, Pull, loosening
 from ..observation import Trace, Values, log_joint, observation, process_site
 from .base import Block, BlockState, Run
 
 
 class DrawInfo(NamedTuple):
-    """The solver's report, the noise that made the draw, and the force left on each cell."""
+    """The solver's report, the noise that made the draw, and the score at each cell."""
 
     residual: Float[Array, ""]
     iterations: Int[Array, ""]
     converged: Bool[Array, ""]
     effort: Effort
     white: Float[Array, " noise"]
-    force: Field
+    score: Field
+
+    @property
+    def report(self) -> SolveReport:
+        return SolveReport(self.residual, self.iterations, self.converged)
 
 
 def _normal_prior(name: str, entry: dict[str, Any]) -> tuple[Array, Array]:
@@ -69,73 +76,85 @@ def measurement_of(trace: Trace, site: str | None, values: Values) -> Measuremen
     name = process_site(trace, site)
     if f"{name}_filled" in values:
         return trace[f"{name}_filled"]["fn"].measurement
-    return Measurement(jnp.zeros(trace[name]["fn"].event_shape), Imperfections())
+    return Measurement(jnp.zeros(trace[name]["fn"].event_shape), ErrorModel())
 
 
 @pytree
 class Conditional:
     """The law of a GOLF site's gaps and mean coefficients, given the rest of the model.
 
-    `mean` is at the `coefficients`. The `regression`'s force holds its prior's means. The law
-    is Gaussian because the `pull` of inexact observations is given too.
+    `mean` is at the `coefficients`, and the `regression` is of departures from them. The law is
+    Gaussian, because the system's readings stand for any bounds and outliers.
     """
 
     system: System
     mean: Array
-    value: Field
     coefficients: Values
     regression: Regression | None
     measurement: Measurement
-    pull: Pull | None
     filled: str = static()
 
-    def pulled(self, field: Field, key: PRNGKeyArray, looser: Array | float = 1.0) -> "Conditional":
-        """With the pull drawn again, given this completed field."""
-        if self.measurement.flaws.is_exact:
-            return self
-        pull = self.measurement.pull(field, jax.random.fold_in(key, 1), looser)
-        return dataclasses.replace(self, pull=pull)
+    @property
+    def readings(self) -> Readings:
+        return self.system.readings
 
-    def field_and_residual(self, values: Values) -> tuple[Field, Field]:
-        field = jnp.where(self.system.missing, values.get(self.filled, self.value), self.value)
-        if self.regression is None:
-            return field, field - self.mean
+    def with_readings(self, readings: Readings) -> "Conditional":
+        return dataclasses.replace(self, system=self.system.with_readings(readings))
+
+    def _departures(self, values: Values) -> Float[Array, " coefficients"]:
         change = {name: values[name] - old for name, old in self.coefficients.items()}
-        return field, field - self.mean - self.regression.design(ravel_pytree(change)[0])
+        return ravel_pytree(change)[0]
+
+    def mean_at(self, values: Values) -> Array:
+        if self.regression is None:
+            return self.mean
+        return self.mean + self.regression.design(self._departures(values))
+
+    def residual(self, values: Values) -> Field:
+        """Of the completed field."""
+        read = self.readings.values
+        field = jnp.where(self.readings.latent, values.get(self.filled, read), read)
+        return field - self.mean_at(values)
 
     @property
     def noise_size(self) -> int:
         coefficients = sum(value.size for value in self.coefficients.values())
-        return self.value.size * (1 if self.pull is None else 2) + coefficients
+        fields = 1 if self.readings.variances is None else 2
+        return fields * self.readings.values.size + coefficients
 
     def draw(
         self, values: Values, white: Float[Array, " noise"], goal: Goal
     ) -> tuple[Values, DrawInfo]:
         """Linear in standard normal `white`, so zeros give the mean. It starts from `values`."""
-        field, residual = self.field_and_residual(values)
+        read = self.readings.values
         flat, unravel = ravel_pytree({name: values[name] for name in self.coefficients})
-        of_field, of_prior, of_pull = jnp.split(
-            white.astype(field.dtype), [field.size, field.size + flat.size]
+        of_field, of_prior, of_errors = jnp.split(
+            white.astype(read.dtype), [read.size, read.size + flat.size]
         )
-        tether = None
-        if self.pull is not None:
-            tether = Tether(self.pull.weight, self.pull.force(field, of_pull.reshape(field.shape)))
+        noise = White(of_field.reshape(read.shape))
+        if self.readings.variances is not None:
+            noise = noise._replace(errors=of_errors.reshape(read.shape))
         if (regression := self.regression) is not None:
-            weight = regression.prior_precision
-            regression = regression._replace(
-                force=weight * (regression.force - flat) + weight**0.5 * of_prior
-            )
-        step = joint_step(
-            self.system, residual, of_field.reshape(field.shape), goal, regression, tether
-        )
-        new = {} if step.coefficients is None else unravel(flat + step.coefficients)
+            precision = regression.prior_precision
+            score = regression.prior_score - precision * self._departures(values)
+            regression = regression._replace(prior_score=score + precision**0.5 * of_prior)
+        mean = self.mean_at(values)
+        found = self.system.solve(read - mean, self.residual(values), noise, goal, regression)
+        new = {} if found.coefficients is None else unravel(flat + found.coefficients)
         if self.filled in values:
-            new[self.filled] = field + step.cells
-        residual, iterations, converged = step.report
-        return new, DrawInfo(residual, iterations, converged, step.effort, white, step.force)
+            new[self.filled] = jnp.where(self.readings.latent, mean + found.field, read)
+        return new, DrawInfo(*found.report, found.effort, white, found.score)
 
 
-def conditional(run: Run, site: str | None, values: Values, gaps: Gaps) -> Conditional:
+def conditional(
+    run: Run,
+    site: str | None,
+    values: Values,
+    solver: Solver,
+    key: PRNGKeyArray | None = None,
+    looser: Array | float = 1.0,
+) -> Conditional:
+    """The `key` draws the readings that stand for bounds and outliers."""
     trace = run(values)
     filled = f"{process_site(trace, site)}_filled"
     observed = observation(trace, site)
@@ -150,13 +169,14 @@ def conditional(run: Run, site: str | None, values: Values, gaps: Gaps) -> Condi
         )
         if len(flat) <= FEW_COEFFICIENTS:  # unlike a closure, this can be stored with a program
             design = Columns(jax.vmap(design)(jnp.eye(len(flat), dtype=flat.dtype)))
-        regression = Regression(design, weight, centre)
-    system = factorise(observed.covariance, gaps)
+        regression = Regression(design, weight, weight * (centre - flat))
     measurement = measurement_of(trace, site, values)
-    law = Conditional(
-        system, observed.mean, observed.value, coefficients, regression, measurement, None, filled
-    )
-    return law.pulled(observed.value, jax.random.key(0))
+    key = jax.random.key(0) if key is None else key
+    readings = measurement.readings(observed.value, key, looser)
+    if filled not in values:
+        readings = dataclasses.replace(readings, values=observed.value)
+    system = solver.factorise(observed.covariance, readings)
+    return Conditional(system, observed.mean, coefficients, regression, measurement, filled)
 
 
 def _check_linear(run: Run, site: str | None, values: Values) -> None:
@@ -182,12 +202,12 @@ def _check_linear(run: Run, site: str | None, values: Values) -> None:
 
 
 class JointDraw(Block):
-    """Draws missing cells and mean coefficients together, exactly, by conjugate gradients.
+    """Draws missing cells and mean coefficients together, exactly, by the cheapest solver.
 
     Give it the site `{name}_filled` of `observe`, any sites with Normal or flat priors that
     enter the mean linearly, or both. Cells with a stated error or on a bound are drawn with the
-    gaps. The factors are integrated out. A solve that does not
-    converge is flagged in `info.converged`, in the progress bar and by `to_arviz`.
+    gaps. The factors are integrated out. A solve that does not converge is flagged in
+    `info.converged`, in the progress bar and by `to_arviz`.
 
     Args:
         model: the NumPyro model.
@@ -201,28 +221,32 @@ class JointDraw(Block):
         super().__init__(model, site=site)
         self._tolerance = tolerance
 
-    def _start(self, run: Run, values: Values) -> tuple[Gaps, Array]:
+    def _start(self, run: Run, values: Values) -> tuple[Solver, Array]:
         _check_linear(run, self._site, values)
-        return measurement_of(run(values), self._site, values).gaps(), jnp.int32(LOOSE_SWEEPS)
+        trace = run(values)
+        filled = f"{process_site(trace, self._site)}_filled"
+        work = Work(coefficients=sum(v.size for name, v in values.items() if name != filled))
+        outline = observation(trace, self._site).covariance.outline()
+        pattern = measurement_of(trace, self._site, values).pattern()
+        return choose_solver(outline, pattern, work), jnp.int32(LOOSE_SWEEPS)
 
     def _blank_info(self, run: Run, values: Values) -> DrawInfo:
         field = observation(run(values), self._site).value
-        is_exact = measurement_of(run(values), self._site, values).flaws.is_exact
+        is_exact = measurement_of(run(values), self._site, values).error_model.is_exact
         filled = f"{process_site(run(values), self._site)}_filled"
         size = field.size * (2 - is_exact) + sum(v.size for k, v in values.items() if k != filled)
         report = jnp.float32(0), jnp.int32(0), jnp.bool(True)
-        effort = Effort(jnp.float32(jnp.inf), jnp.float32(0))
-        return DrawInfo(*report, effort, jnp.zeros(size, jnp.float32), 0 * field)
+        return DrawInfo(*report, Effort.unknown(), jnp.zeros(size, jnp.float32), 0 * field)
 
     def _update(self, run: Run, state: BlockState, key: PRNGKeyArray) -> tuple[Values, Any, Any]:
-        gaps, loose_sweeps = state.memory
+        solver, loose_sweeps = state.memory
         loose_sweeps = jnp.clip(loose_sweeps - 1, 0, state.warmup_left // 2)
-        law = conditional(run, self._site, state.z, gaps)
-        law = law.pulled(law.value, key, loosening(loose_sweeps))
+        mixing_key = jax.random.fold_in(key, 1)
+        law = conditional(run, self._site, state.z, solver, mixing_key, loosening(loose_sweeps))
         # Single precision is plenty for noise, and its generator compiles and runs faster.
         white = jax.random.normal(key, (law.noise_size,), jnp.float32)
-        goal = Goal(self._tolerance, state.info.effort.slowest)
-        return *law.draw(state.z, white, goal), (gaps, loose_sweeps)
+        goal = Goal(self._tolerance, state.info.effort.least_eigenvalue)
+        return *law.draw(state.z, white, goal), (solver, loose_sweeps)
 
     def get_diagnostics_str(self, state: BlockState) -> str:
         return f"{state.info.iterations} CG steps" + (
@@ -253,9 +277,9 @@ class FactorDraw(Block):
         parts = conditional_factors(covariance, observed.residual, keys[0], keys[1])
         centre = observed.mean + assemble(covariance, parts, None)
         variance = covariance.scale**2 * covariance.noise_variance
-        if not measurement.flaws.is_exact:
-            pull = measurement.pull(observed.value, keys[3])
-            variance = variance / (1 + variance * pull.weight)
-            centre += variance * pull.weight * (pull.target - centre)
+        if not measurement.error_model.is_exact:
+            readings = measurement.readings(observed.value, keys[3])
+            variance = variance / (1 + variance * readings.weights)
+            centre += variance * readings.weights * (readings.values - centre)
         draw = centre + jnp.sqrt(variance) * jax.random.normal(keys[2], centre.shape, centre.dtype)
         return dict.fromkeys(state.z, jnp.where(measurement.latent, draw, observed.value)), (), ()

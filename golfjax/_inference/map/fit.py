@@ -1,5 +1,6 @@
 """`fit_map`: from a user's model to a search."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -12,23 +13,51 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from numpyro.handlers import seed, substitute
 from numpyro.infer import init_to_median
 
+from ..._core.covariance import Outline
+from ..._core.pytree import pytree, static
+from ..._solvers.choice import FITTING, choose_solver
+from ..._solvers.direct import DirectSolver
 from ..._solvers.measurement import Measurement, with_nan
 from ..blocks.base import runner
 from ..convergence import ConvergenceWarning
 from ..imputer import Imputer
 from ..models.base import Model
-from ..models.pooled import PooledModel
 from ..observation import Values
 from ..observe import Completion
-from .objective import Layout, Objective, to_support
-from .search import MapFit, Search
+from .objective import LogPosterior, Objective, Packing, to_support
+from .search import Search
 
 if TYPE_CHECKING:
     import optax
 
+_EXACT_TOLERANCE = 1e-3
+
+
+@dataclasses.dataclass(frozen=True)
+class MapFit:
+    """The result of `fit_map`.
+
+    Attributes:
+        params: the fitted value of every parameter, by site name.
+        converged: whether `shortfall` fell below the tolerance, with every solve converged.
+        shortfall: the estimated log posterior still to be gained.
+        steps: optimiser steps, or where the gaps are drawn, their draws.
+    """
+
+    params: Values
+    converged: bool
+    shortfall: float
+    steps: int
+
+
+@pytree
+class GappySite:
+    measurement: Measurement
+    outline: Outline = static()
+
 
 @jax.jit
-def start_search(model: Callable, given: Values) -> tuple[Values, dict[str, Measurement]]:
+def start_search(model: Callable, given: Values) -> tuple[Values, dict[str, GappySite]]:
     """Unconstrained starting values, and what was measured at each site that has gaps."""
 
     def first_value(site: dict[str, Any]) -> Any:
@@ -41,7 +70,8 @@ def start_search(model: Callable, given: Values) -> tuple[Values, dict[str, Meas
     data = {}
     for name, site in trace.items():
         if isinstance(site.get("fn"), Completion):
-            data[name] = site["fn"].measurement
+            outline = site["fn"].process._parts[0].outline()
+            data[name] = GappySite(site["fn"].measurement, outline)
         elif site["type"] == "param" or (site["type"] == "sample" and not site["is_observed"]):
             value = jnp.asarray(site["value"])
             free[name] = to_support(site).inv(value.astype(jnp.result_type(value, float)))
@@ -63,16 +93,25 @@ def search_for(
     free, data = start_search(model, start)
     drawn = {}
     imputers = []
-    tolerance = 1e-3
-    for name, measurement in data.items():
-        drawn[name] = jnp.asarray(np.nan_to_num(measurement.data))
-        if np.any((gaps := measurement.gaps()).missing):
-            imputers.append(Imputer(model, measurement, gaps, site=name.removesuffix("_filled")))
+    solvers = {}
+    for name, gappy in data.items():
+        site = name.removesuffix("_filled")
+        drawn[name] = jnp.asarray(np.nan_to_num(gappy.measurement.data))
+        pattern = gappy.measurement.pattern()
+        if not np.any(pattern.latent):
+            continue
+        solver = choose_solver(gappy.outline, pattern, FITTING)
+        if isinstance(solver, DirectSolver) and gappy.measurement.error_model.is_gaussian:
+            solvers[site] = solver
+        else:
+            imputers.append(Imputer(model, gappy.measurement, pattern, solver, site))
+    tolerance = _EXACT_TOLERANCE
     if imputers:
         observed = sum(imputer.observed for imputer in imputers)
         tolerance = default_tolerance(observed, sum(value.size for value in free.values()))
+    objective = Objective(LogPosterior(model, jacobian, solvers), Packing(free))
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-    return Search(Objective(model, Layout(free), jacobian), free, drawn, imputers, rng), tolerance
+    return Search(objective, free, drawn, imputers, rng), tolerance
 
 
 def fit_map(
@@ -88,13 +127,14 @@ def fit_map(
     """Maximise the posterior of `model(*args)`, with any missing cells integrated out.
 
     Args:
-        model: a NumPyro model. Gaps that `observe` leaves as latent cells are drawn, at any size.
+        model: a NumPyro model. Gaps that `observe` leaves as latent cells are integrated out
+            where a direct solver is cheap, and otherwise drawn, at any size.
         key: seeds the draws of the gaps.
         optimizer: any optax optimiser; it sees the parameters unconstrained. The default is
-            L-BFGS, inside stochastic EM if there are gaps.
+            L-BFGS, inside stochastic EM if gaps are drawn.
         init_values: starting values by site name. The default is the prior's median.
         tolerance: stop when about this much log posterior is left to gain. The default is
-            0.001 on complete data. With gaps it is the largest of 0.1, 0.002 for each observed
+            0.001. Where gaps are drawn it is the largest of 0.1, 0.002 for each observed
             cell, and 0.25 for each parameter beyond the tenth.
         max_steps: stop here regardless, with a `ConvergenceWarning`.
         jacobian: find the mode in unconstrained coordinates. By default only the ready-made
@@ -108,7 +148,7 @@ def fit_map(
     if isinstance(model, Model):
         args = tuple(map(with_nan, args))
         model.check(*args)
-        bound = model._bind(*args)
+        bound = model.bind(*args)
         start = model.initial_values(*args) | start
     search, usual_tolerance = search_for(
         bound,
@@ -117,11 +157,7 @@ def fit_map(
         isinstance(model, Model) if jacobian is None else jacobian,
     )
     tolerance = usual_tolerance if tolerance is None else tolerance
-    if optimizer is None and not search.imputers:
-        import optax  # slow to import, and a fill never needs it
-
-        optimizer = optax.lbfgs()
-    anneal = isinstance(model, PooledModel) and not init_values
+    anneal = isinstance(model, Model) and model.anneals and not init_values
     fit = search.run(optimizer, tolerance, max_steps, anneal=anneal)
     if not fit.converged:
         warnings.warn(
@@ -130,4 +166,4 @@ def fit_map(
             ConvergenceWarning,
             stacklevel=2,
         )
-    return fit
+    return MapFit(fit.params, fit.converged, fit.shortfall, fit.steps)

@@ -1,7 +1,6 @@
 """The compiled pieces of a MAP fit, and the curvature that measures distances in it."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,9 +12,11 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform, biject_to
 from numpyro.handlers import substitute
 
+from ..._core.pytree import pytree, static
+from ..._solvers.direct import DirectSolver
 from ..blocks.base import runner
 from ..compilation import program
-from ..observation import Trace, Values, log_joint
+from ..observation import Trace, Values, log_joint, observation
 
 Vector = Float[np.ndarray, " parameters"]
 
@@ -33,27 +34,46 @@ def _run_free(model: Callable, free: Values, drawn: Values) -> Trace:
     def constrain(site: dict[str, Any]) -> Any:
         return to_support(site)(free[site["name"]]) if site["name"] in free else None
 
-    return runner(substitute(model, substitute_fn=constrain))(drawn)
+    others = {name: value for name, value in drawn.items() if name not in free}
+    return runner(substitute(model, substitute_fn=constrain))(others)
 
 
-def loss(
-    model: Callable, free: Values, drawn: Values, jacobian: bool, prior_weight: float = 1.0
-) -> Array:
-    """The negative complete-data log posterior at unconstrained parameters."""
-    trace = _run_free(model, free, drawn)
-    prior = log_joint({name: trace[name] for name in free})
-    for name in free if jacobian else ():
-        site = trace[name]
-        prior += jnp.sum(to_support(site).log_abs_det_jacobian(free[name], site["value"]))
-    rest = log_joint({name: site for name, site in trace.items() if name not in free})
-    return -(rest + prior_weight * prior)
+def _integrated_log_density(trace: Trace, site: str, solver: DirectSolver) -> Array:
+    observed = observation(trace, site)
+    readings = trace[f"{site}_filled"]["fn"].measurement.readings()
+    return solver.log_density(observed.covariance, readings.less(observed.mean))
 
 
-@functools.partial(program, statics=1)
+@pytree
+class LogPosterior:
+    """A model that takes no arguments. The gaps of each site in `solvers` are integrated out.
+
+    With `jacobian`, the density is that of the unconstrained parameters.
+    """
+
+    model: Callable
+    jacobian: bool = static()
+    solvers: dict[str, DirectSolver] = dataclasses.field(default_factory=dict)
+
+    def loss(self, free: Values, drawn: Values, prior_weight: float = 1.0) -> Array:
+        """The negative log posterior at unconstrained parameters, given the `drawn` gaps."""
+        trace = _run_free(self.model, free, drawn)
+        prior = log_joint({name: trace[name] for name in free})
+        for name in free if self.jacobian else ():
+            site = trace[name]
+            prior += jnp.sum(to_support(site).log_abs_det_jacobian(free[name], site["value"]))
+        apart = {*free, *self.solvers, *(f"{site}_filled" for site in self.solvers)}
+        rest = log_joint({name: site for name, site in trace.items() if name not in apart})
+        for name, solver in self.solvers.items():
+            rest += _integrated_log_density(trace, name, solver)
+        return -(rest + prior_weight * prior)
+
+
+@program
 def loss_and_gradient(
-    jacobian: bool, model: Callable, free: Values, drawn: Values, prior_weight: float
+    posterior: LogPosterior, free: Values, drawn: Values, prior_weight: float
 ) -> tuple[Array, Values]:
-    return jax.value_and_grad(loss, 1)(model, free, drawn, jacobian, prior_weight)
+    return jax.value_and_grad(posterior.loss)(free, drawn, prior_weight)
 
 
 @jax.jit
@@ -62,7 +82,7 @@ def constrained(model: Callable, free: Values, drawn: Values) -> Values:
     return {name: trace[name]["value"] for name in free}
 
 
-class Layout:
+class Packing:
     """Named arrays as one host vector."""
 
     def __init__(self, values: Values) -> None:
@@ -83,7 +103,7 @@ class Layout:
         }
 
 
-class Summary(NamedTuple):
+class Statistics(NamedTuple):
     """What a model reads of a completed field.
 
     The loss is the mean over the `parts`. The `rough` one alone is good enough for a curvature.
@@ -93,36 +113,35 @@ class Summary(NamedTuple):
     rough: Values
 
 
-def whole(drawn: Values) -> Summary:
-    return Summary([drawn], drawn)
+def whole(drawn: Values) -> Statistics:
+    return Statistics([drawn], drawn)
 
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """`loss` as a function of one host vector. The model is a pytree that takes no arguments."""
+    """The loss as a function of one host vector."""
 
-    model: Callable
-    layout: Layout
-    jacobian: bool
+    posterior: LogPosterior
+    packing: Packing
     is_unconstrained: bool = False
-    summarise: Callable[[Values], Summary] = whole
+    summarise: Callable[[Values], Statistics] = whole
 
     def __call__(
         self, position: Vector, parts: list[Values], prior_weight: float = 1.0, each: Callable = map
     ) -> tuple[float, Vector]:
         """`each` is a `map`."""
-        free = self.layout.unflatten(position)
+        free = self.packing.unflatten(position)
 
         def of_part(part: Values) -> tuple[float, Vector]:
-            value, gradient = loss_and_gradient(self.jacobian, self.model, free, part, prior_weight)
-            return float(value), self.layout.flatten(gradient)
+            value, gradient = loss_and_gradient(self.posterior, free, part, prior_weight)
+            return float(value), self.packing.flatten(gradient)
 
         values, gradients = zip(*(each if parts[1:] else map)(of_part, parts), strict=True)
         return float(np.mean(values)), np.mean(gradients, 0)
 
     def parameters(self, position: Vector, drawn: Values) -> Values:
-        free = self.layout.unflatten(position)
-        return free if self.is_unconstrained else constrained(self.model, free, drawn)
+        free = self.packing.unflatten(position)
+        return free if self.is_unconstrained else constrained(self.posterior.model, free, drawn)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -136,18 +155,22 @@ class Curvature:
 
     @classmethod
     def measure(
-        cls, gradient: Callable[[Vector], Vector], at: Vector, layout: Layout, each: Callable = map
+        cls,
+        gradient: Callable[[Vector], Vector],
+        at: Vector,
+        packing: Packing,
+        each: Callable = map,
     ) -> "Curvature":
         """By differences of gradients, which need no second program. `each` is a `map`."""
         here = gradient(at)
-        step = layout.epsilon**0.4
+        step = packing.epsilon**0.4
 
         def product(slots: np.ndarray, direction: np.ndarray | float) -> Vector:
             moved = at.copy()
             moved[slots] += step * direction
             return np.nan_to_num((gradient(moved) - here) / step)
 
-        small = [s for s in layout.slots.values() if len(s) <= _DENSE_SITE_SIZE]
+        small = [s for s in packing.slots.values() if len(s) <= _DENSE_SITE_SIZE]
         dense = np.concatenate([np.zeros(0, int), *small])
         others = np.setdiff1d(np.arange(len(at)), dense)
         diagonal = np.ones_like(at)

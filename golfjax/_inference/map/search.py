@@ -14,42 +14,36 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 
 from ..._solvers.measurement import LOOSE_SWEEPS, loosening
 from ..compilation import program
-from ..imputer import ROUGH, Imputer, no_noise, pulled, white_noise
+from ..imputer import ROUGH, Imputer, no_noise, remixed, white_noise
 from ..observation import Values
 from ..threads import Threads
-from .objective import Curvature, Objective, Vector, loss
+from .objective import Curvature, LogPosterior, Objective, Vector
 
 if TYPE_CHECKING:
     import optax
 
 _MOMENTUM = 0.7
+_STEPS_IN_A_ROUND = 60
 # An annealed fit starts as if it had only this many cells, and has them all after these steps.
 _FIRST_CELLS = 300
 _ANNEALING_STEPS = 10
 
 
 @dataclasses.dataclass(frozen=True)
-class MapFit:
-    """The result of `fit_map`.
-
-    Attributes:
-        params: the fitted value of every parameter, by site name.
-        converged: whether `shortfall` fell below the tolerance, with every solve converged.
-        shortfall: the estimated log posterior still to be gained.
-        steps: optimiser steps on complete data, or draws of the gaps on incomplete data.
-    """
+class Optimum:
+    """Where a search ended. `free` are the `params` unconstrained, and `drawn` the last gaps."""
 
     params: Values
     converged: bool
     shortfall: float
     steps: int
-    _free: Values = dataclasses.field(repr=False)
-    _drawn: Values = dataclasses.field(repr=False)
-    _curvature: Curvature = dataclasses.field(repr=False)
+    free: Values
+    drawn: Values
+    curvature: Curvature
 
 
 def _window_lengths(max_steps: int) -> Iterator[int]:
@@ -58,6 +52,42 @@ def _window_lengths(max_steps: int) -> Iterator[int]:
             return
         yield min(length, max_steps)
         max_steps -= length
+
+
+class _LocalObjective:
+    """The loss over that at a position, by a step whose length the curvature makes Euclidean."""
+
+    def __init__(
+        self,
+        evaluate: Callable[[Vector], tuple[float, Vector]],
+        position: Vector,
+        curvature: Curvature,
+        damping: float,
+    ) -> None:
+        self._evaluate = evaluate
+        self._position = position
+        self._curvature = curvature
+        self._damping = damping
+        self._first_value, self.first_gradient = evaluate(position)
+
+    def __call__(self, white: Vector) -> tuple[float, Vector]:
+        value = self._first_value
+        gradient = self.first_gradient
+        if white.any():
+            value, gradient = self._evaluate(self._position + self._curvature.step(white))
+        slope = self._curvature.whiten_gradient(gradient) + self._damping * white
+        value += self._damping * white @ white / 2 - self._first_value
+        if not (np.isfinite(value) and np.isfinite(slope).all()):
+            return 2 * float(white @ white), 4 * white
+        return value / (1 + self._damping), slope / (1 + self._damping)
+
+    def minimised(self, iterations: int, **options: float) -> OptimizeResult:
+        """SciPy's L-BFGS needs nothing compiled but the gradient."""
+        start = np.zeros_like(self._position)
+        # With bounds on every variable, the first trial is the full Newton step.
+        bounds = [(-1e4, 1e4)] * len(start)
+        options["maxiter"] = iterations
+        return minimize(self, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
 
 
 class Search:
@@ -73,31 +103,31 @@ class Search:
         threads: Threads | None = None,
     ) -> None:
         self.objective = objective
-        self.layout = objective.layout
+        self.packing = objective.packing
         self.threads = threads
         self.drawn = drawn
-        self.summary = objective.summarise(drawn)
+        self.statistics = objective.summarise(drawn)
         self.imputers = imputers
         self.rng = rng
         self._each = threads.map if threads else map
-        self.position = self.layout.flatten(free)
+        self.position = self.packing.flatten(free)
         self.velocity = np.zeros_like(self.position)
         self.prior_weight = 1.0
         self.solves_converged = True
         self.loose_steps = 0 if all(own.is_gaussian for own in imputers) else LOOSE_SWEEPS
 
     def evaluate(self, position: Vector) -> tuple[float, Vector]:
-        return self.objective(position, self.summary.parts, self.prior_weight, self._each)
+        return self.objective(position, self.statistics.parts, self.prior_weight, self._each)
 
     def _rough_gradient(self, position: Vector) -> Vector:
-        return self.objective(position, [self.summary.rough], self.prior_weight)[1]
+        return self.objective(position, [self.statistics.rough], self.prior_weight)[1]
 
     def completed(self, noise: Callable[[int], np.ndarray], rough: float = ROUGH) -> Values:
         """The gaps at the present parameters, for white noise of a given size."""
         parameters = self.objective.parameters(self.position, self.drawn)
         drawn = self.drawn
         for imputer in self.imputers:
-            law = pulled(
+            law = remixed(
                 imputer.at(parameters, drawn), drawn, self.rng, loosening(self.loose_steps)
             )
             [(new, info)] = imputer.solve(law, drawn, [noise(law.noise_size)], rough=rough)
@@ -110,7 +140,7 @@ class Search:
     ) -> None:
         self.loose_steps = max(self.loose_steps - 1, 0)
         self.drawn = self.completed(noise or partial(white_noise, self.rng), rough)
-        self.summary = self.objective.summarise(self.drawn)
+        self.statistics = self.objective.summarise(self.drawn)
 
     def begin(self, annealing_steps: int) -> Iterator[float]:
         """Fill the gaps for the first time, and return the prior's weight at each later step.
@@ -128,51 +158,59 @@ class Search:
         self.refill(no_noise)
         if compiling:
             compiling.result()
+        self._check_start()
+        return schedule
+
+    def _check_start(self) -> None:
         if not np.isfinite(self.evaluate(self.position)[0]):
             raise ValueError("The log posterior is not finite at the start. Pass `init_values`.")
-        return schedule
 
     def result(
         self, position: Vector, curvature: Curvature, is_done: bool, shortfall: float, steps: int
-    ) -> MapFit:
-        return MapFit(
+    ) -> Optimum:
+        return Optimum(
             self.objective.parameters(position, self.drawn),
             is_done and self.solves_converged,
             float(shortfall),
             steps,
-            self.layout.unflatten(position),
+            self.packing.unflatten(position),
             self.drawn,
             curvature,
         )
 
     def curvature(self) -> Curvature:
-        return Curvature.measure(self._rough_gradient, self.position, self.layout, self._each)
+        return Curvature.measure(self._rough_gradient, self.position, self.packing, self._each)
+
+    def _local_objective(self, curvature: Curvature, damping: float) -> "_LocalObjective":
+        return _LocalObjective(self.evaluate, self.position, curvature, damping)
+
+    def descend(
+        self, tolerance: float, max_steps: int, on_step: Callable[[], object] = lambda: None
+    ) -> Optimum:
+        """Where nothing is drawn: rounds of L-BFGS, each scaled by the curvature at its start."""
+        self._check_start()
+        curvature = self.curvature()
+        steps = 0
+        while True:
+            objective = self._local_objective(curvature, 0)
+            length = min(_STEPS_IN_A_ROUND, max_steps - steps)
+            best = objective.minimised(length, gtol=tolerance**0.5 / 30, ftol=0, maxfun=4 * length)
+            self.position = self.position + curvature.step(best.x)
+            steps += max(best.nit, 1)
+            on_step()
+            curvature = self.curvature()
+            slope = curvature.whiten_gradient(self.evaluate(self.position)[1])
+            shortfall = slope @ slope / 2
+            if best.nit >= length:  # the curvature knows nothing of a valley that bends
+                shortfall = max(shortfall, -best.fun)
+            is_done = bool(shortfall < tolerance)
+            if is_done or steps >= max_steps or not best.fun < 0:
+                return self.result(self.position, curvature, is_done, shortfall, steps)
 
     def maximise(self, curvature: Curvature, iterations: int, damping: float) -> Vector:
-        """An M-step, held back by `damping` or else hurried by momentum. Returns the gradient.
-
-        SciPy drives it because its L-BFGS needs nothing compiled but the gradient.
-        """
-        gradients: list[Vector] = []
-        values: list[float] = []
-
-        def objective(white: Vector) -> tuple[float, Vector]:
-            value, gradient = self.evaluate(self.position + curvature.step(white))
-            gradients.append(gradient)
-            values.append(value)
-            slope = curvature.whiten_gradient(gradient) + damping * white
-            value += damping * white @ white / 2 - values[0]
-            if not (np.isfinite(value) and np.isfinite(slope).all()):
-                return 2 * float(white @ white), 4 * white
-            return value / (1 + damping), slope / (1 + damping)
-
-        # With bounds on every variable, the first trial is the full Newton step.
-        options = {"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 1e-3}
-        start = np.zeros_like(self.position)
-        bounds = [(-1e4, 1e4)] * len(self.position)
-        best = minimize(
-            objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-        )
+        """An M-step, held back by `damping` or else hurried by momentum. Returns the gradient."""
+        objective = self._local_objective(curvature, damping)
+        best = objective.minimised(iterations, maxfun=2 * iterations, ftol=1e-3)
         # EM crawls where most of the information is missing. Momentum speeds it for as long as
         # the steps agree and the posterior ahead is as the curvature says.
         push = _MOMENTUM * curvature.whiten_step(self.velocity)
@@ -180,7 +218,7 @@ class Search:
         helps = helps and objective(best.x + push)[0] < best.fun + push @ push
         self.velocity = curvature.step(best.x + helps * push)
         self.position = self.position + self.velocity
-        return gradients[0]
+        return objective.first_gradient
 
     def optax_step(self, optimizer: "optax.GradientTransformation") -> Callable[[], Vector]:
         """A function that takes one step of `optimizer` and returns the gradient before it."""
@@ -188,16 +226,14 @@ class Search:
 
         optimizer = optax.with_extra_args_support(optimizer)
         state = fresh = optimizer.init(
-            jax.tree.map(jnp.asarray, self.layout.unflatten(self.position))
+            jax.tree.map(jnp.asarray, self.packing.unflatten(self.position))
         )
         # A line search remembers its objective, so it starts afresh after each draw of the gaps.
         restarts = bool(self.imputers) and optax.tree.get(state, "value") is not None
 
         @program
-        def update(model: Callable, free: Values, drawn: Values, state: Any) -> Any:
-            def objective(free: Values) -> Any:
-                return loss(model, free, drawn, self.objective.jacobian)
-
+        def update(posterior: LogPosterior, free: Values, drawn: Values, state: Any) -> Any:
+            objective = partial(posterior.loss, drawn=drawn)
             value, gradient = jax.value_and_grad(objective)(free)
             extras = {"value": value, "grad": gradient, "value_fn": objective}
             change, state = optimizer.update(gradient, state, free, **extras)
@@ -205,14 +241,14 @@ class Search:
 
         def step() -> Vector:
             nonlocal state
-            free = self.layout.unflatten(self.position)
+            free = self.packing.unflatten(self.position)
             gradients = []
             state = fresh if restarts else state
             for _ in range(15 if restarts else 1):
-                free, state, gradient = update(self.objective.model, free, self.drawn, state)
+                free, state, gradient = update(self.objective.posterior, free, self.drawn, state)
                 gradients.append(gradient)
-            self.position = self.layout.flatten(free)
-            return self.layout.flatten(gradients[0])
+            self.position = self.packing.flatten(free)
+            return self.packing.flatten(gradients[0])
 
         return step
 
@@ -225,15 +261,17 @@ class Search:
         anneal: bool = False,
         on_step: Callable[[], object] = lambda: None,
         suffices: Callable[[Values, Values], object] = lambda parameters, drawn: False,
-    ) -> MapFit:
-        """With no optimiser it is stochastic EM, which may `anneal`.
+    ) -> Optimum:
+        """With no optimiser it is L-BFGS, inside stochastic EM if there are gaps to draw.
 
         The search also ends once the caller says that a rough fit `suffices`.
         """
         complete = not self.imputers
+        if complete and optimizer is None:
+            return self.descend(tolerance, max_steps, on_step)
         custom_step = optimizer and self.optax_step(optimizer)
         observed_share = min((own.information for own in self.imputers), default=1.0)
-        is_annealed = anneal and not complete and not custom_step
+        is_annealed = anneal and not custom_step
         prior_weights = self.begin(min(_ANNEALING_STEPS, max_steps // 2) * is_annealed)
         best = self.position
         shortfall = np.inf

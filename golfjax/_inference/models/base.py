@@ -1,8 +1,9 @@
 """What the ready-made models share: one likelihood, one conditional draw and one sampler."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +16,11 @@ from numpyro.handlers import seed, substitute
 from numpyro.infer import HMC, NUTS, Gibbs
 from numpyro.infer.mcmc import MCMCKernel
 
+from ..._core.covariance import Covariance, Outline
 from ..._core.kernels import Gaussian, Matern12, Matern32, Matern52
 from ..._core.points import Points
 from ..._core.pytree import is_concrete, pytree, static
-from ..._solvers.measurement import Imperfections, Measurement, with_nan
+from ..._solvers.measurement import ErrorModel, Measurement, with_nan
 from ..arviz import sample_stats
 from ..blocks.base import runner
 from ..blocks.draws import FactorDraw, JointDraw
@@ -66,6 +68,36 @@ def resolve_ranks(rank: Rank, sites: Sequence[int]) -> tuple[int, ...]:
     return tuple(ranks)
 
 
+class ChainLength(NamedTuple):
+    """Warm-up is at least so many sweeps and this share of the draws. Small scenes get as many
+    draws as make up `cell_draws`."""
+
+    warmup: int
+    warmup_share: float
+    fewest_draws: int
+    cell_draws: float
+
+
+class Spectrum(NamedTuple):
+    """How rough each factor is across the sites, and the site axes that have no order."""
+
+    squared_wavenumbers: np.ndarray
+    unordered: tuple[int, ...]
+
+
+class FactorModel(Protocol):
+    """A NumPyro model of some weighted factors, read from "factors", "chosen" and "weights"."""
+
+    def __call__(self) -> None: ...
+
+    @property
+    def has_step_scales(self) -> bool: ...
+
+    def factors_of(self, drawn: Values) -> np.ndarray:
+        """Of a completed field, in the shape (steps, factors)."""
+        ...
+
+
 @pytree
 class Model:
     """A NumPyro model of one array of shape (steps, *sites), with NaN in its gaps.
@@ -76,9 +108,38 @@ class Model:
     _inputs: Points
     _mean: LinearMean
     _priors: dict[str, Distribution]
-    _flaws: Imperfections
+    _error_model: ErrorModel
     _shape: tuple[int, ...] = static()
     _ranks: tuple[int, ...] = static()
+
+    # What the estimator asks of a model. None of it is public.
+
+    anneals: ClassVar[bool] = False  # whether a fit starts with stronger priors
+    has_own_chain: ClassVar[bool] = True  # whether its chain needs no fit to start from
+    needs_calibration: ClassVar[bool] = False
+    usual_chain: ClassVar[ChainLength] = ChainLength(100, 1 / 6, 150, 5e7)
+
+    def outline(self) -> Outline:
+        raise NotImplementedError
+
+    @property
+    def error_model(self) -> ErrorModel:
+        return self._error_model
+
+    def with_error_model(self, error_model: ErrorModel) -> Self:
+        return dataclasses.replace(self, _error_model=error_model)
+
+    @property
+    def coefficient_count(self) -> int:
+        return sum(math.prod(shape) for shape in self._mean.site_shapes.values())
+
+    def spectrum(self, parameters: Values | None = None) -> Spectrum | None:
+        """None if its factors are no fixed waves, among which links can be learned."""
+        return None
+
+    def by_factors(self) -> "FactorModel | None":
+        """None unless the likelihood is a sum over factors whose loadings are fixed."""
+        return None
 
     def _process(self) -> GOLF:
         raise NotImplementedError
@@ -119,7 +180,7 @@ class Model:
         if y is None:
             observe("y", process, None)
         else:
-            observe_measurement("y", process, Measurement(process._as_field(y), self._flaws))
+            observe_measurement("y", process, Measurement(process._as_field(y), self._error_model))
 
     def process(self, params: Mapping[str, ArrayLike]) -> GOLF:
         """The process at these values of the sites, to simulate from or to condition."""
@@ -129,6 +190,9 @@ class Model:
         values = {name: jnp.asarray(value) for name, value in params.items()}
         with numpyro.handlers.block():
             return substitute(seed(self._process, 0), data=values)()
+
+    def covariance(self, params: Mapping[str, ArrayLike]) -> Covariance:
+        return self.process(params)._unbatched()[0]
 
     @jax.jit
     def initial_values(self, y: ArrayLike) -> Values:
@@ -140,7 +204,7 @@ class Model:
         values["y_filled"] = jnp.where(jnp.isnan(y), jnp.nanmean(y), y)
         return {name: value.astype(self._inputs.values.dtype) for name, value in values.items()}
 
-    def _start(self, y: Array) -> tuple[Values, Values]:
+    def start(self, y: Array) -> tuple[Values, Values]:
         """The initial parameters, and apart from them the cells and coefficients."""
         parameters = _initial_values(self, y)
         drawn = {name: parameters.pop(name) for name in ["y_filled", *self._mean.site_shapes]}
@@ -156,14 +220,14 @@ class Model:
             self._mean.check(~np.isnan(y))
 
     @property
-    def _is_unconstrained(self) -> bool:
+    def is_unconstrained(self) -> bool:
         return False
 
-    def _padded(self, steps: int) -> Self:
+    def padded(self, steps: int) -> Self:
         """The same model with more steps, which it ignores, or itself if it cannot."""
         return self
 
-    def _bind(self, y: ArrayLike) -> "Bound":
+    def bind(self, y: ArrayLike) -> "Bound":
         return Bound(
             self, jax.device_put(y if isinstance(y, jax.Array) else np.asarray(with_nan(y)))
         )
@@ -188,9 +252,13 @@ class Model:
             few = (
                 sum(v.size for v in self._initial_parameters(jnp.zeros(self._shape)).values()) < 100
             )
-            return Sweep(self, [*blocks, (NUTS(self, dense_mass=few, max_tree_depth=7), None)])
+            return ModelSampler(
+                self, [*blocks, (NUTS(self, dense_mass=few, max_tree_depth=7), None)]
+            )
         # A joint draw costs many likelihoods, so it is worth several proposals.
-        return Sweep(self, blocks + self._metropolis_blocks(4 if imputation == "joint" else 1))
+        return ModelSampler(
+            self, blocks + self._metropolis_blocks(4 if imputation == "joint" else 1)
+        )
 
     def _axes(self, kind: str) -> list[str]:
         return [f"{kind}_{i}" for i in range(len(self._ranks))]
@@ -223,7 +291,7 @@ class Bound:
         self.model(self.y)
 
 
-class Sweep(Gibbs):
+class ModelSampler(Gibbs):
     """NumPyro's `Gibbs`, started where the model suggests, and able to vectorise its chains."""
 
     def __init__(self, model: Model, blocks: Blocks) -> None:

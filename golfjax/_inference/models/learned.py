@@ -10,6 +10,11 @@ from scipy.ndimage import median_filter
 from ..._core.links import Links, make_links
 
 
+def _lower_roots(precisions: np.ndarray) -> np.ndarray:
+    """The lower triangular R for which R'R is each precision."""
+    return np.tril(np.linalg.inv(np.linalg.cholesky(np.linalg.inv(precisions))))
+
+
 @dataclasses.dataclass(frozen=True)
 class Learned:
     """What goes with what, as found by `learn_links`. `axes` count from the steps, which are 0."""
@@ -32,6 +37,21 @@ class Learned:
             self.roots.shape[1],
             size * len(self.bands),
         )
+
+    def transposed(self, ranks: tuple[int, ...], order: tuple[int, ...]) -> "Learned":
+        """For factors whose site axes come in this order."""
+        lengths = (self.steps if self.axes == (0,) else self.steps // 2 + 1, *ranks)
+        moved = (0, *(1 + axis for axis in order))
+
+        def renumbered(is_linked: bool) -> np.ndarray:
+            shape = [n if (i in self.axes) == is_linked else 1 for i, n in enumerate(lengths)]
+            return np.arange(math.prod(shape)).reshape(shape).transpose(moved).ravel()
+
+        roots = self.roots[..., renumbered(True)]
+        columns = renumbered(False)
+        axes = tuple(sorted(map(moved.index, self.axes)))
+        roots = _lower_roots(roots.conj().mT @ roots)
+        return Learned(roots, self.weights[columns], self.bands[columns], axes, self.steps)
 
     def for_other_steps(self, steps: int) -> "Learned | None":
         """Links among sites hold at other times. Those among dates do not, nor do harmonics."""
@@ -64,9 +84,7 @@ class MeanLinks:
     def result(self) -> Learned | None:
         if self._last is None:
             return None
-        roots = np.tril(
-            np.linalg.inv(np.linalg.cholesky(np.linalg.inv(self._precisions / self._count)))
-        )
+        roots = _lower_roots(self._precisions / self._count)
         return dataclasses.replace(
             self._last, roots=roots, weights=np.sqrt(self._squares / self._count)
         )

@@ -16,11 +16,12 @@ from numpyro.distributions import (
 )
 from numpyro.distributions.transforms import AffineTransform, PowerTransform
 
+from ..._core.covariance import Outline
 from ..._core.kernels import Kernel, Product
 from ..._core.loadings import Loadings, eigen_loadings
 from ..._core.points import Points, as_points
 from ..._core.pytree import pytree, static
-from ..._solvers.measurement import Imperfections
+from ..._solvers.measurement import ErrorModel
 from ..blocks.metropolis import FactorMetropolis, Metropolis
 from ..blocks.noise import NoiseVariance
 from ..distribution import GOLF
@@ -70,6 +71,11 @@ class PaperModel(Model):
     _kernel: str = static()
     _loading_kernel: str = static()
     _shared: bool = static()
+
+    def outline(self) -> Outline:
+        kernel = KERNELS[self._kernel](1.0)
+        order = kernel.order if self._inputs.ordered and kernel.has_state_space else 0
+        return Outline(self._shape, self._ranks, order, self._mean.per_site_terms)
 
     @property
     def _factor_shape(self) -> tuple[int, ...]:
@@ -198,7 +204,7 @@ def _paper_model(
         _inputs=points,
         _mean=linear_mean(trend, shape),
         _priors={},
-        _flaws=Imperfections(),
+        _error_model=ErrorModel(),
         _shape=shape,
         _ranks=resolve_ranks(rank, shape[1:]),
         _sites=axes,

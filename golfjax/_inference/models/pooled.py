@@ -6,28 +6,33 @@ import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import Distribution, MultivariateNormal, Normal
 
+from ..._core.covariance import Outline
+from ..._core.kalman import KalmanProcess
 from ..._core.kernels import Constant, Cycle, Kernel
 from ..._core.links import Links
 from ..._core.loadings import Loadings, wave_loadings
 from ..._core.points import as_points
 from ..._core.pytree import pytree, static
-from ..._solvers.measurement import Imperfections
+from ..._core.scans import prefers_parallel
+from ..._solvers.measurement import ErrorModel
 from ..distribution import GOLF
 from ..observation import Values
-from .base import KERNELS, Model, Rank, choose, resolve_ranks
+from .base import KERNELS, ChainLength, FactorModel, Model, Rank, Spectrum, choose, resolve_ranks
 from .curves import curve_basis, place_knots, prior_root
 from .learned import Learned
 from .trend import Trend, linear_mean
 
 # For data of unit variance. Less noise gains nothing visible and makes the solves much slower.
 NOISE_FLOOR = 1e-6
+_ORDERS = {"constant": 1, "matern12": 1, "matern32": 2, "matern52": 3, "cycle": 2}
 
 
 def _on_axis(values: Array, axis: int, axes: int) -> Array:
@@ -48,6 +53,32 @@ class PooledModel(Model):
     _knots: tuple[float, ...] = static()
     _unordered: tuple[int, ...] = static()
 
+    anneals: ClassVar[bool] = True
+    has_own_chain: ClassVar[bool] = False
+    needs_calibration: ClassVar[bool] = True
+    usual_chain: ClassVar[ChainLength] = ChainLength(10, 1 / 12, 128, 1e6)
+
+    def outline(self) -> Outline:
+        order = sum(_ORDERS[kind] for kind in self._components)
+        terms = self._mean.per_site_terms
+        return Outline(self._shape, self._ranks, order, terms, self._links is not None)
+
+    def spectrum(self, parameters: Values | None = None) -> Spectrum | None:
+        if self._mean.per_site is not None:
+            return None
+        isotropic = np.zeros(max(len(self._ordered) - 1, 0))
+        log_ratios = np.asarray((parameters or {}).get("log_anisotropy", isotropic))
+        return Spectrum(self._squared_wavenumbers(log_ratios, np), self._unordered)
+
+    def by_factors(self) -> FactorModel | None:
+        mean = self._mean
+        is_plain = mean.per_site is None and mean.per_step is None and self._links is None
+        is_whole = self._ranks == self._shape[1:]
+        return _OfFactors(self) if is_plain and is_whole and self.is_unconstrained else None
+
+    def without_links(self) -> Self:
+        return dataclasses.replace(self, _links=None)
+
     @property
     def _default_update(self) -> str:
         return "hmc"
@@ -57,10 +88,10 @@ class PooledModel(Model):
         return [f"{kind}_{i}" for i, kind in enumerate(self._components)]
 
     @property
-    def _is_unconstrained(self) -> bool:
+    def is_unconstrained(self) -> bool:
         return not self._priors
 
-    def _padded(self, steps: int) -> Self:
+    def padded(self, steps: int) -> Self:
         mean = self._mean
         more = steps - self._shape[0]
         if self._ranks != self._shape[1:] or mean.per_step is not None or mean.per_site is not None:
@@ -195,6 +226,38 @@ class PooledModel(Model):
         return values | {"log_noise_variance": jnp.array(-6.0)}
 
 
+@pytree
+class _OfFactors:
+    pooled: PooledModel
+
+    def __call__(self) -> None:
+        model = self.pooled
+        factors = jnp.asarray(numpyro.param("factors"))
+        chosen = jnp.asarray(numpyro.param("chosen"))
+        weights = jnp.asarray(numpyro.param("weights"))
+        kernel = model._kernel(lambda x: jnp.broadcast_to(x, model._ranks).ravel()[chosen])
+        parallel = prefers_parallel(*factors.shape)
+        process = KalmanProcess(kernel, model._inputs, chosen.shape, parallel)
+        # The steps' scales multiply to 1, so they add no Jacobian.
+        terms = process.log_density(factors / model._step_scale()[:, None], model._noise_variance())
+        numpyro.factor("y", weights @ terms)
+
+    @property
+    def has_step_scales(self) -> bool:
+        return self.pooled._scaled_steps is not None
+
+    def factors_of(self, drawn: Values) -> np.ndarray:
+        model = self.pooled
+        field = np.asarray(drawn["y_filled"])
+        if model._mean.shared is not None:
+            coefficients = np.asarray(drawn["shared_coefficients"])
+            field = field - np.asarray(model._mean.shared) @ coefficients
+        field = field / np.asarray(model._site_scale)
+        for matrix in model._loadings.matrices:
+            field = np.tensordot(field, np.asarray(matrix), (1, 0))
+        return field.reshape(len(field), -1)
+
+
 def pooled(
     inputs: ArrayLike,
     sites: Sequence[ArrayLike],
@@ -256,7 +319,7 @@ def pooled(
         _mean=linear_mean(trend, shape),
         _priors={},
         _links=links.links() if links else None,
-        _flaws=Imperfections(),
+        _error_model=ErrorModel(),
         _shape=shape,
         _ranks=ranks,
         _loadings=Loadings(

@@ -46,6 +46,10 @@ class LinearMean:
     anchors: tuple[int, ...] = static()
 
     @property
+    def per_site_terms(self) -> int:
+        return 0 if self.per_site is None else self.per_site.shape[1]
+
+    @property
     def site_shapes(self) -> dict[str, tuple[int, ...]]:
         shapes: dict[str, tuple[int, ...]] = {}
         if self.per_step is not None:

@@ -20,44 +20,20 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._core.pytree import cast
+from ..protocol import Effort, Goal, SolveReport
 
 Operator = Callable[[PyTree], PyTree]
 Scalar = Float[Array, ""]
 
-# A bound for the worst cell, in standard deviations. Most cells err a hundred times less.
-TOLERANCE = 0.1
 # How far one rough pass is trusted to reduce a residual before it is recomputed.
 _TRUSTED_REDUCTION = 1e-4
 # Over a smaller reduction than this, the residual need not fall.
 _SHORT_PASS = 10
 # A direction can hide only if it is slower than all others by the square of this.
 _EXPLORATION = 10
-
-
-class SolveReport(NamedTuple):
-    """`residual` bounds the error of every cell, in its conditional standard deviations."""
-
-    residual: Scalar
-    iterations: Int[Array, ""]
-    converged: Bool[Array, ""]
-
-
-class Goal(NamedTuple):
-    """`slowest` is λ, as far as earlier solves of the same system have found it."""
-
-    tolerance: ArrayLike
-    slowest: ArrayLike = jnp.inf
-    max_iterations: ArrayLike = 1000
-
-
-class Effort(NamedTuple):
-    """What a solve tells later ones: λ, and its iterations for each tenfold reduction."""
-
-    slowest: Scalar
-    pace: Scalar
 
 
 class _Ritz(NamedTuple):
@@ -140,7 +116,7 @@ def conjugate_gradients(
     `zeros` are shaped like those two. The operators work in `rough_type`, and convergence is
     judged on an exact residual alone.
     """
-    tolerance, known = (jnp.asarray(x, rough_type) for x in (goal.tolerance, goal.slowest))
+    tolerance, known = (jnp.asarray(x, rough_type) for x in (goal.tolerance, goal.least_eigenvalue))
     aim = jnp.where(jnp.isinf(known), tolerance / _EXPLORATION, tolerance)
     zero = jnp.zeros((), rough_type)
     infinity = jnp.full((), jnp.inf, rough_type)
@@ -183,7 +159,7 @@ def conjugate_gradients(
     bound = jnp.where(end.size == 0, 0, jnp.sqrt(end.size / least(end.ritz)))
     report = SolveReport(bound.astype(jnp.float32), end.iterations, bound <= tolerance)
     # An old estimate fades, so that a chain can leave parameters at which solves were slow.
-    slowest = jnp.minimum(1 / end.ritz, 2 * known)
+    eigenvalue = jnp.minimum(1 / end.ritz, 2 * known)
     decades = jnp.fmax(jnp.log10(end.initial / end.size) / 2, 0.3)
-    effort = cast(Effort(slowest, end.iterations / decades), jnp.float32)
+    effort = cast(Effort(eigenvalue, end.iterations / decades), jnp.float32)
     return end.solution, end.by_product, report, effort

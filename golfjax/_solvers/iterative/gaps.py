@@ -12,8 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._core.pytree import is_concrete, pytree, static
-
-Mask = Bool[Array, "steps *sites"] | np.ndarray
+from ..protocol import Mask
 
 FINEST_LENGTH = 0.7
 _LEVEL_RATIO = 2.5
@@ -77,9 +76,11 @@ class Gaps:
     levels: tuple[Level, ...] = static()
     by_site: bool = static()
 
-    def padded(self, steps: int) -> "Gaps":
-        """With more steps at the end, which have no gaps."""
-        more = [(0, steps - len(self.missing))] + [(0, 0)] * (self.missing.ndim - 1)
+    def padded(self, count: int) -> "Gaps":
+        """With so many more steps at the end, which have no gaps."""
+        if not count:
+            return self
+        more = [(0, count)] + [(0, 0)] * (self.missing.ndim - 1)
         missing = np.pad(self.missing, more)
         tapers = np.pad(self.tapers, [(0, 0), *more])
         return jax.device_put(dataclasses.replace(self, missing=missing, tapers=tapers))  # type: ignore[arg-type]

@@ -155,7 +155,9 @@ def build_preconditioner(
     noise = covariance.noise_variance
     by_site = gaps.by_site
     usual = usual_axes(gaps.missing.ndim, gaps.by_site)
-    levels = [Level(usual, FINEST_LENGTH), *gaps.levels * isinstance(process, KalmanProcess)]
+    levels = [Level(usual, FINEST_LENGTH)]
+    if covariance.has_state_space:  # dense algebra is too slow for a pass at each level
+        levels += gaps.levels
     waves = [*levels, Level(usual, _SHORTEST_WAVE)]
     # The holes in a stack of images are unrelated, so there a wave is fast along the steps.
     along = [_frequency(wave, by_site) if 0 in wave.axes else np.pi / 2 for wave in waves]

@@ -1,53 +1,64 @@
-"""Exact Gaussian draws of what was not observed: cells and mean coefficients."""
+"""The iterative solver, for any size: conjugate gradients on the latent cells and coefficients.
+
+With the precision Q, and G mapping the unknowns u to a change in the field, it solves
+
+    (G'Q G + weights) u = G'(w - Q field) + the scores of the inexact readings and of the prior.
+
+Standard normal noise makes w a draw from N(0, Q), and so u a joint draw. Zeros give the mean.
+"""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import zero_from_primal
 from jax.scipy.sparse.linalg import cg
-from jaxtyping import Array, Bool, Float
 
-from ..._core.covariance import Covariance, Field, Precision
+from ..._core.covariance import Covariance, Field, Outline, Precision
+from ..._core.factors import Series
 from ..._core.pytree import cast, pytree
-from .cg import Effort, Goal, SolveReport, conjugate_gradients, dot
-from .gaps import Gaps
+from ..protocol import (
+    Cells,
+    Coefficients,
+    Cost,
+    Effort,
+    Goal,
+    Pattern,
+    Readings,
+    Regression,
+    Solution,
+    Solver,
+    SolveReport,
+    System,
+    Tuner,
+    White,
+    product_cost,
+)
+from .cg import conjugate_gradients, dot
+from .gaps import Gaps, find_gaps
 from .levels import Preconditioner, build_preconditioner
+from .tuning import WindowTuner
 from .windows import Windows
 
-Coefficients = Float[Array, " coefficients"]
-Unknowns = tuple[Field, Any]  # the coefficients, or None
-
+Unknowns = tuple[Field, Any]  # the change in the cells, and that in the coefficients or None
+Root = tuple[Unknowns, Field, SolveReport, Effort]
 
 # Up to this many coefficients are preconditioned by their exact block, at one product each.
 FEW_COEFFICIENTS = 6
-
-
-@pytree
-class Columns:
-    """A design that is small enough to write out."""
-
-    values: Float[Array, "coefficients steps *sites"]
-
-    def __call__(self, coefficients: Coefficients) -> Field:
-        return jnp.tensordot(coefficients, self.values, 1, precision="highest")
-
-
-class Regression(NamedTuple):
-    """Coefficients of the mean. `force` is the prior's part of the right-hand side."""
-
-    design: Callable[[Coefficients], Field]  # a pytree, and linear
-    prior_precision: Coefficients
-    force: Coefficients
+# Products in a usual solve, with those of its preconditioner.
+_PRODUCTS = 75
+# What a Kalman filter's gains cost for each entry of a factor's state covariance, at each step.
+_GAIN = 50
 
 
 def _design_transpose(regression: Regression, field: Field) -> Coefficients:
-    exact = regression.force.dtype
-    transpose = jax.linear_transpose(regression.design, regression.force)
+    exact = regression.prior_score.dtype
+    transpose = jax.linear_transpose(regression.design, regression.prior_score)
     return transpose(field.astype(exact))[0].astype(field.dtype)
 
 
@@ -71,106 +82,111 @@ def _least_squares_covariance(
 def _coefficient_preconditioner(
     covariance: Covariance, regression: Regression, block: Callable[[Coefficients], Coefficients]
 ) -> Callable[[Coefficients], Coefficients]:
-    if len(regression.force) > FEW_COEFFICIENTS:
+    count = len(regression.prior_score)
+    if count > FEW_COEFFICIENTS:
         return partial(_least_squares_covariance, covariance, regression)
-    matrix = lax.map(block, jnp.eye(len(regression.force), dtype=regression.force.dtype))
+    matrix = lax.map(block, jnp.eye(count, dtype=regression.prior_score.dtype))
     return partial(jnp.matmul, jnp.linalg.inv(matrix).astype(jnp.float32), precision="highest")
 
 
 @pytree
-class System:
-    """A covariance and its gaps, factorised once for any number of joint draws."""
+class IterativeSystem(System):
+    """`windows`, if there are any, take the place of the preconditioner's levels."""
 
     covariance: Covariance
+    readings: Readings
+    latent: Cells
     precision: Precision
     preconditioner: Preconditioner
-    missing: Bool[Array, "steps *sites"]
     windows: Windows | None = None
 
+    def innovations(self, field: Field) -> Series:
+        return self.precision.innovations(field)
 
-@jax.jit
-def factorise(covariance: Covariance, gaps: Gaps) -> System:
-    precision = covariance.precision()
-    preconditioner = build_preconditioner(*lax.stop_gradient((covariance, precision)), gaps)
-    return System(covariance, precision, preconditioner, gaps.missing)
+    def with_readings(self, readings: Readings) -> Self:
+        return dataclasses.replace(self, readings=readings)
 
+    def with_covariance(self, covariance: Covariance) -> Self:
+        precision = dataclasses.replace(self.precision, links=covariance.links)
+        return dataclasses.replace(self, covariance=covariance, precision=precision)
 
-class Tether(NamedTuple):
-    """The inverse variance with which inexact observations hold their cells, and their force."""
-
-    weight: Field
-    force: Field
-
-
-class Step(NamedTuple):
-    """The change in the cells and coefficients, and w - Q residual once it is made."""
-
-    cells: Field
-    coefficients: Coefficients | None
-    force: Field
-    report: SolveReport
-    effort: Effort
+    @jax.jit
+    def solve(
+        self,
+        values: Field,
+        start: Field,
+        white: White,
+        goal: Goal,
+        regression: Regression | None = None,
+    ) -> Solution:
+        field = jnp.where(self.latent, start, values)
+        weights = None
+        of_readings = None
+        if self.readings.variances is not None:
+            weights = self.readings.weights
+            of_readings = weights * (values - field)
+            if white.errors is not None:
+                of_readings += jnp.sqrt(weights) * white.errors
+        equations = _Equations(self, field, white.field, regression, weights, of_readings)
+        (change, coefficients), score, report, effort = _root(equations, goal)
+        return Solution(field + change, coefficients, score, report, effort)
 
 
 @pytree
 class _Equations:
-    """G'(w - Q (residual + G u)) = 0, with the terms of any prior and any tether."""
+    """The inexact readings have these `weights`, and this score at the starting `field`."""
 
-    system: System
-    residual: Field
+    system: IterativeSystem
+    field: Field
     white: Field
     regression: Regression | None
-    tether: Tether | None
+    weights: Field | None
+    score_of_readings: Field | None
 
-    def zeros(self) -> tuple[Unknowns, Field]:
-        field = jnp.zeros_like(self.residual)
-        regression = self.regression
-        return (field, regression and jnp.zeros_like(regression.force)), field
+    def _zeros(self) -> tuple[Unknowns, Field]:
+        field = jnp.zeros_like(self.field)
+        coefficients = self.regression and jnp.zeros_like(self.regression.prior_score)
+        return (field, coefficients), field
 
     def _change(self, unknowns: Unknowns) -> Field:
-        cells = jnp.where(self.system.missing, unknowns[0], 0)
+        cells = jnp.where(self.system.latent, unknowns[0], 0)
         if self.regression is None:
             return cells
-        mean = self.regression.design(unknowns[1].astype(self.residual.dtype))
+        mean = self.regression.design(unknowns[1].astype(self.field.dtype))
         return cells - mean.astype(cells.dtype)
 
-    def _forces(self, force: Field, unknowns: Unknowns) -> Unknowns:
-        """G' force, less what holds the unknowns back."""
+    def _on_unknowns(self, score: Field, unknowns: Unknowns) -> Unknowns:
+        """G' score, less what the readings and the prior hold against these unknowns."""
         cells, coefficients = unknowns
-        regression = self.regression
-        dtype = force.dtype
-        held = 0 if self.tether is None else self.tether.weight.astype(dtype) * cells
-        on_cells = jnp.where(self.system.missing, force - held, 0)
-        if regression is None:
+        held = 0 if self.weights is None else self.weights.astype(score.dtype) * cells
+        on_cells = jnp.where(self.system.latent, score - held, 0)
+        if self.regression is None:
             return on_cells, None
-        prior = regression.prior_precision.astype(dtype) * coefficients
-        return on_cells, -_design_transpose(regression, force) - prior
+        prior = self.regression.prior_precision.astype(score.dtype) * coefficients
+        return on_cells, -_design_transpose(self.regression, score) - prior
 
-    def imbalance(self, unknowns: Unknowns) -> tuple[Unknowns, Field]:
-        force = self.system.precision.force(self.residual + self._change(unknowns), self.white)
-        cells, coefficients = self._forces(force, unknowns)
-        if self.tether is not None:
-            cells += jnp.where(self.system.missing, self.tether.force, 0)
+    def residual(self, unknowns: Unknowns) -> tuple[Unknowns, Field]:
+        """And the field's own score."""
+        score = self.system.precision.score(self.field + self._change(unknowns), self.white)
+        cells, coefficients = self._on_unknowns(score, unknowns)
+        if self.score_of_readings is not None:
+            cells += jnp.where(self.system.latent, self.score_of_readings, 0)
         if self.regression is not None:
-            coefficients += self.regression.force
-        return (cells, coefficients), force
+            coefficients += self.regression.prior_score
+        return (cells, coefficients), score
 
     def multiply(self, unknowns: Unknowns) -> Unknowns:
-        forces = self._forces(-self.system.precision.multiply(self._change(unknowns)), unknowns)
-        return jax.tree.map(jnp.negative, forces)
+        score = -self.system.precision.multiply(self._change(unknowns))
+        return jax.tree.map(jnp.negative, self._on_unknowns(score, unknowns))
 
-    def solve(
-        self, residual_at: Callable, goal: Goal
-    ) -> tuple[Unknowns, Field, SolveReport, Effort]:
+    def solve(self, residual_at: Callable, goal: Goal) -> Root:
         system = self.system
-        regression = self.regression
-        tether = self.tether
         levels = system.preconditioner
-        zeros = self.zeros()
-        if tether is not None:
-            levels = levels.held_by(tether.weight, system.covariance.scale)
-        for_coefficients = regression and _coefficient_preconditioner(
-            system.covariance, regression, lambda c: self.multiply((zeros[1], c))[1]
+        zeros = self._zeros()
+        if self.weights is not None:
+            levels = levels.held_by(self.weights, system.covariance.scale)
+        for_coefficients = self.regression and _coefficient_preconditioner(
+            system.covariance, self.regression, lambda c: self.multiply((zeros[1], c))[1]
         )
 
         def precondition(unknowns: Unknowns) -> Unknowns:
@@ -179,22 +195,22 @@ class _Equations:
             return cells, for_coefficients and for_coefficients(unknowns[1])
 
         # A field that needs windows is too ill-conditioned for float32.
-        rough_type = jnp.float32 if system.windows is None else self.residual.dtype
+        rough_type = jnp.float32 if system.windows is None else self.field.dtype
         rough = dataclasses.replace(system, precision=cast(system.precision, rough_type))
         multiply = dataclasses.replace(self, system=rough).multiply
         return conjugate_gradients(residual_at, multiply, precondition, zeros, rough_type, goal)
 
 
 @jax.custom_jvp
-def _root(equations: _Equations, goal: Goal) -> tuple[Unknowns, Field, SolveReport, Effort]:
-    return equations.solve(equations.imbalance, goal)
+def _root(equations: _Equations, goal: Goal) -> Root:
+    return equations.solve(equations.residual, goal)
 
 
 @_root.defjvp
 def _root_jvp(primals: tuple[_Equations, Goal], tangents: tuple[_Equations, Goal]) -> tuple:
     """By the implicit function theorem. A derivative whose solve fails is NaN."""
     equations, goal = primals
-    root, force, report, effort = _root(equations, goal)
+    root, score, report, effort = _root(equations, goal)
 
     def solve(multiply: Callable, target: Unknowns) -> Unknowns:
         # A cotangent has no natural unit. This gives its answer at least one standard deviation.
@@ -208,29 +224,36 @@ def _root_jvp(primals: tuple[_Equations, Goal], tangents: tuple[_Equations, Goal
         found, _, report, _ = equations.solve(residual_at, Goal(goal.tolerance))
         return jax.tree.map(lambda x: jnp.where(report.converged, x / stretch, jnp.nan), found)
 
-    push = jax.jvp(lambda moved: moved.imbalance(root)[0], (equations,), tangents[:1])[1]
+    push = jax.jvp(lambda moved: moved.residual(root)[0], (equations,), tangents[:1])[1]
     change = lax.custom_linear_solve(equations.multiply, push, solve, symmetric=True)
-    moved = jax.jvp(_Equations.imbalance, (equations, root), (tangents[0], change))[1][1]
+    moved = jax.jvp(_Equations.residual, (equations, root), (tangents[0], change))[1][1]
     still = jax.tree.map(zero_from_primal, (report, effort))
-    return (root, force, report, effort), (change, moved, *still)
+    return (root, score, report, effort), (change, moved, *still)
 
 
-@jax.jit
-def joint_step(
-    system: System,
-    residual: Field,
-    white: Field,
-    goal: Goal,
-    regression: Regression | None = None,
-    tether: Tether | None = None,
-) -> Step:
-    """The change in missing cells and coefficients that makes them a joint conditional draw.
+@pytree
+class ConjugateGradients(Solver):
+    gaps: Gaps
 
-    With G mapping that change to the residual, it solves G'QG u = G'(w - Q residual). Standard
-    normal `white` makes w a draw from N(0, Q), and zeros give the conditional mean. A `tether`
-    adds its weight to the matrix and its force to the right-hand side.
-    """
-    (cells, coefficients), force, report, effort = _root(
-        _Equations(system, residual, white, regression, tether), goal
-    )
-    return Step(cells, coefficients, force, report, effort)
+    @classmethod
+    def cost(cls, outline: Outline, count: int) -> Cost:
+        product = product_cost(outline)
+        gains = _GAIN * outline.order**2 * math.prod(outline.shape)
+        return Cost(2 * product + gains, _PRODUCTS * product)
+
+    @classmethod
+    def of(cls, pattern: Pattern, like: Gaps | None = None) -> Self:
+        gaps = find_gaps(pattern.latent, pattern.loose, pattern.by_site, like)
+        return cls(gaps.padded(pattern.padding))
+
+    def with_fewer_gaps(self, pattern: Pattern) -> Self:
+        return self.of(pattern, self.gaps)
+
+    @jax.jit
+    def factorise(self, covariance: Covariance, readings: Readings) -> IterativeSystem:
+        precision = covariance.precision()
+        levels = build_preconditioner(*lax.stop_gradient((covariance, precision)), self.gaps)
+        return IterativeSystem(covariance, readings, self.gaps.missing, precision, levels)
+
+    def tuner(self) -> Tuner:
+        return WindowTuner()

@@ -5,13 +5,18 @@ left, and they stay if they win a trial. Costs count passes over the field, and 
 so a seed still fixes the result.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._inference.blocks.draws import Conditional, DrawInfo
+from ..protocol import Effort, SolveReport, System, Tuner
 from .windows import Windows, build_windows, choose_sides
+
+if TYPE_CHECKING:
+    from .solver import IterativeSystem
 
 # For each tenfold reduction of the error: what windows cost at best, and in iterations.
 _GOOD_COST = 50.0
@@ -24,75 +29,86 @@ _PASSES_OF_WINDOWS = 2
 _ENTRIES_PER_PASS = 50
 
 
-def _passes(law: Conditional, windows: Windows | None) -> float:
+def _passes(system: "IterativeSystem", windows: Windows | None) -> float:
     """Of one iteration."""
     if windows:
-        return _PASSES_OF_WINDOWS + windows.entries / (_ENTRIES_PER_PASS * law.value.size)
-    sizes = [math.prod(level.ranks) for level in law.system.preconditioner.loadings]
+        return _PASSES_OF_WINDOWS + windows.entries / (_ENTRIES_PER_PASS * system.latent.size)
+    sizes = [math.prod(level.ranks) for level in system.preconditioner.loadings]
     return 1 + sum(sizes) / sizes[0]
 
 
-class Choice:
+class WindowTuner(Tuner):
+    """Windows are built on the host, so it needs concrete systems."""
+
     def __init__(self) -> None:
-        self.windows: Windows | None = None
+        self._windows: Windows | None = None
         self._sides: list[int] | None = None
         self._has_links = False
+        self._is_outdated = False
         self._fair_cost = _GOOD_COST
         self._cost_of_levels = np.inf
         self._waste = 0.0
 
-    def rebuild(self, law: Conditional) -> None:
+    def tuned(self, system: Any) -> "IterativeSystem":
+        if self._is_outdated and self._windows:
+            self._rebuild(system)
+        self._is_outdated = False
+        return dataclasses.replace(system, windows=self._windows)
+
+    def forget_gaps(self) -> None:
+        self._is_outdated = True
+
+    def _rebuild(self, system: "IterativeSystem") -> None:
         """For these parameters and these gaps, in the shape of any windows before."""
-        missing = np.asarray(law.system.missing)
-        weight = law.pull.weight if law.pull else 0.0
-        like = self.windows
-        self.windows = None
-        if self._sides and missing.any():
-            self.windows = build_windows(law.system.precision, missing, self._sides, weight, like)
+        latent = np.asarray(system.latent)
+        weights = 0.0 if system.readings.variances is None else system.readings.weights
+        like = self._windows
+        self._windows = None
+        if self._sides and latent.any():
+            self._windows = build_windows(system.precision, latent, self._sides, weights, like)
+
+    def _choose_sides(self, system: "IterativeSystem") -> None:
+        """No larger than could halve the cost."""
+        passes = self._cost_of_levels / (2 * _GOOD_PACE) - _PASSES_OF_WINDOWS
+        budget = passes * _ENTRIES_PER_PASS * system.latent.size
+        self._sides = choose_sides(system.precision, np.asarray(system.latent), budget)
+        self._windows = None
+        self._has_links = bool(system.precision.links)
 
     def review(
         self,
-        law: Conditional,
-        infos: Sequence[DrawInfo],
-        try_out: Callable[[Windows | None], DrawInfo],
+        system: Any,
+        solved: Sequence[tuple[SolveReport, Effort]],
+        try_out: Callable[[System], Effort],
         rounds_left: float,
     ) -> bool:
-        """Whether these solves have led to another preconditioner."""
-        if not all(np.isfinite(info.residual) for info in infos):
+        reports = [report for report, _ in solved]
+        if not all(np.isfinite(report.residual) for report in reports):
             return False
-        passes = _passes(law, self.windows)
-        old = self.windows
-        cost = passes * max(float(info.effort.pace) for info in infos)
-        spent = passes * max(int(info.iterations) for info in infos)
+        old = self._windows
+        passes = _passes(system, old)
+        cost = passes * max(float(effort.pace) for _, effort in solved)
+        spent = passes * max(int(report.iterations) for report in reports)
         self._waste = max(self._waste + spent * (1 - self._fair_cost / cost), 0)
         gain = min(self._waste, max(spent, 1) * rounds_left / 2)
-        has_failed = cost > self._fair_cost and not all(info.converged for info in infos)
-        if gain < _BUILDING + _COMPILING / law.value.size and not has_failed:
+        has_failed = cost > self._fair_cost and not all(report.converged for report in reports)
+        if gain < _BUILDING + _COMPILING / system.latent.size and not has_failed:
             return False
 
         def cost_with(windows: Windows | None) -> float:
-            return _passes(law, windows) * float(try_out(windows).effort.pace)
+            effort = try_out(dataclasses.replace(system, windows=windows))
+            return _passes(system, windows) * float(effort.pace)
 
         if old is None:
             self._cost_of_levels = cost
-        if old is None or self._has_links != bool(law.system.precision.links):
-            self._choose_sides(law)
-        self.rebuild(law)
-        cost_of_windows = cost_with(self.windows) if self.windows else np.inf
+        if old is None or self._has_links != bool(system.precision.links):
+            self._choose_sides(system)
+        self._rebuild(system)
+        cost_of_windows = cost_with(self._windows) if self._windows else np.inf
         if old and cost_of_windows > self._cost_of_levels:  # which was measured long ago
             self._cost_of_levels = cost_with(None)
         if not cost_of_windows < self._cost_of_levels:
-            self.windows = None
+            self._windows = None
         self._fair_cost = max(2 * min(self._cost_of_levels, cost_of_windows), _GOOD_COST)
         self._waste = 0.0
-        return self.windows is not old
-
-    def _choose_sides(self, law: Conditional) -> None:
-        """No larger than could halve the cost."""
-        passes = self._cost_of_levels / (2 * _GOOD_PACE) - _PASSES_OF_WINDOWS
-        budget = passes * _ENTRIES_PER_PASS * law.value.size
-        precision = law.system.precision
-        missing = np.asarray(law.system.missing)
-        self._sides = choose_sides(precision, missing, budget)
-        self.windows = None
-        self._has_links = bool(precision.links)
+        return self._windows is not old

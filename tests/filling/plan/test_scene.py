@@ -5,9 +5,9 @@ from scenes import IMAGE, TRUTH, observed
 from scipy.spatial.distance import pdist
 
 from golfjax._estimator.design import choose_design
-from golfjax._estimator.scene import arrange
 from golfjax._estimator.structure.baseline import scene_cycles
 from golfjax._filling.options import Options
+from golfjax._filling.plan.arrange import arrange
 
 
 def scene_of(data, periodic=None, along=None, **options):

@@ -24,8 +24,8 @@ from scenes import TERRAIN, VOIDS, command
 import golfjax
 from benchmarks.scheduling import empty_fill, empty_fit
 from golfjax._filling import progress
-from golfjax._filling.fill import open_data
 from golfjax._filling.options import Options
+from golfjax._filling.stages import open_data
 from golfjax._filling.tiles import dimensions, run, stages
 from golfjax._filling.tiles.checkpoints import Checkpoints, checkpoints_beside
 

@@ -6,11 +6,11 @@ import dense
 import numpy as np
 import pytest
 import xarray as xr
+from golfjax._estimator.predict import predict
 from scenes import observed
 
 import golfjax
 from golfjax._estimator.geometry import Geometry
-from golfjax._estimator.predict import predict
 from golfjax._estimator.problem import Estimates, Problem, Sampling, no_progress
 from golfjax._filling.interpret.observations import open_input
 from golfjax._filling.notes import Notes

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 from scipy import ndimage, stats
 
-from golfjax._estimator.scene import arrange
+from golfjax._filling.plan.arrange import arrange
 from golfjax._filling.validation.hiding import hide_like_own_gaps
 from golfjax._filling.validation.interpolation import interpolations
 from golfjax._filling.validation.scores import distribution_scores

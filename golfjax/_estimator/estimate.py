@@ -1,0 +1,225 @@
+"""`estimate`: fit or reuse a model's parameters. Its result draws the gaps, and calibrates them."""
+
+import contextlib
+import copy
+import dataclasses
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from .._inference.imputer import FOR_SPREAD, Imputer, SolveCounts
+from .._inference.threads import Threads
+from .denoising import Outliers, Signal
+from .fitting.chain import State
+from .fitting.routes import Fitting, Route, bound_model, given_route, own_route
+from .geometry import Lattice
+from .holdout import Holes
+from .keeping import Keeper, inherited_errors
+from .links.linking import can_link, fit_links
+from .moments import ENOUGH_DRAWS, Moments, affordable_draws, find_moments
+from .padding import Padded, for_steps, with_steps
+from .problem import Diagnostics, Marginals, Moves, Prediction, Problem, Progress, Tick
+from .spread.calibration import calibrate, roughness
+
+# Steps of the links' fit before the held-out cells are scored.
+_FIRST_STEPS = 8
+# Those after they are put back are averaged, against their noise. Small scenes can afford more.
+_FEWEST_LAST_STEPS = 4
+_MOST_LAST_STEPS = 12
+_CELL_STEPS = 1.5e6
+_TRIAL_DRAWS = 3
+
+
+def _roughness(problem: Problem, moments: Moments) -> Lattice:
+    lower, upper = problem.error_model.bounds or (-np.inf, np.inf)
+    seen = np.asarray((lower < problem.y) & (problem.y < upper))
+    if problem.estimates:
+        seen &= ~problem.estimates.cells
+    ratios = roughness(problem.geometry, seen, moments.leave_one_out, problem.is_borrowed)
+    if problem.error_model.outlier_scale is not None and seen.any():
+        # Good observations have less error than the heavy-tailed law allows, which is no sign
+        # that the gaps are any more certain.
+        ratios /= min(1, ratios[seen].mean())
+    return ratios
+
+
+class _Trial(NamedTuple):
+    """How the held-out cells were predicted. `squares` are errors over their variances."""
+
+    holes: Holes
+    squares: Lattice
+    roughness: Lattice
+
+
+def _try_held_out(
+    problem: Problem, route: Route, imputer: Imputer, rng: np.random.Generator, tick: Tick
+) -> tuple[_Trial, State]:
+    assert problem.held_out
+    # Noise in the variances would pass for errors that are too large.
+    independent = min(affordable_draws(problem, _TRIAL_DRAWS), ENOUGH_DRAWS)
+    draws = 4 * _TRIAL_DRAWS if route.step else independent
+    holes, y = problem.held_out
+    sampling = dataclasses.replace(problem.sampling, draws=draws, chains=1, ensemble=0)
+    trial = dataclasses.replace(
+        problem, y=problem.held_out.rest, wanted=holes > 0, sampling=sampling
+    )
+    route = dataclasses.replace(route, draws=draws)
+    moments = find_moments(trial, route, imputer, rng, [], tick, rough=FOR_SPREAD)
+    variance = (
+        moments.variance
+        + (0 if problem.error_model.error is None else problem.error_model.error) ** 2
+    )
+    # Where a bound may have cut the reading off, the error says too little.
+    lower, upper = problem.error_model.bounds or (-np.inf, np.inf)
+    is_clear = np.minimum(moments.mean - lower, upper - moments.mean) > 2 * np.sqrt(variance)
+    squares = (y - moments.mean) ** 2 / np.where(variance > 0, variance, np.inf)
+    scored = holes * (is_clear & (variance > 0))
+    return _Trial(scored, squares, _roughness(trial, moments)), moments.last
+
+
+def _widening(problem: Problem, moments: Moments, trial: _Trial | None) -> Lattice:
+    """A multiplier for each cell's standard deviation."""
+    is_needed = problem.smoothed is not None or problem.wanted.any()
+    if not (problem.model.needs_calibration and moments.leave_one_out and is_needed):
+        return np.ones(problem.y.shape)
+    in_holes = calibrate(problem.geometry, *trial) if trial else 1
+    return np.sqrt(_roughness(problem, moments) * in_holes)
+
+
+def _predict(
+    problem: Problem,
+    route: Route,
+    imputer: Imputer,
+    trial: _Trial | None,
+    rng: np.random.Generator,
+    tick: Tick,
+) -> Prediction:
+    wanted = problem.wanted
+    padded = partial(with_steps, steps=len(imputer.latent))
+    kept = Keeper(padded(wanted), problem, route)
+    signal = None
+    if problem.smoothed is not None:
+        signal = Signal(imputer.model, padded(problem.smoothed), rng)
+    outliers = None
+    if problem.error_model.outlier_scale is not None:
+        outliers = Outliers(bound_model(imputer))
+    watchers = [each.offer for each in (kept, signal, outliers) if each]
+    moments = find_moments(problem, route, imputer, rng, watchers, tick)
+    widening = _widening(problem, moments, trial)
+    last = moments.at_rest
+
+    inherited = None
+    far_sd = np.zeros(wanted.shape)
+    if problem.estimates:
+        responses = inherited_errors(imputer, last, problem.estimates, padded(wanted))
+        inherited = responses[: problem.sampling.ensemble]
+        far_sd[wanted] = np.sqrt(np.mean(responses**2, 0))
+
+    def widened(mean: np.ndarray, sd: np.ndarray, cells: np.ndarray | None) -> Marginals:
+        return Marginals(mean, np.hypot(widening[cells] * sd, far_sd[cells]))
+
+    mean = moments.mean[wanted]
+    mixing = moments.draws, moments.effective_draws, moments.r_hat
+    return Prediction(
+        marginals=widened(mean, np.sqrt(moments.variance[wanted]), wanted),
+        members=mean + widening[wanted] * (kept.members() - mean),
+        parameters=for_steps(kept.parameters(last.state), len(wanted)),
+        fit=route.fit,
+        links=last.state.links,
+        diagnostics=Diagnostics(route.moves, imputer.solver.is_direct, *mixing, imputer.tally),
+        widening=float(np.sqrt(np.mean(widening[wanted] ** 2))) if wanted.any() else 1.0,
+        signal=widened(*signal.marginals(), problem.smoothed) if signal else None,
+        outliers=outliers.probabilities()[padded(~np.isnan(problem.y))] if outliers else None,
+        inherited=inherited,
+    )
+
+
+@contextlib.contextmanager
+def _working() -> Iterator[Threads]:
+    # After each small eigenproblem, BLAS's threads would spin on the cores that XLA needs.
+    with jax.enable_x64(True), threadpool_limits(1, "blas"), Threads() as threads:
+        yield threads
+
+
+@dataclasses.dataclass
+class Estimate:
+    """A model that has been fitted to a problem. It predicts any number of times, and alike."""
+
+    problem: Problem
+    route: Route
+    trial: _Trial | None
+    rng: np.random.Generator
+    tally: SolveCounts
+    imputer: Imputer | None
+
+    def lighten(self) -> None:
+        """Let go of the solver's memory. A prediction then builds it again."""
+        self.imputer = None
+
+    def _imputer(self, threads: Threads) -> Imputer:
+        imputer = self.imputer
+        if imputer is None:
+            has_links = self.route.start.links is not None or self.route.moves is Moves.LINKS
+            imputer = Padded(self.problem).imputer(self.problem.y, has_links)
+            imputer.tally = self.tally
+        return imputer.forked(threads)
+
+    def predict(self, progress: Progress, **changes: Any) -> Prediction:
+        """The `changes` to the problem may be to its wanted and smoothed cells and its sampling."""
+        problem = dataclasses.replace(self.problem, **changes)
+        rng = copy.deepcopy(self.rng)
+        if problem.sampling.seed != self.problem.sampling.seed:
+            rng = np.random.default_rng(problem.sampling.seed)
+        route = self.route.long_enough_for(problem.sampling)
+        with _working() as threads:
+            imputer = self._imputer(threads)
+            return _predict(problem, route, imputer, self.trial, rng, progress("Sampling", None))
+
+
+def _with_links(
+    route: Route, imputer: Imputer, rng: np.random.Generator, steps: int, averaged: int, tick: Tick
+) -> Route:
+    if not route.needs_mean_links:
+        return route
+    start = fit_links(route.start, imputer, rng, steps, averaged, tick)
+    return dataclasses.replace(route, start=start)
+
+
+def _estimate(problem: Problem, tick: Tick, threads: Threads) -> Estimate:
+    rng = np.random.default_rng(problem.sampling.seed)
+    padded = Padded(problem)
+    may_link = can_link(problem) if problem.parameters is None else problem.links is not None
+    imputer = padded.imputer(problem.held_out.rest if problem.held_out else problem.y, may_link)
+    imputer.threads = threads
+    fitting = None
+    if problem.parameters is not None:
+        route = given_route(problem, imputer, for_steps(problem.parameters, len(imputer.latent)))
+    elif problem.sampling.method == "mcmc" and problem.model.has_own_chain:
+        route = own_route(problem, imputer)
+    else:
+        fitting = Fitting(problem, imputer, rng)
+        route = fitting.first_route(tick)
+    route = _with_links(route, imputer, rng, _FIRST_STEPS, 1, tick)
+
+    trial = None
+    if problem.held_out:
+        trial, last = _try_held_out(problem, route, imputer, rng, tick)
+        imputer = padded.with_all_cells(imputer)
+        if route.step:  # without a chain `last` is a mean, too smooth to learn links from
+            route = dataclasses.replace(route, start=last)
+        if fitting:
+            route = fitting.with_all_cells(route, imputer, tick)
+    steps = int(np.clip(_CELL_STEPS / problem.y.size, _FEWEST_LAST_STEPS, _MOST_LAST_STEPS))
+    route = _with_links(route, imputer, rng, steps, steps, tick)
+    return Estimate(problem, route, trial, rng, imputer.tally, imputer)
+
+
+def estimate(problem: Problem, progress: Progress) -> Estimate:
+    """Any held-out cells are predicted on the way, and then put back."""
+    with _working() as threads:
+        problem.model.check(problem.y)
+        return _estimate(problem, progress("Fitting", None), threads)
