@@ -12,7 +12,7 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from .._core.covariance import Field
 from .._inference.blocks.draws import Conditional
 from .._inference.compilation import program
-from .._inference.imputer import Imputer, no_noise, remixed, white_noise
+from .._inference.imputer import Imputer, exact_variance, no_noise, remixed, white_noise
 from .._inference.models.learned import MeanLinks
 from .._solvers.direct import DirectSystem
 from .fitting.chain import State, run_chain
@@ -44,12 +44,6 @@ def accumulate(sums: Float[Array, "2 steps *sites"], value: Field, origin: Field
     return sums + jax.numpy.stack([value - origin, (value - origin) ** 2])
 
 
-@program
-def _exact_variance(law: Conditional) -> Field:
-    assert isinstance(law.system, DirectSystem)
-    return law.system.variance(law.regression)
-
-
 class Mixture:
     """The exact moments at each of a chain's parameters, where the solver is direct."""
 
@@ -62,7 +56,7 @@ class Mixture:
         law = state.law(self._imputer)
         [(drawn, _)] = self._imputer.solve(law, state.drawn, [no_noise(law.noise_size)])
         self._means.append(np.asarray(drawn["y_filled"]))
-        self._variance = self._variance + np.asarray(_exact_variance(law))
+        self._variance = self._variance + np.asarray(exact_variance(law))
 
     def moments(self) -> tuple[Lattice, Lattice]:
         return np.mean(self._means, 0), self._variance / len(self._means) + np.var(self._means, 0)
@@ -239,7 +233,7 @@ def _independent_moments(
                 watch(state)
             tick()
         if is_direct:
-            variance = Variance(np.asarray(_exact_variance(draws.law)), 0.0)
+            variance = Variance(np.asarray(exact_variance(draws.law)), 0.0)
         else:
             variance = _pooled_variance(problem, pooling, draws.mean, draws.halves, draws.law)
         moments = _moments(problem, draws.mean, variance, draws.count, draws)

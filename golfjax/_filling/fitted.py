@@ -15,7 +15,7 @@ from .._estimator.description import describe_fit
 from .._estimator.fitted import FittedModel
 from .._inference.distribution import GOLF
 from .._inference.models.in_units import InUnits
-from .assemble.dataset import VERSION
+from .._version import __version__
 from .interpret.observations import interpret
 from .notes import Notes
 from .options import DECLARED, Options, PathLike, as_list
@@ -95,7 +95,7 @@ class Fit:
         return cls(StoredFit(fits_from_dataset(dataset, os.fspath(path)), records_of(dataset)))
 
     def _dataset(self) -> xr.Dataset:
-        return fits_to_dataset(self._stored.models, VERSION, self._stored.records)
+        return fits_to_dataset(self._stored.models, __version__, self._stored.records)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """As a NetCDF file, which every later release opens."""

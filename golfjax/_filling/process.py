@@ -70,4 +70,5 @@ def prepare_process() -> None:
     # Imports and tracing make many small objects that live on, and searching them takes a second.
     gc.freeze()
     gc.set_threshold(50_000)
+    gc.enable()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as for Ctrl-C

@@ -24,6 +24,8 @@ if jaxlib.version.__version_info__ < (0, 11):  # later releases have no such swi
     _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 if jaxlib.version.__version_info__[:2] == (0, 10):  # it fuses sums into very slow library calls
     _CPU_OPTIONS["xla_cpu_experimental_ynn_fusion_type"] = ""
+# Two threads that trace only slow each other. In turn, one can compile while the other traces.
+_TRACING = threading.RLock()
 
 
 @functools.cache
@@ -90,7 +92,9 @@ class Store:
             return serialize_executable.deserialize_and_load(
                 program, inputs, outputs, execution_devices=jax.devices()[:1]
             )
-        compiled = jitted.lower(*statics, *arguments).compile()
+        with _TRACING:
+            lowered = jitted.lower(*statics, *arguments)
+        compiled = lowered.compile()
         with contextlib.suppress(Exception):
             stored = pickle.dumps(serialize_executable.serialize(compiled))
             self.folder.mkdir(parents=True, exist_ok=True)

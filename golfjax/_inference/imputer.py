@@ -14,8 +14,10 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpyro.handlers import substitute
 
+from .._core.covariance import Field
 from .._core.links import Links
 from .._solvers.batches import batch_width, together
+from .._solvers.direct import DirectSystem
 from .._solvers.measurement import Measurement
 from .._solvers.protocol import TOLERANCE, Effort, Goal, Pattern, Readings, Solver, System
 from .blocks.base import runner
@@ -57,6 +59,12 @@ def solve_batch(
 ) -> list[Solved]:
     batch = together(lambda white: law.draw(start, white, goal), noises)
     return [jax.tree.map(operator.itemgetter(i), batch) for i in range(len(noises))]
+
+
+@program
+def exact_variance(law: Conditional) -> Field:
+    assert isinstance(law.system, DirectSystem)
+    return law.system.variance(law.regression)
 
 
 @program

@@ -6,6 +6,7 @@ A matrix over the state is stored as (order, rank, order, rank).
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -28,7 +29,10 @@ Fields = Float[Array, "columns steps *sites"]
 
 @pytree
 class JointDynamics:
-    """Of every factor's state from each step to the next. The `outputs` sum to the factor."""
+    """Of every factor's state from each step to the next. The `outputs` sum to the factor.
+
+    On a regular axis there is one transition and one noise, for all steps.
+    """
 
     transitions: Blocks
     noises: Blocks
@@ -37,7 +41,7 @@ class JointDynamics:
 
     @classmethod
     def of(
-        cls, kernel: Kernel, spacing: Float[Array, "#steps"], steps: int, ranks: tuple[int, ...]
+        cls, kernel: Kernel, spacing: Float[Array, "#steps"], ranks: tuple[int, ...]
     ) -> "JointDynamics":
         own = kernel.dynamics(spacing.reshape(-1, *[1] * len(ranks)))
         like = jnp.zeros((len(spacing), *ranks), spacing.dtype)
@@ -45,10 +49,17 @@ class JointDynamics:
 
         def blocks(matrix: small.Matrix) -> Blocks:
             stacked = small.stack(matrix, like).reshape(len(like), -1, order, order)
-            stacked = jnp.moveaxis(stacked, 1, -1)
-            return jnp.broadcast_to(stacked, (steps, *stacked.shape[1:]))
+            return jnp.moveaxis(stacked, 1, -1)
 
         return cls(blocks(own.transition), blocks(own.noise), blocks(own.initial)[0], own.outputs)
+
+    def scan(self, step: Callable, carry: Array, inputs: tuple, reverse: bool = False) -> Any:
+        """Of step(carry, transition, noise, *inputs)."""
+        moves = self.transitions, self.noises
+        if len(self.transitions) > 1:
+            return lax.scan(lambda c, own: step(c, *own), carry, (*moves, *inputs), reverse=reverse)
+        fixed = [own[0] for own in moves]
+        return lax.scan(lambda c, own: step(c, *fixed, *own), carry, inputs, reverse=reverse)
 
     def read(self, values: Array, axis: int = 0) -> Array:
         return small.total(lax.index_in_dim(values, i, axis, keepdims=False) for i in self.outputs)
@@ -60,6 +71,8 @@ class JointDynamics:
 
 
 def _moved(transition: Blocks, values: Float[Array, "order rank ..."]) -> Array:
+    if transition.shape[-1] == 1:
+        return jnp.tensordot(transition[..., 0], values, 1)
     more = (1,) * (values.ndim - 2)
     return jnp.sum(transition.reshape(*transition.shape, *more) * values, 1)
 
@@ -131,8 +144,7 @@ def filter_gains(dynamics: JointDynamics, loadings: Loadings, weights: Field) ->
     """Each cell is the loadings times the factors, plus noise of the precision `weights`."""
     identity = jnp.eye(dynamics.initial.shape[-1], dtype=weights.dtype)
 
-    def step(predicted: Array, inputs: tuple[Array, ...]) -> tuple[Array, Gains]:
-        transition, noise, seen = inputs
+    def step(predicted: Array, transition: Blocks, noise: Blocks, seen: Square) -> tuple:
         cross = dynamics.read(predicted, 2)
         shrinkage, determinant = _inverse(identity + seen @ dynamics.read(cross))
         filtered = predicted - jnp.tensordot(cross @ (shrinkage @ seen), cross, (2, 2))
@@ -140,8 +152,7 @@ def filter_gains(dynamics: JointDynamics, loadings: Loadings, weights: Field) ->
         predicted = (moved + _transposed(moved)) / 2 + _spread_out(noise)
         return predicted, Gains(seen, cross, shrinkage, filtered, determinant)
 
-    inputs = dynamics.transitions, dynamics.noises, information(loadings, weights)
-    return lax.scan(step, _spread_out(dynamics.initial), inputs)[1]
+    return dynamics.scan(step, _spread_out(dynamics.initial), (information(loadings, weights),))[1]
 
 
 class Filtered(NamedTuple):
@@ -157,16 +168,15 @@ def filter_means(
 ) -> Filtered:
     """Of several fields at once, each times the weights."""
 
-    def step(predicted: States, inputs: tuple[Array, ...]) -> tuple[States, Filtered]:
-        transition, seen, cross, shrinkage, score = inputs
+    def step(predicted: States, transition: Blocks, _: Blocks, *inputs: Array) -> tuple:
+        seen, cross, shrinkage, score = inputs
         push = shrinkage @ (score - seen @ dynamics.read(predicted))
         state = predicted + cross @ push
         return _moved(transition, state), Filtered(state, push)
 
     scores = loadings.project(weighted).reshape(*weighted.shape[:2], -1).transpose(1, 2, 0)
     start = jnp.zeros((len(dynamics.initial), *scores.shape[1:]), scores.dtype)
-    inputs = dynamics.transitions, gains.information, gains.cross, gains.shrinkage, scores
-    return lax.scan(step, start, inputs)[1]
+    return dynamics.scan(step, start, (gains.information, gains.cross, gains.shrinkage, scores))[1]
 
 
 def expanded(loadings: Loadings, factors: Float[Array, "steps rank columns"]) -> Fields:
@@ -185,17 +195,17 @@ class Smoothed(NamedTuple):
 
 @jax.default_matmul_precision("highest")
 def smooth_means(dynamics: JointDynamics, gains: Gains, filtered: Filtered) -> Smoothed:
-    def step(later: Any, inputs: Any) -> tuple[Any, Any]:
-        transition, seen, cross, shrinkage, push = inputs
+    def step(later: States, transition: Blocks, _: Blocks, *inputs: Array) -> tuple:
+        seen, cross, shrinkage, push = inputs
         adjoint = _moved(transition.swapaxes(0, 1), later)
         # Through the filtered covariance, which keeps its digits however small the noise is.
         change = shrinkage.T @ jnp.tensordot(cross, adjoint, ((0, 1), (0, 1)))
         return adjoint + dynamics.unread(push - seen @ change), (later, adjoint, change)
 
-    inputs = dynamics.transitions, gains.information, gains.cross, gains.shrinkage, filtered.pushes
+    inputs = gains.information, gains.cross, gains.shrinkage, filtered.pushes
     start = jnp.zeros_like(filtered.states[0])
-    first, (later, adjoints, changes) = lax.scan(step, start, inputs, reverse=True)
-    states = filtered.states + jnp.einsum("tirjs,tjsc->tirc", gains.filtered, adjoints)
+    first, (later, adjoints, changes) = dynamics.scan(step, start, inputs, reverse=True)
+    states = filtered.states + jnp.sum(gains.filtered[..., None] * adjoints[:, None, None], (3, 4))
     return Smoothed(dynamics.read(filtered.states, 1) + changes, states, later, first)
 
 
@@ -210,8 +220,8 @@ class Spread(NamedTuple):
 
 @jax.default_matmul_precision("highest")
 def smooth_covariances(dynamics: JointDynamics, gains: Gains) -> Spread:
-    def step(later: Array, inputs: Any) -> tuple[Array, tuple[Array, Array, Array]]:
-        transition, seen, cross, shrinkage, filtered = inputs
+    def step(later: Array, transition: Blocks, _: Blocks, *inputs: Array) -> tuple:
+        seen, cross, shrinkage, filtered = inputs
         back = transition.swapaxes(0, 1)
         half_moved = _transposed(_moved(back, later))
         adjoint = _moved(back, half_moved)
@@ -222,13 +232,13 @@ def smooth_covariances(dynamics: JointDynamics, gains: Gains) -> Spread:
         half = dynamics.unread((gain + gain @ with_factors @ gain) / 2) - with_state @ gain
         half = dynamics.unread(half.transpose(2, 0, 1))
         covariance = (dynamics.read(cross) - shrinkage.T @ with_factors) @ shrinkage
-        by_transition = 2 * jnp.sum(half_moved[:, None] * filtered, (3, 4))
+        by_transition = 2 * jnp.einsum("irks,jrks->ijr", half_moved, filtered)
         earlier = (adjoint + _transposed(adjoint)) / 2 + half + _transposed(half)
         return earlier, (covariance, by_transition, _own_blocks(later))
 
-    inputs = dynamics.transitions, gains.information, gains.cross, gains.shrinkage, gains.filtered
-    first, found = lax.scan(step, jnp.zeros_like(gains.filtered[0]), inputs, reverse=True)
-    return Spread(*found, _own_blocks(first))
+    inputs = gains.information, gains.cross, gains.shrinkage, gains.filtered
+    first, found = dynamics.scan(step, jnp.zeros_like(gains.filtered[0]), inputs, reverse=True)
+    return Spread(*found, by_initial=_own_blocks(first))  # type: ignore[misc]
 
 
 def _misfit_products(
@@ -249,9 +259,15 @@ def _gram(
 ) -> Float[Array, "columns columns"]:
     """A sum of two squares, which keeps the digits that the usual difference would lose."""
     factors = dynamics.read(filtered.states, 1)
-    changes = dynamics.read(gains.cross, 1) @ filtered.pushes
+    changes = jnp.sum(dynamics.read(gains.cross, 1)[..., None] * filtered.pushes[:, None], 2)
     of_changes = jnp.einsum("tra,trb->ab", filtered.pushes, changes)
     return _misfit_products(loadings, weights, columns, factors) + of_changes
+
+
+def _paired(left: States, blocks: Blocks, right: States) -> Float[Array, "columns columns"]:
+    """The sum over steps of left' blocks right."""
+    moved = jnp.sum(blocks[..., None] * right[:, None], 2)
+    return jnp.tensordot(left, moved, ((0, 1, 2), (0, 1, 2)))
 
 
 @jax.custom_jvp
@@ -284,10 +300,9 @@ def _by_smoothing(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     change = tangents[0]
     later = means.next_adjoints
     first = means.first_adjoint
-    of_transitions = jnp.einsum("tira,tijr,tjrb->ab", later, change.transitions, means.states)
-    of_gram -= of_transitions + of_transitions.T
-    of_gram -= jnp.einsum("tira,tijr,tjrb->ab", later, change.noises, later)
-    of_gram -= jnp.einsum("ira,ijr,jrb->ab", first, change.initial, first)
+    of_transitions = _paired(later, change.transitions, means.states)
+    of_gram -= of_transitions + of_transitions.T + _paired(later, change.noises, later)
+    of_gram -= _paired(first[None], change.initial[None], first[None])
     of_determinant += jnp.sum(spread.by_transitions * change.transitions)
     of_determinant += jnp.sum(spread.by_noises * change.noises)
     of_determinant += jnp.sum(spread.by_initial * change.initial)

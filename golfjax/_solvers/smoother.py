@@ -33,9 +33,7 @@ _MATRIX_STEP = 2e5
 
 
 def _dynamics(covariance: Covariance) -> JointDynamics:
-    inputs = covariance.inputs
-    ranks = covariance.loadings.ranks
-    return JointDynamics.of(covariance.kernel, inputs.spacing, len(inputs), ranks)
+    return JointDynamics.of(covariance.kernel, covariance.inputs.spacing, covariance.loadings.ranks)
 
 
 def _counted(covariance: Covariance, readings: Readings) -> Cells:

@@ -15,7 +15,7 @@ from numpyro.infer import MCMC
 from ..._core.covariance import Field
 from ..._inference.blocks.draws import Conditional, DrawInfo
 from ..._inference.compilation import program
-from ..._inference.imputer import ROUGH, Imputer, linked, remixed, white_noise
+from ..._inference.imputer import ROUGH, Imputer, exact_variance, linked, remixed, white_noise
 from ..._inference.map.objective import Objective
 from ..._inference.models.base import Bound, Model
 from ..._inference.models.learned import Learned
@@ -115,6 +115,12 @@ def draw_gaps(
             states.append(dataclasses.replace(state, drawn=drawn, info=info))
         state = states[-1]
     return states
+
+
+def rehearse(state: State, imputer: Imputer) -> None:
+    """Run the programs of a direct solver once, so that they are compiled."""
+    draw_gaps(state, imputer, np.random.default_rng(0), 1, rough=ROUGH)
+    exact_variance(state.law(imputer))
 
 
 def gibbs_step(

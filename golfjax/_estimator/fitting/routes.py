@@ -28,6 +28,7 @@ from .chain import (
     move_links,
     next_given,
     own_step,
+    rehearse,
     stay,
 )
 from .em import RepeatedEM
@@ -35,7 +36,7 @@ from .factor_sample import sample_factors
 from .hmc import HmcState
 
 _MAX_STEPS = 300
-_EXACT_TOLERANCE = 0.05  # of log posterior
+_EXACT_TOLERANCE = 0.2  # of log posterior
 _CELLS_OF_M_STEP = 60_000
 # With fewer observations for each parameter, their uncertainty shows in the intervals.
 _OBSERVATIONS_PER_PARAMETER = 25
@@ -177,9 +178,14 @@ class Fitting:
 
     def _exactly(self, tick: Tick) -> Optimum:
         """It ends as EM does, with a draw of the gaps and of any coefficients."""
-        fit = self._search.descend(_EXACT_TOLERANCE, _MAX_STEPS, tick)
         bound = bound_model(self._imputer)
         start = State(*bound.model.start(bound.y))
+        threads = self._imputer.threads
+        # The solver compiles while the fit runs.
+        compiling = threads and threads.submit(rehearse, start, self._imputer.forked(threads))
+        fit = self._search.descend(_EXACT_TOLERANCE, _MAX_STEPS, tick, is_checked=self._needs_chain)
+        if compiling:
+            compiling.result()
         start = dataclasses.replace(start, parameters={k: fit.params[k] for k in start.parameters})
         [state] = draw_gaps(start, self._imputer, self._rng, 1, rough=ROUGH)
         return dataclasses.replace(fit, params=state.parameters, drawn=state.drawn)

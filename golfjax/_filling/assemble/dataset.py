@@ -1,7 +1,6 @@
 """The filled dataset: its variables and attributes."""
 
 import dataclasses
-import importlib.metadata
 from collections.abc import Hashable
 from typing import Any
 
@@ -10,6 +9,7 @@ import xarray as xr
 
 from ..._estimator.fitted import FittedModel
 from ..._estimator.problem import Prediction
+from ..._version import __version__
 from ..interpret.observations import Observations
 from ..interpret.quantity import Quantity
 from ..interpret.variables import REFERENCES, grid_mappings, referenced
@@ -20,7 +20,6 @@ from ..plan.jobs import Job
 from .fields import Fields, blank_fields, insert, latent_fields
 from .summary import Summary
 
-VERSION = importlib.metadata.version("golfjax")
 _FILLED_FLAGS = {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "not_filled filled"}
 
 
@@ -157,7 +156,7 @@ def finish(
     options: Options,
 ) -> Result:
     dataset.attrs |= summary.attributes() | {
-        "golfjax_version": VERSION,
+        "golfjax_version": __version__,
         "golfjax_seed": options.seed,
         "golfjax_options": options.record(**observations.choices),
     }

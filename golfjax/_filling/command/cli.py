@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from ..assemble.dataset import VERSION
+from ..._version import __version__
 from ..options import DECLARED, Options, describe, flag
 from ..process import prepare_process
 from ..stages import run_stages
@@ -51,7 +51,7 @@ def _add_shared_options(parser: argparse.ArgumentParser) -> None:
 
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="golfjax", description="Fill gaps in gridded data, with uncertainty.")
-    parser.add_argument("--version", action="version", version=f"golfjax {VERSION}")
+    parser.add_argument("--version", action="version", version=f"golfjax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
     filling = commands.add_parser("fill", help="fill the gaps in a file")

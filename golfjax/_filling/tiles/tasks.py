@@ -8,7 +8,7 @@ import xarray as xr
 from ..._estimator.estimate import estimate
 from ..._estimator.fitted import FittedModel
 from ..._estimator.problem import Prediction, no_progress
-from ..assemble.dataset import VERSION
+from ..._version import __version__
 from ..assemble.fields import Latent, latent_fields
 from ..assemble.remarks import spike_shares
 from ..assemble.summary import report
@@ -52,7 +52,7 @@ class Filling:
 
 
 def _pack_fit(fit: FittedModel) -> tuple[dict, dict[str, np.ndarray]]:
-    stored = fits_to_dataset([fit], VERSION, {})
+    stored = fits_to_dataset([fit], __version__, {})
     return {"attrs": stored.attrs}, {str(name): array.values for name, array in stored.items()}
 
 
@@ -72,7 +72,7 @@ def fit_tile(context: Context, tile: Tile) -> Checkpoint | None:
     """None if nothing in the window varies."""
     window = context.window(tile)
     reader = context.reader
-    if finished := context.checkpoints.find(key := window.key(VERSION, "fit")):
+    if finished := context.checkpoints.find(key := window.key(__version__, "fit")):
         return finished
     layers = window.layers()
     if not any(np.ptp(layer[~np.isnan(layer)].tolist() or 0) for layer in layers):

@@ -6,7 +6,8 @@ from typing import Any
 
 import xarray as xr
 
-from ..assemble.dataset import VERSION, Result, as_dataset
+from ..._version import __version__
+from ..assemble.dataset import Result, as_dataset
 from ..assemble.fields import blank_fields
 from ..interpret.observations import Observations
 from ..names import GEOTIFF_SUFFIXES
@@ -79,7 +80,7 @@ def write(result: Result, options: Options, output: PathLike | None, figure: Any
         with atomically(output, overwrite=options.overwrite) as draft:
             _write_dataset(result.dataset, result.names, result.stored_times, draft)
     if options.save_fit is not None:
-        stored = fits_to_dataset(result.fits, VERSION, result.records)
+        stored = fits_to_dataset(result.fits, __version__, result.records)
         write_fit(stored, options.save_fit, options.overwrite)
     if options.plot is not None:
         from .plots import plot_fill  # matplotlib is slow to import

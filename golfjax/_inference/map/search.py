@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 _MOMENTUM = 0.7
 _STEPS_IN_A_ROUND = 60
+_MEMORY = 40  # of L-BFGS, in steps
+_SLOW_STEPS = 3
 # An annealed fit starts as if it had only this many cells, and has them all after these steps.
 _FIRST_CELLS = 300
 _ANNEALING_STEPS = 10
@@ -81,13 +83,24 @@ class _LocalObjective:
             return 2 * float(white @ white), 4 * white
         return value / (1 + self._damping), slope / (1 + self._damping)
 
-    def minimised(self, iterations: int, **options: float) -> OptimizeResult:
-        """SciPy's L-BFGS needs nothing compiled but the gradient."""
+    def minimised(self, iterations: int, tolerance: float = 0, **options: float) -> OptimizeResult:
+        """By SciPy's L-BFGS, which needs nothing compiled but the gradient.
+
+        It stops once a few iterations together have gained less than the `tolerance`.
+        """
+        values = [0.0]
+
+        def stop_if_slow(intermediate_result: OptimizeResult) -> None:
+            values.append(intermediate_result.fun)
+            if len(values) > _SLOW_STEPS and values[-1 - _SLOW_STEPS] - values[-1] < tolerance:
+                raise StopIteration
+
         start = np.zeros_like(self._position)
         # With bounds on every variable, the first trial is the full Newton step.
         bounds = [(-1e4, 1e4)] * len(start)
         options["maxiter"] = iterations
-        return minimize(self, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        how = {"method": "L-BFGS-B", "bounds": bounds, "callback": stop_if_slow}
+        return minimize(self, start, jac=True, options=options, **how)
 
 
 class Search:
@@ -114,6 +127,7 @@ class Search:
         self.velocity = np.zeros_like(self.position)
         self.prior_weight = 1.0
         self.solves_converged = True
+        self._last_curvature: Curvature | None = None
         self.loose_steps = 0 if all(own.is_gaussian for own in imputers) else LOOSE_SWEEPS
 
     def evaluate(self, position: Vector) -> tuple[float, Vector]:
@@ -185,25 +199,34 @@ class Search:
         return _LocalObjective(self.evaluate, self.position, curvature, damping)
 
     def descend(
-        self, tolerance: float, max_steps: int, on_step: Callable[[], object] = lambda: None
+        self,
+        tolerance: float,
+        max_steps: int,
+        on_step: Callable[[], object] = lambda: None,
+        *,
+        is_checked: bool = True,
     ) -> Optimum:
-        """Where nothing is drawn: rounds of L-BFGS, each scaled by the curvature at its start."""
+        """Where nothing is drawn: rounds of L-BFGS, each scaled by the curvature at its start.
+
+        A round that stalls ends the search, unless it `is_checked` against a new curvature.
+        """
         self._check_start()
-        curvature = self.curvature()
+        curvature = self._last_curvature or self.curvature()
         steps = 0
         while True:
-            objective = self._local_objective(curvature, 0)
             length = min(_STEPS_IN_A_ROUND, max_steps - steps)
-            best = objective.minimised(length, gtol=tolerance**0.5 / 30, ftol=0, maxfun=4 * length)
+            objective = self._local_objective(curvature, 0)
+            best = objective.minimised(length, tolerance, gtol=0, ftol=0, maxcor=_MEMORY)
             self.position = self.position + curvature.step(best.x)
             steps += max(best.nit, 1)
             on_step()
-            curvature = self.curvature()
+            has_stalled = best.nit < length
+            if is_checked or not has_stalled or self._last_curvature is None:
+                curvature = self._last_curvature = self.curvature()
             slope = curvature.whiten_gradient(self.evaluate(self.position)[1])
-            shortfall = slope @ slope / 2
-            if best.nit >= length:  # the curvature knows nothing of a valley that bends
-                shortfall = max(shortfall, -best.fun)
-            is_done = bool(shortfall < tolerance)
+            # The curvature knows nothing of a valley that bends.
+            shortfall = max(slope @ slope / 2, 0 if has_stalled else -best.fun)
+            is_done = bool(shortfall < tolerance) or (has_stalled and not is_checked)
             if is_done or steps >= max_steps or not best.fun < 0:
                 return self.result(self.position, curvature, is_done, shortfall, steps)
 

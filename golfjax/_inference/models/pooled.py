@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -211,7 +212,19 @@ class PooledModel(Model):
             trend_basis=self._mean.per_site,
         )._linked(self._links)
 
+    def start(self, y: Array) -> tuple[Values, Values]:
+        """In NumPy if it can be, which spares a program."""
+        if self._priors:
+            return super().start(y)
+        values = np.asarray(y)
+        drawn = {"y_filled": np.where(np.isnan(values), np.nanmean(values), values)}
+        drawn |= {name: np.zeros(shape) for name, shape in self._mean.site_shapes.items()}
+        return jax.device_put((self._prior_centres(), drawn))
+
     def _initial_parameters(self, y: Array) -> Values:
+        return jax.device_put(self._prior_centres())
+
+    def _prior_centres(self) -> dict[str, np.ndarray]:
         shapes: dict[str, tuple[int, ...]] = {"mean_log_variance": (len(self._components),)}
         for name, kind in zip(self._names, self._components, strict=True):
             for curve in ["variance"] if kind == "constant" else ["variance", "range"]:
@@ -222,8 +235,8 @@ class PooledModel(Model):
             shapes[f"contrast_log_{kind}"] = len(self._components), len(self._unordered)
         if self._scaled_steps is not None:
             shapes["log_step_scale"] = self._shape[:1]
-        values = {name: jnp.zeros(shape) for name, shape in shapes.items()}
-        return values | {"log_noise_variance": jnp.array(-6.0)}
+        values = {name: np.zeros(shape) for name, shape in shapes.items()}
+        return values | {"log_noise_variance": np.array(-6.0)}
 
 
 @pytree
