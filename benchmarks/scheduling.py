@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from golfjax._estimator.problem import Moves
 from golfjax._filling.assemble.summary import Report
 from golfjax._filling.options import Options
 from golfjax._filling.stages import run_stages
@@ -25,7 +26,7 @@ from .common import parser, print_table
 from .processes import run_python
 
 _REPORT = {field.name: 0 for field in dataclasses.fields(Report)}
-_REPORT |= {"model": "none", "season": "", "jumps": [], "chain": "", "doubts": []}
+_REPORT |= {"model": "none", "season": "", "jumps": [], "moves": Moves.NOTHING, "doubts": []}
 _SMALL_TILE, _LARGE_TILE = 16, 256
 _KINDS = {
     "Zarr to Zarr": ("zarr", "zarr", []),

@@ -10,8 +10,8 @@ import numpy as np
 
 import golfjax
 from golfjax._core.pytree import cast
-from golfjax._solvers.iterative.gaps import find_gaps
-from golfjax._solvers.iterative.solver import factorise
+from golfjax._solvers.iterative.solver import ConjugateGradients
+from golfjax._solvers.protocol import Pattern, Readings
 
 from .applications import gibbs_chain, paper_model
 from .datasets import VARIABLES, load
@@ -104,7 +104,8 @@ def iterations(folder: Path, quick: bool) -> Iterator[dict]:
         inputs, *sites = map(np.arange, values.shape)
         model = golfjax.models.pooled(inputs, sites)
         covariance = model.process(model.initial_values(values))._unbatched()[0]
-        system = factorise(covariance, find_gaps(np.isnan(values)))
+        gaps = np.isnan(values)
+        system = ConjugateGradients.of(Pattern(gaps)).factorise(covariance, Readings(values, ~gaps))
         parts = cast((system.precision, system.preconditioner, np.nan_to_num(values)), jnp.float32)
         whole, floor = (timings(lambda f=f, p=parts: f(*p)) for f in (operators, products))
         yield {

@@ -1,11 +1,13 @@
 import os
 from pathlib import Path
 
+import arviz  # noqa: F401  (its first import of a day writes a file, for which workers would race)
 import jax
 import jaxlib.version
 import pytest
 
 from golfjax._filling.process import tune_cpu
+from golfjax._solvers.iterative.solver import ConjugateGradients
 
 if jaxlib.version.__version_info__ < (0, 11):  # the tests' time is nearly all compilation
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
@@ -39,3 +41,9 @@ def real_data():
     if not folder or not Path(folder, "heaton.nc").exists():
         pytest.skip("set GOLFJAX_DATA to a folder made by `python -m benchmarks.datasets`")
     return Path(folder)
+
+
+@pytest.fixture
+def iteratively(monkeypatch):
+    """Small problems take the route of large ones."""
+    monkeypatch.setattr("golfjax._solvers.choice.MEMBERS", (ConjugateGradients,))

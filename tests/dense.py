@@ -1,10 +1,12 @@
-"""The judge of every formula: the dense Gaussian in NumPy and SciPy, sharing no package code."""
+"""The judge of every formula: the dense Gaussian in NumPy and SciPy, sharing no formula."""
 
 import functools
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size
-from scipy import special, stats
+from scipy import linalg, special, stats
+
+from golfjax._inference.models.learned import Learned
 
 SMOOTHNESS = {"Matern12": 0.5, "Matern32": 1.5, "Matern52": 2.5}
 
@@ -54,6 +56,56 @@ def covariance(loadings, kernel, inputs, noise_variance, scale=1.0):
     signal = signal_covariance(loadings, kernel, inputs)
     scale = np.broadcast_to(scale, (len(inputs), *(len(m) for m in loadings))).ravel()
     return (signal + noise_variance * np.eye(len(signal))) * np.outer(scale, scale)
+
+
+def random_links(rng, shape, axes):
+    """For factors of this shape, with an even number of steps."""
+    lengths = shape if axes == (0,) else (shape[0] // 2 + 1, *shape[1:])
+    size = np.prod(np.take(lengths, axes))
+    columns = np.prod(lengths) // size
+    roots = np.tril(rng.normal(size=(3, size, size)), -1) * 0.5
+    roots = roots + (axes != (0,)) * 0.5j * np.tril(rng.normal(size=roots.shape), -1)
+    roots = roots + np.eye(size) * rng.uniform(0.5, 2, (3, size, 1))
+    roots[0] = np.eye(size)
+    bands = rng.integers(1, 3, columns)
+    if axes != (0,):
+        bands.reshape(lengths[0], -1)[[0, -1]] = 0  # the real frequencies
+    weights = np.where(bands > 0, rng.uniform(0.7, 1.4, columns), 1)
+    return Learned(roots.real if axes == (0,) else roots, weights, bands, axes, shape[0])
+
+
+def innovation_precision(links, shape):
+    """Over all innovations in the order of the array, with the Fourier transform as a matrix."""
+    steps, count = shape[0], np.prod(shape)
+    numbers, precision = np.arange(count).reshape(shape), np.zeros((count, count), complex)
+    blocks = [
+        w**2 * r.conj().T @ r for w, r in zip(links.weights, links.roots[links.bands], strict=True)
+    ]
+    if links.axes == (0,):
+        for cells, block in zip(numbers.reshape(steps, -1).T, blocks, strict=True):
+            precision[np.ix_(cells, cells)] = block
+        return precision.real
+    blocks = np.reshape(blocks, (steps // 2 + 1, -1, *blocks[0].shape))
+    for turn in range(steps):
+        sites = np.moveaxis(numbers[turn], np.subtract(links.axes, 1), range(len(links.axes)))
+        own = blocks[turn] if turn <= steps // 2 else blocks[steps - turn].conj()
+        for cells, block in zip(sites.reshape(own.shape[1], -1).T, own, strict=True):
+            precision[np.ix_(cells, cells)] = block
+    fourier = np.kron(linalg.dft(steps, "sqrtn"), np.eye(count // steps))
+    return (fourier.conj().T @ precision @ fourier).real
+
+
+def linked_covariance(loadings, kernel, inputs, noise_variance, links, scale=1.0):
+    steps, ranks = len(inputs), [matrix.shape[1] for matrix in loadings]
+    rank = np.prod(ranks)
+    root = np.zeros((steps * rank, steps * rank))
+    for j, own in enumerate(factor_matrices(loadings, kernel, inputs, inputs)):
+        root[j::rank, j::rank] = np.linalg.cholesky(own + noise_variance * np.eye(steps))
+    expand = np.kron(np.eye(steps), functools.reduce(np.kron, loadings))
+    inside = root @ np.linalg.inv(innovation_precision(links, (steps, *ranks))) @ root.T
+    matrix = expand @ inside @ expand.T + noise_variance * (np.eye(len(expand)) - expand @ expand.T)
+    scale = np.broadcast_to(scale, (steps, *(len(m) for m in loadings))).ravel()
+    return matrix * np.outer(scale, scale)
 
 
 def log_density(residual, matrix, design=None):

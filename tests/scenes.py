@@ -10,10 +10,15 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 import golfjax
+from golfjax._estimator.estimate import estimate
+from golfjax._estimator.problem import no_progress
 from golfjax._filling.command import cli
 from golfjax._filling.interpret.observations import interpret, open_input
 from golfjax._filling.options import Options
 from golfjax._filling.read.source import read
+from golfjax._inference.imputer import Imputer
+from golfjax._solvers.iterative.solver import ConjugateGradients
+from golfjax._solvers.measurement import ErrorModel, Measurement
 
 QUICK = {"method": "map", "draws": 8, "quiet": True}
 QUICK_FLAGS = ["--method", "map", "--draws", "8"]
@@ -95,3 +100,15 @@ def write_tiff(path, bands, **profile):
     file = rasterio.open(path, "w", dtype=bands.dtype, **shape, **place | profile)
     file.write(bands)
     return file
+
+
+def predict(problem):
+    return estimate(problem, no_progress).predict(no_progress)
+
+
+def iterative_imputer(model, y, steps=None):
+    """Any more `steps` only pad the shape."""
+    measurement = Measurement(y, ErrorModel())
+    pattern = measurement.pattern(padding=(steps or len(y)) - len(y))
+    padded = np.pad(y, [(0, pattern.padding), (0, 0)], constant_values=9)
+    return Imputer(model.bind(padded), measurement, pattern, ConjugateGradients.of(pattern))

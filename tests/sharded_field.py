@@ -28,7 +28,7 @@ def summaries(y):
         kernel = gj.Matern12(length, jnp.outer(a, b))
         return gj.GOLF([rows, columns], kernel, np.arange(len(y)), noise_variance=0.1)
 
-    posterior = process(2.0).condition(y)
+    posterior = process(2.0).condition(y, solver="iterative")
     mean, draw = posterior.mean(), posterior.sample(jax.random.key(0))
     return jnp.stack(
         [*jax.value_and_grad(lambda r: process(r).log_prob(mean))(2.0), (draw**2).sum()]

@@ -1,5 +1,6 @@
 """Everything a reader is shown must run: notebooks, docs, the demo and the benchmarks."""
 
+import doctest
 import inspect
 import re
 import shlex
@@ -8,8 +9,10 @@ import sys
 import zipfile
 from pathlib import Path
 
+import jax
 import nbformat
 import numpy as np
+import numpyro
 import pytest
 import xarray as xr
 from nbclient import NotebookClient
@@ -57,6 +60,26 @@ def test_the_reference_covers_every_public_name_and_option():
         assert re.search(rf"`(models\.)?{name}\b", reference), name
     for name in list(inspect.signature(golfjax.fill).parameters)[1:]:
         assert f"`--{name.replace('_', '-')}" in guide, name
+
+
+PUBLIC = {name: getattr(golfjax, name) for name in golfjax.__all__}
+PUBLIC |= {f"models.{name}": getattr(golfjax.models, name) for name in golfjax.models.__all__}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", sorted(PUBLIC.keys() - {"__version__", "models"}))
+def test_each_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    known = {
+        "golfjax": golfjax,
+        "jax": jax,
+        "np": np,
+        "numpyro": numpyro,
+        "dist": numpyro.distributions,
+    }
+    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, known, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
 
 
 @pytest.mark.slow
@@ -122,7 +145,8 @@ def stand_in_data(tmp_path):
         ("example3 --kernels matern12", "exact GP"),
         ("example4", "separable"),
         ("applications", "factors"),
-        ("accuracy --sets noaa --methods default pydineof scipy", "pyDINEOF"),
+        ("published --sets noaa --methods default pydineof scipy", "pyDINEOF"),
+        ('accuracy --sets noaa --masks 2 --against {"kernel":"matern12"}', "geometric mean"),
         ("speed --only likelihoods iterations sweeps fills --jobs heaton", "| heaton |"),
         ("tiles --only voids", "| voids |"),
         ("scheduling --only tiles", "a local cluster"),

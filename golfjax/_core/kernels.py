@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from . import small
@@ -36,7 +37,13 @@ class Dynamics:
 
 
 class Kernel:
-    """A covariance function. Parameters are scalars or hold one value per factor."""
+    """A covariance function. Parameters are scalars or hold one value per factor.
+
+    Example:
+        >>> kernel = golfjax.Constant(0.5) + 2 * golfjax.Matern12(2.0)
+        >>> print(kernel([0.0], [0.0, 2.0]).round(2))
+        [[2.5  1.24]]
+    """
 
     @property
     def has_state_space(self) -> bool:
@@ -53,6 +60,12 @@ class Kernel:
 
     def dynamics(self, spacing: Float[Array, "..."]) -> Dynamics:
         raise NotImplementedError
+
+    def __call__(self, a: ArrayLike, b: ArrayLike) -> Float[Array, "a b *factors"]:
+        """The covariance matrix of two sets of points, of shape (n,) or (n, dimensions)."""
+        rows = jnp.asarray(a, float).reshape(np.shape(a)[0], -1)
+        columns = jnp.asarray(b, float).reshape(np.shape(b)[0], -1)
+        return kernel_matrix(self, rows, columns, max(map(jnp.ndim, jax.tree.leaves(self))))
 
     def __add__(self, other: "Kernel") -> "Kernel":
         return Sum((self, other)) if isinstance(other, Kernel) else NotImplemented
@@ -137,28 +150,48 @@ class _Matern(Kernel):
 
 @pytree
 class Matern12(_Matern):
-    """The exponential kernel, variance * exp(-d / range)."""
+    """The exponential kernel, variance * exp(-d / range).
+
+    Example:
+        >>> print(golfjax.Matern12(2.0)([0.0], [2.0]).round(3))
+        [[0.368]]
+    """
 
     _polynomial = (1.0,)
 
 
 @pytree
 class Matern32(_Matern):
-    """variance * (1 + z) * exp(-z), with z = sqrt(3) d / range."""
+    """variance * (1 + z) * exp(-z), with z = sqrt(3) d / range.
+
+    Example:
+        >>> print(golfjax.Matern32(2.0)([0.0], [2.0]).round(3))
+        [[0.483]]
+    """
 
     _polynomial = (1.0, 1.0)
 
 
 @pytree
 class Matern52(_Matern):
-    """variance * (1 + z + z**2 / 3) * exp(-z), with z = sqrt(5) d / range."""
+    """variance * (1 + z + z**2 / 3) * exp(-z), with z = sqrt(5) d / range.
+
+    Example:
+        >>> print(golfjax.Matern52(2.0)([0.0], [2.0]).round(3))
+        [[0.524]]
+    """
 
     _polynomial = (1.0, 1.0, 1 / 3)
 
 
 @pytree
 class Gaussian(Kernel):
-    """variance * exp(-d**2 / (2 range**2)). As a factor kernel it needs dense algebra."""
+    """variance * exp(-d**2 / (2 range**2)). As a factor kernel it needs dense algebra.
+
+    Example:
+        >>> print(golfjax.Gaussian(2.0)([0.0], [2.0]).round(3))
+        [[0.607]]
+    """
 
     range: ArrayLike
     variance: ArrayLike = 1.0
@@ -174,7 +207,12 @@ class Gaussian(Kernel):
 
 @pytree
 class Constant(Kernel):
-    """A random level that never changes."""
+    """A random level that never changes.
+
+    Example:
+        >>> print(golfjax.Constant(0.5)([0.0], [9.0]).round(3))
+        [[0.5]]
+    """
 
     variance: ArrayLike = 1.0
 
@@ -187,7 +225,12 @@ class Constant(Kernel):
 
 @pytree
 class Cycle(Kernel):
-    """variance * exp(-d / range) * cos(2 pi d / period): a cycle that slowly changes shape."""
+    """variance * exp(-d / range) * cos(2 pi d / period): a cycle that slowly changes shape.
+
+    Example:
+        >>> print(golfjax.Cycle(24.0, 100.0)([0.0], [12.0]).round(3))
+        [[-0.887]]
+    """
 
     period: ArrayLike
     range: ArrayLike
@@ -284,7 +327,13 @@ class Times(Kernel):
 
 @pytree
 class Product(Kernel):
-    """One kernel for each column of the inputs, multiplied together and by `variance`."""
+    """One kernel for each column of the inputs, multiplied together and by `variance`.
+
+    Example:
+        >>> kernel = golfjax.Product((golfjax.Matern12(1.0), golfjax.Matern12(2.0)))
+        >>> print(kernel([[0.0, 0.0]], [[1.0, 2.0]]).round(3))
+        [[0.135]]
+    """
 
     kernels: tuple[Kernel, ...]
     variance: ArrayLike = 1.0

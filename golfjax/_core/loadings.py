@@ -138,6 +138,12 @@ def eigen_loadings(
         rank: how many to keep. The default is all of them.
         mass: instead keep the fewest whose eigenvalues make up this share of the total.
             That decides a shape, so it cannot be used under `jit`.
+
+    Example:
+        >>> sites = np.linspace(0, 1, 8)
+        >>> loadings, variances = golfjax.eigen_loadings(golfjax.Matern32(0.5), sites, rank=3)
+        >>> loadings.shape, variances.shape
+        ((8, 3), (3,))
     """
     sites = as_points(coordinates)
     if mass is not None:
@@ -166,6 +172,10 @@ def loadings_at(
     Args:
         kernel, coordinates, rank: as they were given to `eigen_loadings`.
         new: shape (new,), or (new, dimensions).
+
+    Example:
+        >>> golfjax.loadings_at(golfjax.Matern32(0.5), np.linspace(0, 1, 8), [0.3, 1.1]).shape
+        (2, 8)
     """
     sites = as_points(coordinates)
     others = as_points(new)

@@ -19,6 +19,13 @@ def learn_links(model: Model, y: ArrayLike, *, seed: int = 0) -> Learned | None:
 
     Pass the result as `links` to `pooled`, with the other arguments as before. It is the
     posterior mean, or None if the data show nothing to learn.
+
+    Example:
+        >>> y = np.random.default_rng(0).normal(size=(200, 1)) * [1, -1, 1]
+        >>> y += np.random.default_rng(1).normal(0, 0.1, y.shape)
+        >>> model = golfjax.models.pooled(np.arange(200), [np.arange(3)])
+        >>> golfjax.models.learn_links(model, y).axes
+        (1,)
     """
     if not isinstance(model, PooledModel):
         raise TypeError("Links belong to the pooled model. Build one with golfjax.models.pooled.")

@@ -45,6 +45,10 @@ def sample_stats(kernel: MCMCKernel) -> tuple[str, ...]:
     """The `extra_fields` for `MCMC.run` that record divergences, acceptance and solver status.
 
     The samplers of the ready-made models record them without being asked.
+
+    Example:
+        >>> golfjax.sample_stats(numpyro.infer.NUTS(lambda: None))[:2]
+        ('diverging', 'energy')
     """
     return tuple(statistics(kernel))
 
@@ -64,6 +68,13 @@ def to_arviz(
         mcmc: run with `extra_fields=golfjax.sample_stats(kernel)` to get sample statistics.
         dims: names for each site's axes. The ready-made models name their own.
         coords: labels along those axes.
+
+    Example:
+        >>> kernel = numpyro.infer.NUTS(lambda: numpyro.sample("level", dist.Normal()))
+        >>> mcmc = numpyro.infer.MCMC(kernel, num_warmup=9, num_samples=9, progress_bar=False)
+        >>> mcmc.run(jax.random.key(0), extra_fields=golfjax.sample_stats(kernel))
+        >>> golfjax.to_arviz(mcmc)["posterior"]["level"].shape
+        (1, 9)
     """
     try:
         import arviz

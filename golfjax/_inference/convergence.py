@@ -2,4 +2,9 @@
 
 
 class ConvergenceWarning(UserWarning):
-    """A chain, an optimiser or a linear solve stopped before it converged."""
+    """A chain, an optimiser or a linear solve stopped before it converged.
+
+    Example:
+        >>> import warnings
+        >>> warnings.simplefilter("error", golfjax.ConvergenceWarning)
+    """

@@ -67,6 +67,11 @@ class GOLF(Distribution):
         trend_basis: a (steps, terms) matrix. Each site gets its own coefficients on it,
             integrated out under a flat prior. `sample` and `variance` leave the trend out.
         parallel: filter by `associative_scan`. By default, chosen by platform and shape.
+
+    Example:
+        >>> process = golfjax.GOLF(np.eye(1), golfjax.Matern12(5), np.arange(3), noise_variance=0.1)
+        >>> process.sample(jax.random.key(0), (4,)).shape
+        (4, 3, 1)
     """
 
     arg_constraints: dict[str, Any] = {}  # noqa: RUF012

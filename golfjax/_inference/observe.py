@@ -156,6 +156,13 @@ def observe(
         likelihood: maps the field to the data's distribution, cell by cell, as in
             `lambda field: dist.Poisson(jnp.exp(field))`. The field is integrated out by
             Laplace's method. Under `Predictive` it is the site `{name}_filled`.
+
+    Example:
+        >>> process = golfjax.GOLF(np.eye(1), golfjax.Matern12(5), np.arange(3), noise_variance=0.1)
+        >>> with numpyro.handlers.trace() as sites, numpyro.handlers.seed(rng_seed=0):
+        ...     field = golfjax.observe("y", process, np.array([[1.0], [np.nan], [2.0]]))
+        >>> list(sites)
+        ['y_filled', 'y']
     """
     if not isinstance(process, GOLF):
         raise TypeError(

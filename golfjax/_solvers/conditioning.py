@@ -19,7 +19,7 @@ _PATIENCE = 300
 _MOST_ITERATIONS = 2000
 _SWEEPS_FOR_BOUNDS = 100
 # Some callers want only the mean, and others a standard deviation, which takes hundreds of draws.
-_WORK_OF_POSTERIOR = Work(solves=30)
+_WORK_OF_POSTERIOR = Work(solves=5)
 _NEWTON_STEPS = 8
 
 

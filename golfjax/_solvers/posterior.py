@@ -29,6 +29,12 @@ class Posterior:
     With `noise=True` the methods describe what would have been observed, so observed cells
     keep their values, unless they have a stated error. With `noise=False` they describe the
     signal under the noise.
+
+    Example:
+        >>> process = golfjax.GOLF(np.eye(1), golfjax.Matern12(5), np.arange(3), noise_variance=0.1)
+        >>> posterior = process.condition(np.array([[1.0], [np.nan], [2.0]]))
+        >>> print(posterior.mean().ravel().round(1))
+        [1.  1.4 2. ]
     """
 
     _system: System  # whose readings are less the mean

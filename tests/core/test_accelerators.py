@@ -13,13 +13,13 @@ import numpy as np
 import pytest
 import sharded_field
 from jax.sharding import PartitionSpec
+from scenes import iterative_imputer
 
 import golfjax as gj
 from golfjax._core import scans
 from golfjax._estimator.moments import accumulate
-from golfjax._inference.imputer import Imputer, solve_batch
-from golfjax._solvers.iterative.cg import Goal
-from golfjax._solvers.measurement import ErrorModel, Measurement
+from golfjax._inference.imputer import solve_batch
+from golfjax._solvers.protocol import Goal
 
 Y = np.where(
     np.arange(80).reshape(16, 5) % 3 == 0, np.nan, np.random.default_rng(0).normal(size=(16, 5))
@@ -64,8 +64,8 @@ def test_a_whole_sweep_lowers_for_cuda(build):
 
 def test_a_batch_of_draws_and_its_running_sums_lower_for_cuda():
     model = gj.models.pooled(np.arange(16.0), [np.arange(5.0)])
-    measurement, (parameters, drawn) = Measurement(Y, ErrorModel()), model._start(Y)
-    law = Imputer(model._bind(Y), measurement, measurement.gaps()).at(parameters, drawn)
+    parameters, drawn = model.start(Y)
+    law = iterative_imputer(model, Y).at(parameters, drawn)
 
     def sums(law, noises):
         total = np.zeros((2, *Y.shape))

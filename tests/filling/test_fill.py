@@ -126,7 +126,7 @@ def test_the_mean_has_no_monte_carlo_error_at_fixed_parameters(tmp_path):
 
 def test_a_saved_fit_serves_another_scene_without_refitting(tmp_path, monkeypatch):
     quick_fill(IMAGE, save_fit=tmp_path / "fit.nc")
-    monkeypatch.delattr("golfjax._estimator.predict.Fitting")
+    monkeypatch.delattr("golfjax._estimator.estimate.Fitting")
     other = (TRUTH + 5).where(~GAPS[::-1, ::-1])
     assert np.abs(quick_fill(other, fit=tmp_path / "fit.nc").sst - TRUTH - 5).max() < 0.5
     with pytest.raises(ValueError, match="another grid"):

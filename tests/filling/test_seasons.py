@@ -133,7 +133,7 @@ def test_pixels_share_a_season_only_if_it_suits_them(sea, is_shared):
     cube = xr.DataArray(values, series(SUN).coords, ("time", "y", "x"), "v")
     source = read(cube.where(~GAPS[:, None, None]), options := Options())
     [job] = plan(interpret(open_input(source, options), options), options)
-    assert (job.season is not None) == is_shared
+    assert (job.plan.season is not None) == is_shared
 
 
 @pytest.mark.parametrize(

@@ -6,66 +6,27 @@ import dense
 import jax
 import numpy as np
 import pytest
-from scipy import linalg, stats
+from scipy import stats
 
 import golfjax
-from golfjax._core.links import to_columns
 from golfjax._estimator.links.learner import choose_learner
 from golfjax._estimator.links.wishart import Prior, log_evidence, white_log_density
-from golfjax._inference.models.learned import Learned
 
 SHAPE = 6, 2, 3
 INPUTS, SITES = np.arange(6.0), [np.arange(2.0), np.arange(3.0)]
-
-
-def random_links(axes, rng):
-    size, columns = to_columns(np.zeros(SHAPE), axes, np).shape
-    roots = np.tril(rng.normal(size=(3, size, size)), -1) * 0.5
-    roots = roots + (axes != (0,)) * 0.5j * np.tril(rng.normal(size=roots.shape), -1)
-    roots = roots + np.eye(size) * rng.uniform(0.5, 2, (3, size, 1))
-    roots[0] = np.eye(size)
-    bands = rng.integers(1, 3, columns)
-    if axes != (0,):
-        bands.reshape(4, -1)[[0, -1]] = 0  # the real frequencies
-    weights = np.where(bands > 0, rng.uniform(0.7, 1.4, columns), 1)
-    return Learned(roots.real if axes == (0,) else roots, weights, bands, axes, 6)
-
-
-def innovation_precision(links):
-    """Over all innovations in the order of the array, with the Fourier transform as a matrix."""
-    numbers, precision = np.arange(36).reshape(SHAPE), np.zeros((36, 36), complex)
-    blocks = [
-        w**2 * r.conj().T @ r for w, r in zip(links.weights, links.roots[links.bands], strict=True)
-    ]
-    if links.axes == (0,):
-        for cells, block in zip(numbers.reshape(6, -1).T, blocks, strict=True):
-            precision[np.ix_(cells, cells)] = block
-        return precision.real
-    blocks = np.reshape(blocks, (4, -1, *blocks[0].shape))
-    for turn in range(6):
-        sites = np.moveaxis(numbers[turn], np.subtract(links.axes, 1), range(len(links.axes)))
-        own = blocks[turn] if turn <= 3 else blocks[6 - turn].conj()
-        for cells, block in zip(sites.reshape(own.shape[1], -1).T, own, strict=True):
-            precision[np.ix_(cells, cells)] = block
-    fourier = np.kron(linalg.dft(6, "sqrtn"), np.eye(6))
-    return (fourier.conj().T @ precision @ fourier).real
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("axes", [(0,), (1, 2), (1,)], ids=["dates", "sites", "variables"])
 def test_a_linked_process_matches_dense(axes):
     rng = np.random.default_rng(0)
-    links, y = random_links(axes, rng), rng.normal(size=SHAPE)
+    links, y = dense.random_links(rng, SHAPE, axes), rng.normal(size=SHAPE)
     model = golfjax.models.pooled(INPUTS, SITES, unordered=[0], links=links)
     values = model.initial_values(y) | {"log_noise_variance": -2.0}
     process = model.process(values | {"contrast_log_variance": rng.normal(size=(3, 1))})
-    parts, root = process._unbatched()[0], np.zeros((36, 36))
-    for j, own in enumerate(
-        dense.factor_matrices(parts.loadings.matrices, parts.kernel, INPUTS, INPUTS)
-    ):
-        root[j::6, j::6] = np.linalg.cholesky(own + parts.noise_variance * np.eye(6))
-    root = np.kron(np.eye(6), np.kron(*parts.loadings.matrices)) @ root
-    matrix = root @ np.linalg.inv(innovation_precision(links)) @ root.T
+    parts = process._unbatched()[0]
+    arguments = parts.loadings.matrices, parts.kernel, INPUTS, parts.noise_variance
+    matrix = dense.linked_covariance(*arguments, links)
 
     value, gradient = jax.jit(jax.value_and_grad(process.log_prob))(y)
     np.testing.assert_allclose(value, dense.log_density(y, matrix), rtol=1e-9)
@@ -116,11 +77,11 @@ def test_links_are_chosen_along_the_axis_that_has_them_or_not_at_all(seed):
 
 def test_links_among_sites_carry_over_to_other_steps_and_those_among_dates_do_not():
     rng = np.random.default_rng(0)
-    assert random_links((0,), rng).for_other_steps(9) is None
-    assert random_links((1, 2), rng).for_other_steps(9).suits((9, 2, 3))
+    assert dense.random_links(rng, SHAPE, (0,)).for_other_steps(9) is None
+    assert dense.random_links(rng, SHAPE, (1, 2)).for_other_steps(9).suits((9, 2, 3))
     with pytest.raises(ValueError, match="another shape"):
         golfjax.models.pooled(
-            INPUTS, SITES, links=dataclasses.replace(random_links((0,), rng), steps=7)
+            INPUTS, SITES, links=dataclasses.replace(dense.random_links(rng, SHAPE, (0,)), steps=7)
         )
 
 

@@ -85,14 +85,21 @@ def test_complete_data_reach_the_dense_optimum(optimizer):
         pytest.param(4, 0.3, optax.lbfgs(), marks=pytest.mark.slow),
     ],
 )
-def test_incomplete_data_reach_the_dense_observed_optimum(seed, missing, optimizer):
+def test_incomplete_data_reach_the_dense_observed_optimum(seed, missing, optimizer, iteratively):
     y, best = problem(seed, missing)
     fit = gj.fit_map(model, y, optimizer=optimizer)
     assert fit.converged
     assert -1e-3 < shortfall(fit, y, best) < 0.5
 
 
-def test_an_annealed_fit_ends_at_the_dense_observed_optimum(monkeypatch):
+def test_a_direct_solver_gives_the_observed_optimum_exactly():
+    y, best = problem(1, 0.5)
+    fit = gj.fit_map(model, y)
+    assert fit.converged
+    assert abs(shortfall(fit, y, best)) < 1e-3
+
+
+def test_an_annealed_fit_ends_at_the_dense_observed_optimum(monkeypatch, iteratively):
     monkeypatch.setattr("golfjax._inference.map.search._FIRST_CELLS", 1)
     y, best = problem(0, 0.3)
     search, tolerance = search_for(Partial(lambda: model(y)), {}, jax.random.key(0), False)

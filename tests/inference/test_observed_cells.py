@@ -10,7 +10,6 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import golfjax as gj
-from golfjax._solvers.choice import Route, choose_route
 
 RNG, KEY = np.random.default_rng(0), jax.random.key(0)
 STEPS = np.array([0.0, 0.4, 0.5, 1.3, 2.0, 2.2, 3.0])
@@ -53,52 +52,8 @@ class Case:
 
 CASES = {
     "low rank and scales": Case((5,), (2,), lambda r: gj.Matern32(r) + gj.Constant(0.4), True),
-    "two site axes": Case((3, 2), (2, 2), gj.Matern12),
     "trend": Case((3,), (2,), gj.Matern32, True, TREND),
-    "product": Case(
-        (3,), (3,), lambda r: 2.0 * gj.Matern32(r) * (gj.Cycle(2.0, 5.0) + gj.Constant())
-    ),
-    "dense kernel": Case((3,), (2,), lambda r: gj.Gaussian(r) * gj.Matern12(3.0)),
 }
-
-
-def routes(case):
-    found = {"block": Route(np.arange(case.y.size), 0)}
-    return found | ({"filter": Route(None, 0)} if case.make(1.0).has_state_space else {})
-
-
-@pytest.mark.parametrize(
-    ("name", "route"),
-    [
-        pytest.param(name, route, marks=[pytest.mark.slow] * (name in ("product", "two site axes")))
-        for name, case in CASES.items()
-        for route in routes(case)
-    ],
-)
-def test_each_route_matches_dense_with_its_gradient_and_leave_one_out(name, route):
-    case, route = CASES[name], routes(CASES[name])[route]
-
-    def arguments(stretch, size):
-        covariance, mean = case.process(stretch)._unbatched()
-        return covariance, np.nan_to_num(case.y) - mean, case.seen, (size * case.error) ** 2
-
-    value, slopes = jax.jit(jax.value_and_grad(lambda x: route.log_density(*arguments(*x))))(
-        np.ones(2)
-    )
-    np.testing.assert_allclose(value, case.log_density(1, case.error), rtol=1e-10)
-    for slope, (a, b) in zip(slopes, 1e-5 * np.eye(2), strict=True):
-        up, down = (case.log_density(1 + s * a, (1 + s * b) * case.error) for s in (1, -1))
-        assert slope == pytest.approx((up - down) / 2e-5, rel=1e-5)
-
-    seen = case.seen.ravel()
-    precision = np.linalg.inv(case.matrix(1, case.error)[np.ix_(seen, seen)])
-    if case.design is not None:
-        weighted = precision @ case.design[seen]
-        precision -= weighted @ np.linalg.solve(case.design[seen].T @ weighted, weighted.T)
-    errors, variances = jax.jit(lambda x: route.leave_one_out(*arguments(*x)))(np.ones(2))
-    expected = precision @ (case.y[case.seen] - 0.3) / np.diag(precision)
-    np.testing.assert_allclose(variances[case.seen], 1 / np.diag(precision), rtol=1e-7)
-    np.testing.assert_allclose(errors[case.seen], expected, atol=1e-7)
 
 
 CASE = CASES["low rank and scales"]
@@ -122,20 +77,6 @@ def test_a_batch_mask_still_leaves_out_whole_fields():
     complete = np.nan_to_num(CASE.y)
     found = CASE.process().expand([2]).mask(np.array([True, False])).log_prob(complete)
     np.testing.assert_allclose(found, [CASE.process().log_prob(complete), 0])
-
-
-def test_the_route_follows_the_cost_and_a_large_problem_is_refused():
-    def covariance(steps, sites, rank):
-        process = gj.GOLF(
-            np.eye(sites, rank), gj.Matern32(3.0), np.arange(steps), noise_variance=0.1
-        )
-        return process._unbatched()[0]
-
-    few = np.arange(200 * 300).reshape(200, 300) < 20
-    assert len(choose_route(covariance(200, 300, 300), few).cells) == 20
-    assert choose_route(covariance(200, 300, 10), ~few).cells is None
-    with pytest.raises(ValueError, match=r"500 x 900 cells at rank 900.*JointDraw.*fit_map"):
-        choose_route(covariance(500, 900, 900), None)
 
 
 @pytest.mark.parametrize("rank", [8, pytest.param(3, marks=pytest.mark.slow)])

@@ -1,11 +1,14 @@
 """Fits stored by each release. The fixtures are never regenerated."""
 
+import json
 from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
 from scenes import quick_fill
+
+import golfjax
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -21,11 +24,36 @@ def test_fits_of_format_1_still_give_their_results(name):
     assert float(result.gappy_sd.sum() / scene.expected_sd.sum()) == pytest.approx(1, abs=0.05)
 
 
-@pytest.mark.slow
+QUICK = ["format2_dates", "format3_season"]
+SLOW = [f"format2_{name}" for name in ("measurements", "stations", "tiles")]
+SLOW += [f"format3_{name}" for name in ("total", "layers")]
+
+
 @pytest.mark.parametrize(
-    "name",
-    [f"format2_{name}" for name in ("measurements", "stations", "dates", "tiles")]
-    + [f"format3_{name}" for name in ("season", "total", "layers")],
+    "path",
+    sorted(set(FIXTURES.glob("*.nc")) - set(FIXTURES.glob("*_scene.nc"))),
+    ids=lambda p: p.stem,
+)
+def test_every_stored_value_survives_loading_and_saving(path, tmp_path):
+    golfjax.Fit.load(path).save(tmp_path / "again.nc")
+    old, new = xr.load_dataset(path), xr.load_dataset(tmp_path / "again.nc")
+    xr.testing.assert_equal(new[list(old)], old)
+    for before, after in zip(json.loads(old.slices), json.loads(new.slices), strict=True):
+        design = before.pop("design")
+        if old.golfjax_fit_format == 1:
+            design["scales"] = [
+                {"transform": design.pop("transform"), "spreads": [design.pop("spread")]}
+            ]
+        for scale, again in zip(design.pop("scales"), after["design"]["scales"], strict=True):
+            assert scale.items() <= again.items()
+        assert design.items() <= after["design"].items()
+        before.pop("applies_to", None)
+        assert before.items() <= after.items()
+        assert after["calibrates_layers"] == (old.golfjax_fit_format >= 3)
+
+
+@pytest.mark.parametrize(
+    "name", QUICK + [pytest.param(name, marks=pytest.mark.slow) for name in SLOW]
 )
 def test_fits_of_later_formats_still_give_their_results(name):
     scene = xr.load_dataset(FIXTURES / f"{name}_scene.nc")

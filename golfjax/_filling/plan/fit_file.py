@@ -192,7 +192,7 @@ def _read(entry: Entry, arrays: Arrays, version: int) -> FittedModel:
         links=_read_links(entry["link_axes"], arrays) if entry.get("link_axes") else None,
         centre=entry.get("centre"),
         season=_read_season(entry["season"], arrays) if entry.get("season") else None,
-        calibrates_layers=entry.get("calibrates_layers", version >= 3),
+        calibrates_layers=entry.get("calibrates_layers", bool(version >= 3)),
         frame=_read_frame(entry["frame"], arrays) if entry.get("frame") else None,
     )
 

@@ -62,6 +62,12 @@ def validate(
     Returns:
         rmse, mae, crps, interval_score, coverage and interval_length for each `predictor`, and
         `calibration`, the coverage at each `nominal` level. Several variables are scored apart.
+
+    Example:
+        >>> series = np.where(np.arange(90) % 20 > 2, np.sin(np.arange(90) / 5), np.nan)
+        >>> scores = golfjax.validate(series, quiet=True)
+        >>> bool(scores.rmse.sel(predictor="golfjax") < scores.rmse.sel(predictor="linear"))
+        True
     """
     if not 0 < share <= 0.5:
         raise ValueError(f"--share is {share}. Give a fraction above 0 and at most 0.5.")

@@ -213,6 +213,11 @@ class JointDraw(Block):
         model: the NumPyro model.
         site: the GOLF site, if the model has several.
         tolerance: bounds the solver's error at every cell, in conditional standard deviations.
+
+    Example:
+        >>> model = golfjax.models.separable(np.arange(9), [np.arange(4)])
+        >>> block = (golfjax.JointDraw(model), ["y_filled"])
+        >>> kernel = numpyro.infer.Gibbs([block, (numpyro.infer.NUTS(model), None)])
     """
 
     def __init__(
@@ -259,6 +264,11 @@ class FactorDraw(Block):
 
     Give it the site `{name}_filled` of `observe`. A sweep is cheap, but in a large hole it
     moves by about one noise standard deviation, so prefer `JointDraw` there.
+
+    Example:
+        >>> model = golfjax.models.separable(np.arange(9), [np.arange(4)])
+        >>> block = (golfjax.FactorDraw(model), ["y_filled"])
+        >>> kernel = numpyro.infer.Gibbs([block, (numpyro.infer.NUTS(model), None)])
     """
 
     def _start(self, run: Run, values: Values) -> tuple[()]:

@@ -61,6 +61,11 @@ class Metropolis(Block):
         model: the NumPyro model.
         site: the GOLF site, if the model has several.
         steps: proposals in each sweep.
+
+    Example:
+        >>> model = golfjax.models.separable(np.arange(9), [np.arange(4)])
+        >>> block = (golfjax.Metropolis(model), ["range", "nugget"])
+        >>> kernel = numpyro.infer.Gibbs([block, (numpyro.infer.NUTS(model), None)])
     """
 
     def __init__(self, model: Callable, *, site: str | None = None, steps: int = 4) -> None:
@@ -146,6 +151,11 @@ class FactorMetropolis(Metropolis):
 
     The shape of each site must start with the ranks, and its entry for one factor may affect
     only that factor's kernel. The arguments are those of `Metropolis`.
+
+    Example:
+        >>> model = golfjax.models.independent(np.arange(9), [np.arange(4)])
+        >>> block = (golfjax.FactorMetropolis(model), ["range", "signal_to_noise"])
+        >>> kernel = numpyro.infer.Gibbs([block, (numpyro.infer.NUTS(model), None)])
     """
 
     def _groups(self, trace: Trace) -> tuple[int, ...]:

@@ -27,6 +27,11 @@ class NoiseVariance(Block):
         site: the GOLF site, if the model has several.
         relative: whether the kernel's variances are multiples of the noise variance, as in
             Gu and Li. Then the factors stay integrated out. Otherwise they are drawn first.
+
+    Example:
+        >>> model = golfjax.models.separable(np.arange(9), [np.arange(4)])
+        >>> block = (golfjax.NoiseVariance(model, relative=True), ["noise_variance"])
+        >>> kernel = numpyro.infer.Gibbs([block, (numpyro.infer.NUTS(model), None)])
     """
 
     def __init__(self, model: Callable, *, site: str | None = None, relative: bool = False) -> None:

@@ -42,6 +42,11 @@ class MapFit:
         converged: whether `shortfall` fell below the tolerance, with every solve converged.
         shortfall: the estimated log posterior still to be gained.
         steps: optimiser steps, or where the gaps are drawn, their draws.
+
+    Example:
+        >>> fit = golfjax.fit_map(lambda: numpyro.sample("level", dist.Normal(3, 1)))
+        >>> fit.converged, round(float(fit.params["level"]), 2)
+        (True, 3.0)
     """
 
     params: Values
@@ -139,6 +144,14 @@ def fit_map(
         max_steps: stop here regardless, with a `ConvergenceWarning`.
         jacobian: find the mode in unconstrained coordinates. By default only the ready-made
             models do, because their priors are unbounded at zero.
+
+    Example:
+        >>> def model(y):
+        ...     kernel = golfjax.Matern12(numpyro.sample("range", dist.LogNormal(1, 1)))
+        ...     process = golfjax.GOLF(np.eye(1), kernel, np.arange(3), noise_variance=0.1)
+        ...     golfjax.observe("y", process, y)
+        >>> golfjax.fit_map(model, np.array([[1.0], [np.nan], [2.0]])).converged
+        True
     """
     if max_steps < 1:
         raise ValueError(f"max_steps is {max_steps}; it must be at least 1.")

@@ -225,7 +225,7 @@ class Search:
                 curvature = self._last_curvature = self.curvature()
             slope = curvature.whiten_gradient(self.evaluate(self.position)[1])
             # The curvature knows nothing of a valley that bends.
-            shortfall = max(slope @ slope / 2, 0 if has_stalled else -best.fun)
+            shortfall = max(slope @ slope / 2, -best.fun)
             is_done = bool(shortfall < tolerance) or (has_stalled and not is_checked)
             if is_done or steps >= max_steps or not best.fun < 0:
                 return self.result(self.position, curvature, is_done, shortfall, steps)

@@ -103,6 +103,11 @@ class Model:
     """A NumPyro model of one array of shape (steps, *sites), with NaN in its gaps.
 
     Calling it declares the observed site "y" and the completed field "y_filled".
+
+    Example:
+        >>> model = golfjax.models.pooled(np.arange(9), [np.arange(4)])
+        >>> model.process(model.initial_values(np.zeros((9, 4)))).event_shape
+        (9, 4)
     """
 
     _inputs: Points

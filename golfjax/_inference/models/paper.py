@@ -229,10 +229,21 @@ def independent(inputs: ArrayLike, sites: Sequence[ArrayLike], **options: Any) -
         rank: factors to keep on each site axis, as fractions or counts. The default is all.
         trend: the mean. The default is zero.
         priors: distributions for any of "range", "nugget", "loading_range", "noise_variance".
+
+    Example:
+        >>> model = golfjax.models.independent(np.arange(9), [np.arange(4)])
+        >>> model.initial_values(np.eye(9, 4))["range"].shape
+        (4,)
     """
     return _paper_model(inputs, sites, shared=False, **options)
 
 
 def separable(inputs: ArrayLike, sites: Sequence[ArrayLike], **options: Any) -> Model:
-    """The model of `independent`, with one range and one nugget for all factors."""
+    """The model of `independent`, with one range and one nugget for all factors.
+
+    Example:
+        >>> model = golfjax.models.separable(np.arange(9), [np.arange(4)])
+        >>> model.initial_values(np.eye(9, 4))["range"].shape
+        ()
+    """
     return _paper_model(inputs, sites, shared=True, **options)

@@ -299,6 +299,11 @@ def pooled(
         step_scale: whether each step has its own scale; one flag, or one for each step.
         links: what `learn_links` found with this model, on data of this shape.
         rank, trend, priors: as in `independent`. `initial_values` lists the parameters.
+
+    Example:
+        >>> model = golfjax.models.pooled(np.arange(9), [np.arange(4)], components=["matern32"])
+        >>> "matern32_0_log_range" in model.initial_values(np.eye(9, 4))
+        True
     """
     points = as_points(inputs)
     axes = tuple(map(as_points, sites))

@@ -24,6 +24,10 @@ class Trend:
             `per_site` as well, these coefficients are orthogonal to that basis.
         shared: regressors of shape (steps, *sites, terms) with one coefficient each. Axes of
             length 1 broadcast.
+
+    Example:
+        >>> lines = golfjax.models.Trend(per_site=np.vander(np.arange(9), 2))
+        >>> model = golfjax.models.separable(np.arange(9), [np.arange(4)], trend=lines)
     """
 
     per_site: ArrayLike | None = None

@@ -52,6 +52,7 @@ Root = tuple[Unknowns, Field, SolveReport, Effort]
 FEW_COEFFICIENTS = 6
 # Products in a usual solve, with those of its preconditioner.
 _PRODUCTS = 75
+_DISPATCH = 1e5  # what each costs however small it is
 # What a Kalman filter's gains cost for each entry of a factor's state covariance, at each step.
 _GAIN = 50
 
@@ -239,7 +240,7 @@ class ConjugateGradients(Solver):
     def cost(cls, outline: Outline, count: int) -> Cost:
         product = product_cost(outline)
         gains = _GAIN * outline.order**2 * math.prod(outline.shape)
-        return Cost(2 * product + gains, _PRODUCTS * product)
+        return Cost(2 * product + gains, _PRODUCTS * (product + _DISPATCH))
 
     @classmethod
     def of(cls, pattern: Pattern, like: Gaps | None = None) -> Self:

@@ -140,7 +140,7 @@ def test_a_truncated_file_is_refused(form, kept, tmp_path, capsys):
 
 
 def test_outputs_are_checked_before_the_fit(source, tmp_path, capsys, monkeypatch):
-    monkeypatch.delattr("golfjax._filling.fill.infer")
+    monkeypatch.delattr("golfjax._filling.stages.estimate")
     (tmp_path / "old.nc").write_text("precious")
     (tmp_path / "link.nc").hardlink_to(source)
     for flags, message in [

@@ -147,7 +147,7 @@ def test_a_stray_date_is_named_and_does_not_hide_the_day(stray, step):
     assert (found.array.size, found.array.count()) == (501, 500)
     assert stray in found.notes.warnings[0]
     [job] = plan(found, Options())
-    assert job.season.season.periods == [24]
+    assert job.plan.season.season.periods == [24]
 
 
 def test_a_gaps_length_goes_by_the_local_step():

@@ -6,8 +6,7 @@ import dense
 import numpy as np
 import pytest
 import xarray as xr
-from golfjax._estimator.predict import predict
-from scenes import observed
+from scenes import observed, predict
 
 import golfjax
 from golfjax._estimator.geometry import Geometry
@@ -67,7 +66,9 @@ def test_blended_members_keep_their_variance_and_what_they_share():
 
 def test_the_errors_of_estimates_pass_on_as_the_dense_weights_say(monkeypatch):
     # These data do not obey the model, so its spread would be calibrated.
-    monkeypatch.setattr(f"{predict.__module__}.roughness", lambda _, seen, *rest: 1.0 + 0 * seen)
+    monkeypatch.setattr(
+        f"{'golfjax._estimator.estimate'}.roughness", lambda _, seen, *rest: 1.0 + 0 * seen
+    )
     rng, inputs = np.random.default_rng(0), np.arange(8.0)
     gaps = rng.uniform(size=(8, 5)) < 0.4
     y, cells = np.where(gaps, np.nan, rng.normal(size=gaps.shape)), ~gaps & (inputs < 3)[:, None]
@@ -88,7 +89,7 @@ def test_the_errors_of_estimates_pass_on_as_the_dense_weights_say(monkeypatch):
         parameters=given,
         estimates=Estimates(cells, errors),
     )
-    found = predict(problem, no_progress)
+    found = predict(problem)
     np.testing.assert_allclose(found.inherited, expected, atol=0.02)
     variances = np.diag(dense.condition_gaps(matrix, y)[1]) + np.mean(expected**2, 0)
     np.testing.assert_allclose(found.marginals.sd, np.sqrt(variances), rtol=5 / 40)

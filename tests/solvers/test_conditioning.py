@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import golfjax as gj
-from golfjax._solvers.iterative.cg import TOLERANCE, Goal
-from golfjax._solvers.iterative.gaps import find_gaps
-from golfjax._solvers.iterative.solver import factorise, joint_step
+from golfjax._solvers.iterative.solver import ConjugateGradients
+from golfjax._solvers.protocol import Goal, Pattern, Readings, White
+from golfjax._solvers.smoother import KalmanSmoother
 
 KEY = jax.random.key(0)
 RNG = np.random.default_rng(0)
@@ -41,20 +41,20 @@ def dense_signal(name, data):
     return mean + 1, spread
 
 
-def posterior(name, data):
+def posterior(name, data, solver="auto"):
     kernel, inputs, options = CASES[name]
     return gj.GOLF(LOADINGS, kernel, inputs[:6], noise_variance=0.2, mean=1.0, **options).condition(
-        data
+        data, solver=solver
     )
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "parallel")) for n in CASES]
+    ("name", "solver"), [("trend", "direct")] + [(n, "iterative") for n in CASES]
 )
-def test_predictions_at_new_points_match_dense(name):
+def test_predictions_at_new_points_match_dense(name, solver):
     extra = {"trend_basis": np.vander(LINE[6:], 2)} if name == "trend" else {}
-    new = posterior(name, DATA).at(CASES[name][1][6:], **extra)
+    new = posterior(name, DATA, solver).at(CASES[name][1][6:], **extra)
     mean, spread = dense_signal(name, DATA)
     mean, spread = mean[24:], spread[24:, 24:] + 0.2 * np.eye(16)
     np.testing.assert_allclose(new.mean().ravel(), mean, atol=1e-5)
@@ -65,8 +65,16 @@ def test_predictions_at_new_points_match_dense(name):
 
 
 @pytest.mark.parametrize("name", ["kalman", "trend"])
-def test_gaps_and_signal_match_dense(name):
-    found, (mean, spread) = posterior(name, DATA), dense_signal(name, DATA)
+def test_the_smoother_gives_the_exact_spread_at_new_points(name, monkeypatch):
+    monkeypatch.setattr("golfjax._solvers.choice.MEMBERS", (KalmanSmoother,))
+    extra = {"trend_basis": np.vander(LINE[6:], 2)} if name == "trend" else {}
+    found = posterior(name, DATA).at(LINE[6:], **extra).std(KEY, draws=1)
+    np.testing.assert_allclose(found.ravel() ** 2, np.diag(dense_signal(name, DATA)[1])[24:] + 0.2)
+
+
+@pytest.mark.parametrize(("name", "solver"), [("kalman", "direct"), ("trend", "iterative")])
+def test_gaps_and_signal_match_dense(name, solver):
+    found, (mean, spread) = posterior(name, DATA, solver), dense_signal(name, DATA)
     mean, spread, gap = mean[:24], spread[:24, :24], np.isnan(DATA)
     np.testing.assert_allclose(found.mean(noise=False).ravel(), mean, atol=1e-5)
     dense.assert_gaussian(found.sample(KEY, (3000,), noise=False), mean, spread)
@@ -93,10 +101,11 @@ def test_factors_match_dense():
     dense.assert_gaussian(found.sample_factors(KEY, (3000,)), mean, spread)
 
 
-def test_conditioning_survives_jit_grad_and_vmap():
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+def test_conditioning_survives_jit_grad_and_vmap(solver):
     def filled_sum(length, data):
         process = gj.GOLF(LOADINGS, gj.Matern12(length), LINE[:6], noise_variance=0.2)
-        return process.condition(data).mean().sum()
+        return process.condition(data, solver=solver).mean().sum()
 
     def expected(length):
         return dense.condition_gaps(
@@ -131,26 +140,27 @@ def test_the_samplers_tolerance_is_enough_deep_inside_a_hole():
     covariance, gap = process._unbatched()[0], np.isnan(data)
     precision = covariance.precision()
     white = jax.random.normal(jax.random.key(1), data.shape)
-    force = precision.force(0 * white, white)
+    force = precision.score(0 * white, white)
     mean, spread = dense.condition_gaps(matrix, data)
     start = np.nan_to_num(data)
     start[gap] = np.random.default_rng(0).multivariate_normal(mean, spread, check_valid="ignore")
-    system = factorise(covariance, find_gaps(gap))
-    change, _, _, report, _ = joint_step(system, start, white, Goal(TOLERANCE))
-    error = (start + change)[gap] - mean - spread @ force[gap]
+    system = ConjugateGradients.of(Pattern(gap)).factorise(covariance, Readings(start, ~gap))
+    field, _, _, report, _ = system.solve(start, start, White(white), Goal())
+    error = field[gap] - mean - spread @ force[gap]
     assert report.converged
     assert np.abs(error / np.diag(spread) ** 0.5).max() < 0.05
 
 
-def test_float32_conditioning():
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+def test_float32_conditioning(solver):
     process, data, matrix = smooth_field_with_a_large_hole(np.float32, 1e-3)
     mean, spread = dense.condition_gaps(matrix, data)
-    found = process.condition(data).mean()
+    found = process.condition(data, solver=solver).mean()
     assert found.dtype == jnp.float32
     assert np.abs((found[np.isnan(data)] - mean) / np.diag(spread) ** 0.5).max() < 0.2
 
 
-def test_an_unconverged_solve_is_never_silent(monkeypatch):
+def test_an_unconverged_solve_is_never_silent(monkeypatch, iteratively):
     monkeypatch.setattr("golfjax._solvers.conditioning._PATIENCE", 1000)
     monkeypatch.setattr(
         "golfjax._solvers.conditioning.Goal", lambda t, *_, **__: Goal(t, np.inf, 0)

@@ -4,25 +4,20 @@ import dense
 import jax
 import numpy as np
 import pytest
+from scenes import iterative_imputer
 from scipy.ndimage import gaussian_filter
 
 import golfjax as gj
 from golfjax._core.links import to_columns
 from golfjax._inference import imputer as imputers
-from golfjax._inference.imputer import Imputer, no_noise, white_noise
+from golfjax._inference.imputer import no_noise, white_noise
 from golfjax._inference.models.learned import Learned
 from golfjax._solvers import batches
-from golfjax._solvers.iterative.cg import TOLERANCE, Goal, conjugate_gradients
+from golfjax._solvers.iterative.cg import conjugate_gradients
 from golfjax._solvers.iterative.gaps import find_gaps
-from golfjax._solvers.iterative.solver import Tether, factorise, joint_step
+from golfjax._solvers.iterative.solver import ConjugateGradients
 from golfjax._solvers.iterative.windows import build_windows
-from golfjax._solvers.measurement import ErrorModel, Measurement
-
-
-def imputer_of(model, y, steps=None):
-    gaps = find_gaps(np.isnan(y)).padded(steps or len(y))
-    padded = np.pad(y, [(0, len(gaps.missing) - len(y)), (0, 0)], constant_values=9)
-    return Imputer(model._bind(padded), Measurement(y, ErrorModel()), gaps)
+from golfjax._solvers.protocol import TOLERANCE, Goal, Readings, White
 
 
 def mean_by(imputer, values, drawn):
@@ -44,7 +39,7 @@ def test_the_bound_holds_and_finds_a_direction_that_the_preconditioner_misses():
         Goal(0.01),
     )
     assert np.sqrt(values @ (found - truth) ** 2) <= report.residual <= 0.01
-    assert effort.slowest == pytest.approx(1e-4, rel=0.3)
+    assert effort.least_eigenvalue == pytest.approx(1e-4, rel=0.3)
 
 
 def random_holes(rng, shape):
@@ -93,17 +88,21 @@ def test_every_solve_that_reports_convergence_is_within_its_tolerance(shape, lin
         holes, inexact = random_holes(rng, shape), rng.uniform(size=shape) < rng.choice([0, 0.5])
         weight = (inexact & ~holes) * 10 ** rng.uniform(0, 4, shape)
         missing, white = holes | inexact, rng.normal(size=shape)
-        system = factorise(process._unbatched()[0], find_gaps(missing, holes, like.by_site, like))
         start = np.where(holes, 0, process.sample(jax.random.key(seed)))
-        step = joint_step(system, start, white, Goal(TOLERANCE), None, Tether(weight, 0 * weight))
+        readings = Readings(start, ~holes, (weight > 0) / np.maximum(weight, 1))
+        solver = ConjugateGradients(find_gaps(missing, holes, like.by_site, like))
+        system = solver.factorise(process._unbatched()[0], readings)
+        step = system.solve(start, start, White(white), Goal())
 
         root = np.reshape(process.colour(np.eye(white.size).reshape(-1, *shape)), (white.size, -1))
         precision, cells = np.linalg.inv(root.T @ root), missing.ravel()
-        noise = np.ravel(system.precision.force(0 * start, white))
+        noise = np.ravel(system.precision.score(0 * start, white))
         spread = np.linalg.inv((precision + np.diag(weight.ravel()))[np.ix_(cells, cells)])
         change = spread @ (noise - precision @ start.ravel())[cells]
         if step.report.converged:
-            errors.append(np.max(np.abs(step.cells[missing] - change) / np.diag(spread) ** 0.5))
+            errors.append(
+                np.max(np.abs((step.field - start)[missing] - change) / np.diag(spread) ** 0.5)
+            )
     assert len(errors) >= 20
     assert max(errors) <= TOLERANCE
 
@@ -147,7 +146,7 @@ def test_a_slow_solve_gets_windows_and_then_matches_dense():
         "matern52_0_log_variance": np.array([0, 1, 2, 2, -2, -12, -22.0]),
         "matern52_0_log_range": np.array([-1, 0, 0.5, 1.5, 2, 2.5, 3]),
     }
-    imputer = imputer_of(model, y)
+    imputer = iterative_imputer(model, y)
     slow, *_, (found, quick) = (mean_by(imputer, values, drawn) for _ in range(40))
     assert quick.converged
     assert quick.iterations < slow[1].iterations / 4
@@ -173,10 +172,10 @@ def test_a_batch_gives_the_draws_that_single_solves_do(monkeypatch):
     rng = np.random.default_rng(0)
     y = np.where(rng.uniform(size=(8, 5)) < 0.4, np.nan, rng.normal(size=(8, 5)))
     model = gj.models.pooled(np.arange(8.0), [np.arange(5.0)])
-    (values, drawn), noises = model._start(y), [white_noise(rng, 40) for _ in range(5)]
+    (values, drawn), noises = model.start(y), [white_noise(rng, 40) for _ in range(5)]
 
     def draws():
-        imputer = imputer_of(model, y)
+        imputer = iterative_imputer(model, y)
         solved = imputer.solve(imputer.at(values, drawn), drawn, noises, len(noises))
         return np.array([found["y_filled"] for found, _ in solved])
 
@@ -197,7 +196,7 @@ def test_padding_changes_neither_the_likelihood_nor_the_gaps():
     complete = rng.normal(size=(5, 4))
     y = np.where(rng.uniform(size=(5, 4)) < 0.3, np.nan, complete)
     model = gj.models.pooled(np.arange(5.0), [np.arange(4.0)], components=["constant", "matern32"])
-    values, padded = model.initial_values(y), model._padded(8)
+    values, padded = model.initial_values(y), model.padded(8)
     matrix, mean, _ = dense_mean(model, values, y)
     longer = np.pad(complete, [(0, 3), (0, 0)], constant_values=9)
     found = jax.jit(lambda v: padded.process(v).log_prob(longer))(values)
@@ -205,7 +204,7 @@ def test_padding_changes_neither_the_likelihood_nor_the_gaps():
 
     values.pop("y_filled")
     drawn = {"y_filled": np.pad(np.nan_to_num(y), [(0, 3), (0, 0)])}
-    found = mean_by(imputer_of(padded, y, 8), values, drawn)[0]
+    found = mean_by(iterative_imputer(padded, y, 8), values, drawn)[0]
     np.testing.assert_allclose(found[:5][np.isnan(y)], mean, atol=2e-3)
 
 
@@ -219,6 +218,6 @@ def test_a_wide_hole_that_lasts_matches_dense_in_few_iterations(shape):
     y = np.array(process.sample(jax.random.key(0)))
     y[np.s_[:, 2:10, 2:10] if sides[1:] else np.s_[10:34]] = np.nan
     mean, spread = dense.condition_gaps(dense.covariance(loadings, kernel, inputs, 1e-4), y)
-    posterior = process.condition(y, tolerance=0.003)
+    posterior = process.condition(y, tolerance=0.003, solver="iterative")
     assert np.abs((posterior.mean()[np.isnan(y)] - mean) / np.diag(spread) ** 0.5).max() < 0.003
     assert posterior.report.iterations < 300

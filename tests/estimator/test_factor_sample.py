@@ -7,7 +7,7 @@ from scipy.stats import multivariate_normal
 
 import golfjax
 from golfjax._estimator.fitting.factor_sample import sample_factors
-from golfjax._inference.map.objective import Layout, Objective
+from golfjax._inference.map.objective import LogPosterior, Objective, Packing
 
 STEPS, SITES = 6, 37
 
@@ -22,13 +22,13 @@ def test_the_parts_of_every_factor_add_up_to_the_dense_likelihood():
     assert len(sample.parts) == 2  # of which one is filled up
     rng = np.random.default_rng(0)
     y = rng.normal(size=(STEPS, SITES))
-    layout = Layout(model._start(y)[0])
-    objective = Objective(sample.model, layout, True, True)
-    position = layout.flatten(model._start(y)[0])
+    packing = Packing(model.start(y)[0])
+    objective = Objective(LogPosterior(sample.model, True), packing, True)
+    position = packing.flatten(model.start(y)[0])
     position += 0.3 * rng.normal(size=position.shape)
     parts = sample.summarise({"y_filled": y}).parts
 
-    process = model.process(layout.unflatten(position))._unbatched()[0]
+    process = model.process(packing.unflatten(position))._unbatched()[0]
     inputs = np.arange(float(STEPS))
     matrix = dense.covariance(
         process.loadings.matrices, process.kernel, inputs, process.noise_variance

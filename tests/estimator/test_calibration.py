@@ -4,7 +4,7 @@ import dense
 import numpy as np
 import pytest
 import xarray as xr
-from golfjax._estimator.predict import predict
+from scenes import iterative_imputer, predict
 from scipy.ndimage import gaussian_filter
 
 import golfjax
@@ -12,12 +12,10 @@ from golfjax._estimator.fitting.chain import State
 from golfjax._estimator.geometry import Geometry
 from golfjax._estimator.holdout import hold_out
 from golfjax._estimator.moments import Draws
-from golfjax._estimator.problem import Problem, Sampling, no_progress
+from golfjax._estimator.problem import Problem, Sampling
 from golfjax._estimator.spread.calibration import calibrate, roughness
 from golfjax._filling.plan.arrange import arrange
-from golfjax._inference.imputer import Imputer
-from golfjax._solvers.iterative.gaps import find_gaps, gap_depth
-from golfjax._solvers.measurement import ErrorModel, Measurement
+from golfjax._solvers.iterative.gaps import gap_depth
 
 IMAGE, NETWORK = Geometry(False, {0: False, 1: False}), Geometry(True, {})
 
@@ -37,18 +35,18 @@ def test_leave_one_out_errors_match_dense():
     rng = np.random.default_rng(0)
     y = np.where(rng.uniform(size=(5, 4)) < 0.3, np.nan, rng.normal(size=(5, 4)))
     model, seen = golfjax.models.pooled(np.arange(5.0), [np.arange(4.0)]), ~np.isnan(y)
-    state = State(*model._start(y))
+    state = State(*model.start(y))
     matrix = dense_prior(model, state.parameters, 5)
     precision = np.linalg.inv(matrix[np.ix_(seen.ravel(), seen.ravel())])
 
-    imputer = Imputer(model._bind(y), Measurement(y, ErrorModel()), find_gaps(~seen))
+    imputer = iterative_imputer(model, y)
     draws = Draws(state.law(imputer), state, imputer, rng)
-    forces = np.array([draw.info.force for draw in draws.extend(1500)])
+    forces = np.array([draw.info.score for draw in draws.extend(1500)])
     actual, expected, *_ = draws.leave_one_out()
     np.testing.assert_allclose(actual[seen] ** 0.5, np.abs(precision @ y[seen]), atol=0.05)
     np.testing.assert_allclose(expected[seen], np.diag(precision), rtol=5 * np.sqrt(2 / 1500))
     dense.assert_gaussian(
-        (forces - draws.state.info.force)[:, seen], np.zeros(seen.sum()), precision
+        (forces - draws.state.info.score)[:, seen], np.zeros(seen.sum()), precision
     )
 
 
@@ -56,16 +54,14 @@ def test_leave_one_out_errors_match_dense():
 def test_the_mean_and_the_pooled_spread_match_the_dense_conditional_law(draws):
     rng, axis = np.random.default_rng(0), np.arange(48.0)
     model = golfjax.models.pooled(axis, [axis])
-    values = {k: np.asarray(v) for k, v in model._start(np.zeros((48, 48)))[0].items()}
+    values = {k: np.asarray(v) for k, v in model.start(np.zeros((48, 48)))[0].items()}
     matrix, gaps = dense_prior(model, values, 48), clouds(rng, (48, 48), 1.5, 0.4)
     y = np.where(
         gaps, np.nan, (np.linalg.cholesky(matrix) @ rng.normal(size=48**2)).reshape(48, 48)
     )
     mean, spread = dense.condition_gaps(matrix, y)
     given, sd = {name: value[None] for name, value in values.items()}, np.diag(spread) ** 0.5
-    found = predict(
-        Problem(model, y, gaps, IMAGE, Sampling(draws=draws), parameters=given), no_progress
-    )
+    found = predict(Problem(model, y, gaps, IMAGE, Sampling(draws=draws), parameters=given))
     assert np.abs((found.marginals.mean - mean) / sd).max() <= found.diagnostics.tally.error <= 0.1
     # Eight draws alone would err by 0.25.
     error = np.sqrt(np.mean(np.log(found.marginals.sd / sd) ** 2))
@@ -76,9 +72,9 @@ def test_nothing_is_drawn_if_no_cell_is_wanted():
     rng, axis = np.random.default_rng(0), np.arange(48.0)
     model = golfjax.models.pooled(axis, [axis])
     y = np.where(clouds(rng, (48, 48), 1.5), np.nan, rng.normal(size=(48, 48)))
-    given = {name: np.asarray(value)[None] for name, value in model._start(y)[0].items()}
+    given = {name: np.asarray(value)[None] for name, value in model.start(y)[0].items()}
     problem = Problem(model, y, np.zeros(y.shape, bool), IMAGE, Sampling(draws=8), parameters=given)
-    assert predict(problem, no_progress).diagnostics.tally.solves == 1
+    assert predict(problem).diagnostics.tally.solves == 1
 
 
 def factors(true_sd, dims, seed=0):
