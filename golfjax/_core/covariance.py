@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .dense import DenseProcess
-from .factors import LOG_TWO_PI, Factors, PerFactor, Process, Series
+from .factors import LOG_TWO_PI, Factors, Inputs, PerFactor, Process, Series
 from .kalman import KalmanProcess
-from .kernels import Kernel
+from .kernels import Kernel, kernel_diagonal
 from .links import Links
 from .loadings import Loadings
 from .points import Points
@@ -22,6 +22,11 @@ from .trend import Detrended, WhiteNoise
 
 Field = Float[Array, "steps *sites"]
 Scalar = Float[Array, ""]
+
+NO_DENSITY = (
+    "With a noise_variance of 0 and fewer factors than sites, the data have no density. Give the "
+    "process some noise, or every observation an error."
+)
 
 
 def through_factors(
@@ -46,6 +51,7 @@ class Outline(NamedTuple):
     order: int
     terms: int = 0
     has_links: bool = False
+    is_noiseless: bool = False
 
 
 @pytree
@@ -100,8 +106,8 @@ class Precision:
 class Covariance:
     """Of scale * (loadings @ factors + noise + per-site trend in `trend_basis`).
 
-    `links` change the law of factors and noise together. The density and draws follow them, and
-    `multiply`, the variances and whatever tells the factors from the noise do not.
+    `links` change the law of factors and noise together. The density, draws and products follow
+    them. The variances, and whatever tells the factors from the noise, do not.
     """
 
     loadings: Loadings
@@ -112,6 +118,7 @@ class Covariance:
     trend_basis: Float[Array, "steps terms"] | None = None
     links: Links | None = None
     parallel: bool | None = static(default=None)
+    is_noiseless: bool = static(default=False)  # as far as is known before tracing
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -127,7 +134,10 @@ class Covariance:
 
     def outline(self) -> Outline:
         order = self.kernel.order if self.has_state_space else 0
-        return Outline(self.shape, self.loadings.ranks, order, self.terms, self.links is not None)
+        has_links = self.links is not None
+        return Outline(
+            self.shape, self.loadings.ranks, order, self.terms, has_links, self.is_noiseless
+        )
 
     def unpadded(self) -> "Covariance":
         """With any steps that pad the shape as ordinary ones."""
@@ -177,6 +187,8 @@ class Covariance:
     @jax.jit
     def log_density(self, residual: Field) -> Scalar:
         """Equation (4) of Gu and Li, without forming the complement of the loadings."""
+        if self.is_noiseless and not self.loadings.full_rank:
+            raise ValueError(NO_DENSITY)
         if self.links is None:
             total = jnp.sum(self.factor_log_densities(residual))
         else:
@@ -213,6 +225,10 @@ class Covariance:
 
     @jax.jit
     def multiply(self, field: Field) -> Field:
+        """Without the trend, whose variance has no bound."""
+        if self.links is not None:
+            [white] = jax.linear_transpose(self.colour, field)(field)
+            return self.colour(white)
         field = field * self.scale
         signal = self.loadings.expand(self.process.multiply(self.loadings.project(field)))
         return self.scale * (signal + self.noise_variance * field)
@@ -222,7 +238,7 @@ class Covariance:
         """Without links."""
         loadings = self.loadings
         noise = self.noise_variance
-        inside = (1 - self.process.posterior_variance(noise) / noise) / noise
+        inside = self.process.precision_diagonal(noise)
         outside = jnp.broadcast_to(1 / noise, (len(inside), *[1] * len(loadings.sites)))
         if self.trend_basis is not None:
             inside, outside = (
@@ -233,9 +249,11 @@ class Covariance:
             return loadings.expand_variances(inside) / self.scale**2
         return (loadings.expand_variances(inside - outside) + outside) / self.scale**2
 
-    def factor_variances(self) -> PerFactor:
-        variances = self.kernel.covariance(jnp.zeros_like(self.inputs.values[0]))
-        return jnp.broadcast_to(variances, self.loadings.ranks)
+    def factor_variances(self, new: Inputs | None = None) -> Float[Array, "#steps *ranks"]:
+        points = self.inputs.values if new is None else new
+        ranks = self.loadings.ranks
+        variances = kernel_diagonal(self.kernel, points, self.inputs.start, len(ranks))
+        return jnp.broadcast_to(variances, (len(variances), *ranks))
 
     def refuse_links(self, what: str) -> None:
         if self.links is not None:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .eigen import eigenpairs
 from .factors import Factors, Inputs, PerFactor, Process, Series
-from .kernels import Kernel, kernel_matrix
+from .kernels import Kernel, kernel_diagonal, kernel_matrix
 from .points import Points
 from .pytree import pytree, static
 
@@ -33,7 +33,7 @@ class CholeskyFactors(Factors):
         return self._substitute(values, transposed=True)
 
     def colour(self, white: Series) -> Series:
-        return jnp.einsum("...ij,j...->i...", self.lower, white)
+        return jnp.einsum("...ij,j...->i...", self.lower, white, precision="highest")
 
 
 @pytree
@@ -45,8 +45,8 @@ class SharedFactors(Factors):
 
     def _weigh(self, values: Series, power: float) -> Series:
         # The symmetric root does not depend on the eigenvectors' signs.
-        rotated = jnp.tensordot(self.vectors.T, values, 1)
-        return jnp.tensordot(self.vectors, rotated * self.variances**power, 1)
+        rotated = jnp.tensordot(self.vectors.T, values, 1, precision="highest")
+        return jnp.tensordot(self.vectors, rotated * self.variances**power, 1, precision="highest")
 
     def log_determinant(self) -> PerFactor:
         return jnp.sum(jnp.log(self.variances), 0)
@@ -80,7 +80,8 @@ class DenseProcess(Process):
 
     def _correlation(self, rows: Inputs | None) -> Float[Array, "new steps *#factors"]:
         rows = self.inputs.values if rows is None else rows
-        return kernel_matrix(self._split()[0], rows, self.inputs.values, len(self.shape))
+        kernel = self._split()[0]
+        return kernel_matrix(kernel, rows, self.inputs.values, self.inputs.start, len(self.shape))
 
     @jax.jit
     def with_noise(self, noise_variance: Array) -> Factors:
@@ -95,27 +96,40 @@ class DenseProcess(Process):
         return CholeskyFactors(jnp.linalg.cholesky(matrices + noise))
 
     def multiply(self, weights: Series, new: Inputs | None = None) -> Series:
-        return jnp.einsum("ij...,j...->i...", self._correlation(new), weights) * self._split()[1]
+        return (
+            jnp.einsum("ij...,j...->i...", self._correlation(new), weights, precision="highest")
+            * self._split()[1]
+        )
 
     def simulate(self, key: PRNGKeyArray, new: Inputs | None = None) -> tuple[Series, Series]:
         kernel, variance, _ = self._split()
         points = self.inputs.values
         points = points if new is None else jnp.concatenate([points, new])
-        matrices = kernel_matrix(kernel, points, points, len(self.shape))
+        matrices = kernel_matrix(kernel, points, points, self.inputs.start, len(self.shape))
         # Without noise the matrices may be singular, which rules out Cholesky.
         values, vectors = jnp.linalg.eigh(jnp.moveaxis(matrices, (0, 1), (-2, -1)))
         white = jax.random.normal(key, (*self.shape, len(points)), values.dtype)
         weights = white * jnp.sqrt(jnp.maximum(values, 0) * variance[..., None])
-        draw = jnp.einsum("...ij,...j->i...", vectors, weights)
+        draw = jnp.einsum("...ij,...j->i...", vectors, weights, precision="highest")
         steps = len(self.inputs)
         return draw[:steps], draw if new is None else draw[steps:]
 
     def posterior_variance(self, noise_variance: Array, new: Inputs | None = None) -> Series:
         factors = self.with_noise(noise_variance)
         variance = self._split()[1]
-        prior = self.kernel.covariance(jnp.zeros_like(self.inputs.values[0]))
+        points = self.inputs.values if new is None else new
+        prior = kernel_diagonal(self.kernel, points, self.inputs.start, len(self.shape))
 
-        def remaining(correlation: Series) -> PerFactor:
-            return prior - jnp.sum(factors.whiten(correlation * variance) ** 2, 0)
+        def explained(correlation: Series) -> PerFactor:
+            return jnp.sum(factors.whiten(correlation * variance) ** 2, 0)
 
-        return jnp.maximum(jax.lax.map(remaining, self._correlation(new)), 0)
+        return jnp.maximum(prior - jax.lax.map(explained, self._correlation(new)), 0)
+
+    def precision_diagonal(self, noise_variance: Array) -> Series:
+        factors = self.with_noise(noise_variance)
+        ones = jnp.ones(self.shape, self.inputs.values.dtype)
+
+        def squared_length(impulse: Float[Array, " steps"]) -> PerFactor:
+            return jnp.sum(factors.whiten(jnp.tensordot(impulse, ones, 0)) ** 2, 0)
+
+        return jax.lax.map(squared_length, jnp.eye(len(self.inputs), dtype=ones.dtype))

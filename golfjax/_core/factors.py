@@ -58,3 +58,7 @@ class Process:
     def posterior_variance(self, noise_variance: Array, new: Inputs | None = None) -> Series:
         """The variance at `new` once every input has been seen with noise."""
         raise NotImplementedError
+
+    def precision_diagonal(self, noise_variance: Array) -> Series:
+        """That of the inverse of K plus the noise."""
+        raise NotImplementedError

@@ -1,5 +1,7 @@
 """Factor covariances in linear time, by the Kalman filter."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -32,6 +34,15 @@ def _first_covariance(space: Dynamics, like: Series) -> Matrix:
     zero = jnp.zeros_like(like[0])
     size = len(space.initial)
     return small.upper(small.build(size, lambda i, j: small.total((zero, space.initial[i][j]))))
+
+
+def _prior_covariances(space: Dynamics, like: Series) -> Matrix:
+    """Of the state at every step, given nothing."""
+
+    def step(half: Matrix, space: Dynamics) -> tuple[Matrix, Matrix]:
+        return small.upper(small.sandwich(space.transition, small.mirror(half), space.noise)), half
+
+    return small.mirror(scan(step, _first_covariance(space, like), space, like)[1])
 
 
 def _add_to_outputs(space: Dynamics, state: Vector, value: Array) -> Vector:
@@ -164,6 +175,8 @@ class KalmanProcess(Process):
     def multiply(self, weights: Series, new: Inputs | None = None) -> Series:
         space, zeros, old_places, new_places = self._merge(new)
         weights = zeros.at[old_places].set(weights)
+        if not self.kernel.is_stationary:
+            space = dataclasses.replace(space, initial=_prior_covariances(space, zeros))
 
         def from_the_past(state: Vector, space: Dynamics, weight: Array) -> tuple[Vector, Array]:
             state = small.add_scaled(state, weight, space.read_columns(space.initial))
@@ -197,15 +210,17 @@ class KalmanProcess(Process):
         values = linear_scan(step, size, parameters, zeros + 1, parallel=self.parallel)
         return values[old_places], values[new_places]
 
-    def posterior_variance(self, noise_variance: Array, new: Inputs | None = None) -> Series:
-        space, zeros, old_places, new_places = self._merge(new)
+    def _smooth(
+        self,
+        space: Dynamics,
+        noise: Array,
+        like: Series,
+        answer: Callable[[Dynamics, Vector, Array, Matrix, Matrix], Array],
+    ) -> Series:
+        """At each step, an `answer` from the filter's covariance and variance, and from what the
+        later readings say of the next state and the readings from this step on of the present."""
         size = len(space.noise)
-        # A new point is an observation with infinite noise.
-        noise = jnp.full(len(zeros), jnp.finfo(zeros.dtype).max ** 0.5, zeros.dtype)
-        noise = self._column(noise.at[old_places].set(noise_variance))
-        cross, variance = self._filter(space, noise, zeros)
 
-        # `information` is what the present and later observations say about the state.
         def step(half: Matrix, inputs: Any) -> tuple[Matrix, Array]:
             space, cross, variance = inputs
             gain = small.apply(space.transition, cross)
@@ -216,10 +231,30 @@ class KalmanProcess(Process):
             seen = small.build(
                 size, lambda i, j: 1 / variance if {i, j} <= set(space.outputs) else None
             )
-            information = small.sandwich(closed_loop, small.mirror(half), seen)
-            explained = small.dot(cross, small.apply(information, cross))
-            return small.upper(information), space.read(cross) - explained
+            later = small.mirror(half)
+            information = small.sandwich(closed_loop, later, seen)
+            return small.upper(information), answer(space, cross, variance, later, information)
 
-        start = small.upper(small.build(size, lambda i, j: zeros[0]))
-        variances = scan(step, start, (space, cross, variance), zeros, reverse=True)[1]
-        return jnp.maximum(variances[new_places], 0)
+        start = small.upper(small.build(size, lambda i, j: like[0]))
+        return scan(step, start, (space, *self._filter(space, noise, like)), like, reverse=True)[1]
+
+    def posterior_variance(self, noise_variance: Array, new: Inputs | None = None) -> Series:
+        space, zeros, old_places, new_places = self._merge(new)
+        # A new point is an observation with infinite noise.
+        noise = jnp.full(len(zeros), jnp.finfo(zeros.dtype).max ** 0.5, zeros.dtype)
+        noise = self._column(noise.at[old_places].set(noise_variance))
+
+        def left(space: Dynamics, cross: Vector, _: Array, __: Matrix, known: Matrix) -> Array:
+            return space.read(cross) - small.dot(cross, small.apply(known, cross))
+
+        return jnp.maximum(self._smooth(space, noise, zeros, left)[new_places], 0)
+
+    def precision_diagonal(self, noise_variance: Array) -> Series:
+        def entry(
+            space: Dynamics, cross: Vector, variance: Array, later: Matrix, _: Matrix
+        ) -> Array:
+            gain = small.apply(space.transition, cross)
+            return (1 + small.dot(gain, small.apply(later, gain)) / variance) / variance
+
+        space, zeros, _, _ = self._merge(None)
+        return self._smooth(space, noise_variance, zeros, entry)

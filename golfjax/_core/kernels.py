@@ -1,4 +1,4 @@
-"""Stationary kernels, as covariance functions and as linear state-space models."""
+"""Kernels, as covariance functions and as linear state-space models."""
 
 import dataclasses
 import math
@@ -6,15 +6,17 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from . import small
+from .points import as_points
 from .pytree import brief, pytree, static
 from .small import Matrix, Vector
 
 # exp(-80) is nothing in any precision, and stopping there keeps 0 * inf out of the gradients.
 _FAR = 80.0
+
+Places = Float[Array, "dimensions ..."]
 
 
 @pytree
@@ -50,22 +52,35 @@ class Kernel:
         return True
 
     @property
+    def is_stationary(self) -> bool:
+        return all(part.is_stationary for part in self.parts)
+
+    @property
+    def parts(self) -> tuple["Kernel", ...]:
+        return ()
+
+    @property
     def order(self) -> int:
         """The size of the state."""
         return len(jax.eval_shape(lambda kernel: kernel.dynamics(jnp.ones(())), self).noise)
 
-    def covariance(self, offsets: Float[Array, "dimensions ..."]) -> Float[Array, "..."]:
-        """The covariance of points `offsets` apart, broadcast against the parameters."""
+    def covariance(self, a: Places, b: Places) -> Float[Array, "..."]:
+        """Of pairs of points, broadcast against the parameters. They count from the first input."""
         raise NotImplementedError
 
     def dynamics(self, spacing: Float[Array, "..."]) -> Dynamics:
         raise NotImplementedError
 
     def __call__(self, a: ArrayLike, b: ArrayLike) -> Float[Array, "a b *factors"]:
-        """The covariance matrix of two sets of points, of shape (n,) or (n, dimensions)."""
-        rows = jnp.asarray(a, float).reshape(np.shape(a)[0], -1)
-        columns = jnp.asarray(b, float).reshape(np.shape(b)[0], -1)
-        return kernel_matrix(self, rows, columns, max(map(jnp.ndim, jax.tree.leaves(self))))
+        """The covariance matrix of two sets of points, of shape (n,) or (n, dimensions).
+
+        A kernel that is not stationary starts at the least of them all.
+        """
+        points = as_points(a)
+        rows = points.values.astype(float)
+        columns = points.place(b, float)
+        start = jnp.minimum(rows.min(0), columns.min(0))
+        return kernel_matrix(self, rows, columns, start, max(map(jnp.ndim, jax.tree.leaves(self))))
 
     def __add__(self, other: "Kernel") -> "Kernel":
         return Sum((self, other)) if isinstance(other, Kernel) else NotImplemented
@@ -88,8 +103,12 @@ class Kernel:
         return f"{type(self).__name__}({', '.join(fields)})"
 
 
-def _distance(offsets: Float[Array, "dimensions ..."]) -> Float[Array, "..."]:
-    return jnp.abs(offsets[0]) if len(offsets) == 1 else jnp.sqrt(jnp.sum(offsets**2, 0))
+def distance(a: Places, b: Places) -> Float[Array, "..."]:
+    if len(a) == 1:
+        return jnp.abs(a[0] - b[0])
+    squares = jnp.sum((a - b) ** 2, 0)
+    # The root has no derivative at zero.
+    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
 
 
 def _incomplete_gammas(orders: int, x: Float[Array, "..."]) -> list[Array]:
@@ -121,8 +140,8 @@ class _Matern(Kernel):
         rate = math.sqrt(2 * len(self._polynomial) - 1) / jnp.asarray(self.range)
         return jnp.minimum(distance * rate, _FAR)
 
-    def covariance(self, offsets: Float[Array, "dimensions ..."]) -> Float[Array, "..."]:
-        z = self._scaled(_distance(offsets))
+    def covariance(self, a: Places, b: Places) -> Float[Array, "..."]:
+        z = self._scaled(distance(a, b))
         return jnp.exp(-z) * sum(c * z**k for k, c in enumerate(self._polynomial)) * self.variance
 
     def dynamics(self, spacing: Float[Array, "..."]) -> Dynamics:
@@ -200,8 +219,8 @@ class Gaussian(Kernel):
     def has_state_space(self) -> bool:
         return False
 
-    def covariance(self, offsets: Float[Array, "dimensions ..."]) -> Float[Array, "..."]:
-        z = jnp.minimum(_distance(offsets) / self.range, _FAR)
+    def covariance(self, a: Places, b: Places) -> Float[Array, "..."]:
+        z = jnp.minimum(distance(a, b) / self.range, _FAR)
         return jnp.exp(-(z**2) / 2) * self.variance
 
 
@@ -216,8 +235,8 @@ class Constant(Kernel):
 
     variance: ArrayLike = 1.0
 
-    def covariance(self, offsets: Float[Array, "dimensions ..."]) -> Float[Array, "..."]:
-        return jnp.ones_like(offsets[0]) * self.variance
+    def covariance(self, a: Places, b: Places) -> Float[Array, "..."]:
+        return jnp.ones_like(a[0] - b[0]) * self.variance
 
     def dynamics(self, spacing: Float[Array, "..."]) -> Dynamics:
         return Dynamics(((1.0,),), ((None,),), ((self.variance,),), outputs=(0,))
@@ -236,9 +255,9 @@ class Cycle(Kernel):
     range: ArrayLike
     variance: ArrayLike = 1.0
 
-    def covariance(self, offsets: Float[Array, "dimensions ..."]) -> Float[Array, "..."]:
-        wave = jnp.cos(2 * math.pi * offsets[0] / self.period)
-        return wave * Matern12(self.range, self.variance).covariance(offsets)
+    def covariance(self, a: Places, b: Places) -> Float[Array, "..."]:
+        wave = jnp.cos(2 * math.pi * (a[0] - b[0]) / self.period)
+        return wave * Matern12(self.range, self.variance).covariance(a, b)
 
     def dynamics(self, spacing: Float[Array, "..."]) -> Dynamics:
         envelope = Matern12(self.range, self.variance).dynamics(spacing)
@@ -258,6 +277,10 @@ class Cycle(Kernel):
 class Sum(Kernel):
     terms: tuple[Kernel, ...]
 
+    @property
+    def parts(self) -> tuple[Kernel, ...]:
+        return self.terms
+
     def __mul__(self, other: Kernel | ArrayLike) -> Kernel:
         return Sum(tuple(term * other for term in self.terms))
 
@@ -268,8 +291,8 @@ class Sum(Kernel):
     def has_state_space(self) -> bool:
         return all(term.has_state_space for term in self.terms)
 
-    def covariance(self, offsets: Float[Array, "dimensions ..."]) -> Float[Array, "..."]:
-        return small.total(term.covariance(offsets) for term in self.terms)
+    def covariance(self, a: Places, b: Places) -> Float[Array, "..."]:
+        return small.total(term.covariance(a, b) for term in self.terms)
 
     def dynamics(self, spacing: Float[Array, "..."]) -> Dynamics:
         spaces = [term.dynamics(spacing) for term in self.terms]
@@ -293,6 +316,10 @@ class Times(Kernel):
     first: Kernel
     second: Kernel
 
+    @property
+    def parts(self) -> tuple[Kernel, ...]:
+        return self.first, self.second
+
     def __mul__(self, other: Kernel | ArrayLike) -> Kernel:
         return Times(self.first, self.second * other)
 
@@ -304,10 +331,10 @@ class Times(Kernel):
 
     @property
     def has_state_space(self) -> bool:
-        return self.first.has_state_space and self.second.has_state_space
+        return self.is_stationary and all(part.has_state_space for part in self.parts)
 
-    def covariance(self, offsets: Float[Array, "dimensions ..."]) -> Float[Array, "..."]:
-        return self.first.covariance(offsets) * self.second.covariance(offsets)
+    def covariance(self, a: Places, b: Places) -> Float[Array, "..."]:
+        return self.first.covariance(a, b) * self.second.covariance(a, b)
 
     def dynamics(self, spacing: Float[Array, "..."]) -> Dynamics:
         a = self.first.dynamics(spacing)
@@ -339,24 +366,46 @@ class Product(Kernel):
     variance: ArrayLike = 1.0
 
     @property
+    def parts(self) -> tuple[Kernel, ...]:
+        return tuple(self.kernels)
+
+    @property
     def has_state_space(self) -> bool:
         return False
 
-    def covariance(self, offsets: Float[Array, "dimensions ..."]) -> Float[Array, "..."]:
-        if len(offsets) != len(self.kernels):
+    def covariance(self, a: Places, b: Places) -> Float[Array, "..."]:
+        if len(a) != len(self.kernels):
             raise ValueError(
                 f"The product has {len(self.kernels)} kernels but the inputs have "
-                f"{len(offsets)} columns. Give one kernel for each column."
+                f"{len(a)} columns. Give one kernel for each column."
             )
-        parts = (kernel.covariance(offsets[i, None]) for i, kernel in enumerate(self.kernels))
+        parts = (kernel.covariance(a[i, None], b[i, None]) for i, kernel in enumerate(self.kernels))
         return math.prod(parts, start=jnp.asarray(self.variance))
+
+
+def _places(points: Array, start: Array, factor_axes: int) -> Places:
+    places = jnp.moveaxis(points - start, -1, 0)
+    return places.reshape(places.shape + (1,) * factor_axes)
 
 
 def kernel_matrix(
     kernel: Kernel,
     rows: Float[Array, "n dimensions"],
     columns: Float[Array, "m dimensions"],
+    start: Float[Array, " dimensions"],
     factor_axes: int = 0,
 ) -> Float[Array, "n m *factors"]:
-    offsets = rows.T[:, :, None] - columns.T[:, None, :]
-    return kernel.covariance(offsets.reshape(offsets.shape + (1,) * factor_axes))
+    start = jnp.zeros_like(start) if kernel.is_stationary else start
+    return kernel.covariance(
+        _places(rows[:, None], start, factor_axes), _places(columns[None], start, factor_axes)
+    )
+
+
+def kernel_diagonal(
+    kernel: Kernel,
+    points: Float[Array, "n dimensions"],
+    start: Float[Array, " dimensions"],
+    factor_axes: int = 0,
+) -> Float[Array, "#n *factors"]:
+    places = _places(points[:1] if kernel.is_stationary else points, start, factor_axes)
+    return kernel.covariance(places, places)

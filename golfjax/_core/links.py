@@ -54,6 +54,10 @@ class Links:
     axes: tuple[int, ...] = static()
     steps: int = static()
 
+    def own_axes(self) -> "Links":
+        """How many axes each array has, outside any batch."""
+        return Links(3, 1, 1, 2, 1, self.axes, self.steps)  # type: ignore[arg-type]
+
     def _through(self, matrices: Array, values: Series, before: Any, after: Any) -> Series:
         """Multiply each column by a weight, its band's matrix, and another weight."""
         real = values[: self.steps]

@@ -1,7 +1,6 @@
 """Orthonormal loadings, kept as a Kronecker product and applied one axis at a time."""
 
 import math
-import warnings
 import weakref
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -12,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from . import cosines
+from .checks import spoiled_if
 from .eigen import eigenpairs
 from .kernels import Kernel, kernel_matrix
 from .points import Points, as_points
@@ -78,21 +78,19 @@ _NOT_ORTHONORMAL = (
 _EIGENVECTORS: weakref.WeakValueDictionary[int, Array] = weakref.WeakValueDictionary()
 
 
-def _checked_when_run(matrix: Array, axis: int) -> Array:
-    """Traced loadings become NaN if they are not orthonormal. On a CPU a warning says why."""
-    matrix_now = jax.lax.stop_gradient(matrix)
-    gram = jnp.matmul(matrix_now.mT, matrix_now, precision="highest")
-    is_wrong = jnp.abs(gram - jnp.eye(matrix.shape[-1], dtype=gram.dtype)).max() > 1e-3
-
-    def warn(is_wrong: np.ndarray) -> None:
-        if is_wrong.any():
-            warnings.warn(f"{_NOT_ORTHONORMAL.format(axis)} The density is NaN.", stacklevel=1)
-
-    def on_cpu(is_wrong: Array) -> None:
-        jax.lax.cond(is_wrong, lambda: jax.debug.callback(warn, is_wrong), lambda: None)
-
-    jax.lax.platform_dependent(is_wrong, cpu=on_cpu, default=lambda _: None)
-    return matrix * jnp.where(is_wrong, jnp.nan, 1).astype(matrix.dtype)
+def _checked(matrix: Array, axis: int) -> Array:
+    if is_concrete(matrix):
+        columns = np.asarray(matrix, float)
+        is_wrong = not np.allclose(
+            columns.mT @ columns, np.eye(columns.shape[-1]), rtol=0, atol=1e-4
+        )
+        return spoiled_if(is_wrong, _NOT_ORTHONORMAL.format(axis), matrix)
+    if _EIGENVECTORS.get(id(matrix)) is matrix:
+        return matrix
+    held = jax.lax.stop_gradient(jnp.asarray(matrix))
+    gram = jnp.matmul(held.mT, held, precision="highest")
+    error = jnp.abs(gram - jnp.eye(gram.shape[-1], dtype=gram.dtype)).max()
+    return spoiled_if(error > 1e-3, _NOT_ORTHONORMAL.format(axis), matrix)
 
 
 def as_loadings(matrices: ArrayLike | Sequence[ArrayLike] | Loadings) -> Loadings:
@@ -107,19 +105,14 @@ def as_loadings(matrices: ArrayLike | Sequence[ArrayLike] | Loadings) -> Loading
                 f"The loadings of site axis {axis} have shape {shape}. Give a matrix of shape "
                 "(sites, rank) with rank <= sites, or a list with one such matrix per axis."
             )
-        if is_concrete(matrix):
-            columns = np.asarray(matrix, float)
-            if not np.allclose(columns.mT @ columns, np.eye(shape[-1]), rtol=0, atol=1e-4):
-                raise ValueError(_NOT_ORTHONORMAL.format(axis))
-        elif _EIGENVECTORS.get(id(matrix)) is not matrix:
-            listed[axis] = _checked_when_run(jnp.asarray(matrix), axis)
+        listed[axis] = _checked(matrix, axis)  # type: ignore[arg-type]
     return Loadings(tuple(jnp.asarray(matrix) for matrix in listed))
 
 
 @partial(jax.jit, static_argnums=2)
 def _leading_eigenpairs(kernel: Kernel, sites: Points, rank: int) -> tuple[Array, Array]:
-    matrix = kernel_matrix(kernel, sites.values, sites.values)
-    values, vectors = eigenpairs(matrix, regular=sites.regular)
+    matrix = kernel_matrix(kernel, sites.values, sites.values, sites.start)
+    values, vectors = eigenpairs(matrix, regular=sites.regular and kernel.is_stationary)
     return vectors[:, :rank], values[:rank]
 
 
@@ -160,33 +153,6 @@ def eigen_loadings(
     vectors, values = _leading_eigenpairs(kernel, sites, rank)
     _EIGENVECTORS[id(vectors)] = vectors
     return vectors, values
-
-
-def loadings_at(
-    kernel: Kernel, coordinates: ArrayLike, new: ArrayLike, *, rank: int | None = None
-) -> Float[Array, "new rank"]:
-    """The rows that `eigen_loadings` implies for new sites, by Nyström's extension.
-
-    Pass them to `Posterior.at`. The model does not change, so neither do its old sites.
-
-    Args:
-        kernel, coordinates, rank: as they were given to `eigen_loadings`.
-        new: shape (new,), or (new, dimensions).
-
-    Example:
-        >>> golfjax.loadings_at(golfjax.Matern32(0.5), np.linspace(0, 1, 8), [0.3, 1.1]).shape
-        (2, 8)
-    """
-    sites = as_points(coordinates)
-    others = as_points(new)
-    if others.values.shape[1] != sites.values.shape[1]:
-        raise ValueError(
-            f"The new sites have {others.values.shape[1]} dimensions, and the old ones "
-            f"{sites.values.shape[1]}. Give an array of shape (new, dimensions)."
-        )
-    vectors, values = eigen_loadings(kernel, sites, rank=rank)
-    cross = kernel_matrix(kernel, others.values, sites.values)
-    return jnp.matmul(cross, vectors, precision="highest") / values
 
 
 def wave_loadings(sites: Points, *, periodic: bool = False) -> tuple[np.ndarray, np.ndarray]:

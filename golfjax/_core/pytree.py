@@ -6,9 +6,12 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 
 T = TypeVar("T")
+
+_LARGEST_FOLDED = 1000
 
 
 def static(**options: Any) -> Any:
@@ -21,7 +24,10 @@ def pytree(cls: type[T]) -> type[T]:
     # Not `register_dataclass`: it counts classes with the same fields as equal structures, so
     # `jit` now and then runs one kernel family's program for another.
     has_repr = cls.__repr__ is not object.__repr__
-    made: Any = dataclasses.dataclass(frozen=True, eq=False, repr=not has_repr)(cls)
+    has_init = "__init__" in vars(cls)
+    made: Any = dataclasses.dataclass(frozen=True, eq=False, repr=not has_repr, init=not has_init)(
+        cls
+    )
     fields = dataclasses.fields(made)
     fixed = [field.name for field in fields if field.metadata.get("static")]
     leaves = [field.name for field in fields if field.name not in fixed]
@@ -31,7 +37,9 @@ def pytree(cls: type[T]) -> type[T]:
         return children, tuple(getattr(node, name) for name in fixed)
 
     def unflatten(settings: tuple, children: Iterable) -> T:
-        return made(**dict(zip(fixed + leaves, (*settings, *children), strict=True)))
+        node = object.__new__(made)  # a class may check or convert the arguments of its own
+        vars(node).update(zip(fixed + leaves, (*settings, *children), strict=True))
+        return node
 
     jax.tree_util.register_pytree_with_keys(made, flatten, unflatten)
     return made
@@ -47,11 +55,21 @@ def cast(tree: T, dtype: DTypeLike) -> T:
 
 def brief(value: Any) -> str:
     """A number, or the shape of an array."""
-    if jnp.ndim(value):
+    if jnp.size(value) > 1:
         return f"<{' x '.join(map(str, jnp.shape(value)))} values>"
-    return f"{float(value):.4g}" if is_concrete(value) else "<traced>"
+    return f"{float(np.ravel(value)[0]):.4g}" if is_concrete(value) else "<traced>"
 
 
 def is_concrete(tree: Any) -> bool:
     """Whether the values can be read now, which they cannot under `jit` or `vmap`."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def unfolded(tree: T) -> T:
+    """Hidden from XLA, which would work out all that follows from a constant as it compiles."""
+
+    def hidden(leaf: Any) -> Any:
+        is_large = is_concrete(leaf) and jnp.size(leaf) > _LARGEST_FOLDED
+        return jax.lax.optimization_barrier(jnp.asarray(leaf)) if is_large else leaf
+
+    return jax.tree.map(hidden, tree)

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .covariance import Covariance, Field
 from .factors import Inputs, Series
 from .loadings import Loadings
+from .new_sites import Remainder
 from .pytree import pytree
 
 
@@ -19,6 +20,7 @@ class Target:
     scale: Float[Array, "#new *#sites"]
     trend_basis: Float[Array, "new terms"] | None
     loadings: Loadings
+    remainder: Remainder | None = None
 
 
 @jax.jit
@@ -37,7 +39,7 @@ def conditional_factors(
     trend = None
     if covariance.trend_basis is not None:
         trend = covariance.trend_coefficients(residual, trend_key)
-        field -= jnp.tensordot(covariance.trend_basis, trend, 1)
+        field -= jnp.tensordot(covariance.trend_basis, trend, 1, precision="highest")
     process = covariance.process
     noise_variance = covariance.noise_variance
     values = covariance.loadings.project(field)
@@ -64,7 +66,7 @@ def assemble(
     factors, trend = parts
     field = covariance.loadings.expand(factors)
     if covariance.trend_basis is not None and trend is not None:
-        field += jnp.tensordot(covariance.trend_basis, trend, 1)
+        field += jnp.tensordot(covariance.trend_basis, trend, 1, precision="highest")
     if noise_key is not None:
         white = jax.random.normal(noise_key, field.shape, field.dtype)
         field += jnp.sqrt(covariance.noise_variance) * white

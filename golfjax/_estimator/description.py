@@ -36,9 +36,11 @@ def _learned(model: Model, params: Values, lags: Float[Array, " lags"]) -> _Lear
     ranks = covariance.loadings.ranks
 
     def total(lag: Array) -> Array:
-        return jnp.sum(jnp.broadcast_to(covariance.kernel.covariance(lag[None]), ranks))
+        return jnp.sum(
+            jnp.broadcast_to(covariance.kernel.covariance(lag[None], 0 * lag[None]), ranks)
+        )
 
-    variances = covariance.factor_variances()
+    variances = covariance.factor_variances()[0]
     return _Learned(
         jax.lax.map(total, lags),
         covariance.loadings.matrices,

@@ -13,17 +13,19 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro.distributions import Distribution, constraints
 
+from .._core.checks import spoiled_if
 from .._core.covariance import Covariance
 from .._core.kernels import Kernel
 from .._core.links import Links
 from .._core.loadings import Loadings, as_loadings
 from .._core.points import Points, as_points
-from .._core.pytree import brief, cast, is_concrete
+from .._core.pytree import brief, cast, is_concrete, unfolded
 from .._core.sharding import split_sites
 from .._core.trend import check_columns, check_each
 from .._solvers.conditioning import condition, laplace_posterior, usual_tolerance
 from .._solvers.measurement import measure, with_nan
 from .._solvers.posterior import Posterior
+from .batch import Batch
 from .likelihoods import Likelihood, cell_by_cell, check_likelihood
 from .marginal import Marginal, as_one_event, is_over_cells
 
@@ -40,12 +42,25 @@ def _check_broadcasts(name: str, value: Array, shape: tuple[int, ...], meaning: 
 
 def _check_signs(kernel: Kernel, noise_variance: ArrayLike, scale: ArrayLike) -> None:
     named = [("noise_variance", noise_variance), ("scale", scale)]
-    named += [(f"kernel's {path[-1].name}", v) for path, v in jax.tree.leaves_with_path(kernel)]
+    for path, value in jax.tree.leaves_with_path(kernel):
+        if (name := getattr(path[-1], "name", None)) is not None:  # else an entry of a matrix
+            named.append((f"kernel's {name}", value))
     for name, value in named:
         if is_concrete(value):
             smallest = np.asarray(value).min()
             if not (smallest >= 0 if name.endswith("variance") else smallest > 0):
                 raise ValueError(f"The {name} holds {smallest}. It must be positive.")
+
+
+def _in_order(points: Points, kernel: Kernel, is_traced: bool) -> Points:
+    """Traced inputs were taken to be in order, and a kernel with a start needs them to increase."""
+    if not (points.ordered and kernel.has_state_space) or (kernel.is_stationary and not is_traced):
+        return points
+    with jax.ensure_compile_time_eval():
+        steps = jnp.diff(points.values[:, 0])
+        is_wrong = (steps < 0).any() & ((steps > 0).any() | (not kernel.is_stationary))
+    message = "The inputs are not in increasing order. Sort them, and the data with them."
+    return dataclasses.replace(points, spacing=spoiled_if(is_wrong, message, points.spacing))
 
 
 class GOLF(Distribution):
@@ -93,7 +108,10 @@ class GOLF(Distribution):
             raise TypeError(f"Expected a kernel such as golfjax.Matern32(range), got {kernel!r}.")
         _check_signs(kernel, noise_variance, scale)
         basis = as_loadings(loadings)
-        points = as_points(inputs)
+        is_traced = not (isinstance(inputs, Points) or is_concrete(inputs))
+        with jax.ensure_compile_time_eval():
+            points = as_points(inputs)
+        points = _in_order(points, kernel, is_traced)
         numbers: Any = noise_variance, scale, trend_basis
         dtype = jnp.result_type(float, *jax.tree.leaves((basis, kernel, numbers[:2], mean)))
         covariance = cast(Covariance(basis, kernel, points, *numbers, parallel=parallel), dtype)  # type: ignore[misc]
@@ -110,8 +128,17 @@ class GOLF(Distribution):
         if trend_basis is not None and is_concrete(trend_basis):
             check_columns("trend_basis", np.asarray(trend_basis, float))
         scale, centre = (jnp.array(x, ndmin=len(shape)) for x in (covariance.scale, centre))
-        self._parts = dataclasses.replace(covariance, scale=scale), centre
-        super().__init__(self._batch_of_parts(), shape)
+        # With all their own axes, no axis that `vmap` or `scan` adds can be taken for one of them.
+        kernel = jax.tree.map(lambda x: jnp.array(x, ndmin=len(basis.ranks)), covariance.kernel)
+        is_noiseless = is_concrete(noise_variance) and not np.any(noise_variance)
+        changes: Any = {"kernel": kernel, "scale": scale, "is_noiseless": is_noiseless}
+        self._parts = dataclasses.replace(covariance, **changes), centre
+        super().__init__(self.batch_shape, shape)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """Read from the arrays, since `vmap` and `scan` change those alone."""
+        return jnp.broadcast_shapes(*self._leaf_batches())
 
     @property
     def support(self) -> constraints.Constraint:
@@ -126,7 +153,7 @@ class GOLF(Distribution):
             kernel=jax.tree.map(lambda _: ndim - 1, covariance.kernel),
             inputs=dataclasses.replace(jax.tree.map(lambda _: 1, covariance.inputs), values=2),  # type: ignore[arg-type]
             noise_variance=0,
-            links=jax.tree.map(jnp.ndim, covariance.links),
+            links=covariance.links and covariance.links.own_axes(),
             scale=ndim,
         )
         return jax.tree.leaves((axes, ndim))
@@ -135,9 +162,6 @@ class GOLF(Distribution):
         pairs = zip(jax.tree.leaves(self._parts), self._own_axes(), strict=True)
         return [leaf.shape[: max(leaf.ndim - own, 0)] for leaf, own in pairs]
 
-    def _batch_of_parts(self) -> tuple[int, ...]:
-        return jnp.broadcast_shapes(*self._leaf_batches())
-
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         if shape[-len(self.event_shape) :] != self.event_shape:
             raise ValueError(
@@ -145,24 +169,30 @@ class GOLF(Distribution):
                 f"{self.event_shape}. Put the axis of the inputs first."
             )
 
+    def _batch(self, *fields: Fields) -> Batch:
+        self._check_shape(fields[0].shape)
+        others = [field.shape[: -self.event_dim] for field in fields]
+        return Batch(jnp.broadcast_shapes(self.batch_shape, *others), self.event_shape)
+
+    def _flat_covariance(self, batch: Batch) -> Covariance:
+        leaves, structure = jax.tree.flatten(self._parts[0])
+        pairs = zip(leaves, self._own_axes(), strict=False)
+        return jax.tree.unflatten(structure, [batch.flat(leaf, own) for leaf, own in pairs])
+
     def _map(self, function: Callable[..., Any], *fields: Fields) -> Any:
         """Broadcast function(covariance, mean, *fields) over the batches of all of them."""
-        ndim = len(self.event_shape)
-        self._check_shape(fields[0].shape)
-        leaves, structure = jax.tree.flatten((*self._parts, *fields))
-        batches = [*self._leaf_batches(), *(field.shape[:-ndim] for field in fields)]
-        batch = jnp.broadcast_shapes(*batches)
-        if not batch:
+        batch = self._batch(*fields)
+        if not batch.shape:
             return function(*self._parts, *map(split_sites, fields))
-        for i, (leaf, own_batch) in enumerate(zip(leaves, batches, strict=True)):
-            if own_batch:
-                own = leaf.shape[len(own_batch) :]
-                leaves[i] = jnp.broadcast_to(leaf, batch + own).reshape(math.prod(batch), *own)
-        mapped = jax.vmap(
-            lambda *leaves: function(*jax.tree.unflatten(structure, leaves)),
-            [0 if own_batch else None for own_batch in batches],
-        )(*leaves)
-        return jax.tree.map(lambda found: found.reshape(batch + found.shape[1:]), mapped)
+        leaves, structure = jax.tree.flatten((*self._parts, *fields))
+        own_axes = [*self._own_axes(), *[self.event_dim] * len(fields)]
+        # What the batch shares is not copied, so that its work is done once.
+        axes = [0 if leaf.ndim > own else None for leaf, own in zip(leaves, own_axes, strict=True)]
+        for number, own in enumerate(own_axes):
+            if axes[number] is not None:
+                leaves[number] = batch.flat(leaves[number], own)
+        mapped = jax.vmap(lambda *own: function(*jax.tree.unflatten(structure, own)), axes)
+        return jax.tree.map(batch.shaped, mapped(*leaves))
 
     def _linked(self, links: Links | None) -> "GOLF":
         covariance, mean = self._parts
@@ -171,13 +201,18 @@ class GOLF(Distribution):
         return linked
 
     def _as_field(self, values: ArrayLike) -> Array:
-        return jnp.asarray(with_nan(values), self._parts[1].dtype)
+        return jnp.asarray(unfolded(self._as_constant(values)))
+
+    def _as_constant(self, values: ArrayLike) -> Array:
+        """Concrete values stay concrete, even under `jit`."""
+        with jax.ensure_compile_time_eval():
+            return jnp.asarray(with_nan(values), self._parts[1].dtype)
 
     def _unbatched(self) -> tuple[Covariance, Array]:
         """The covariance and the mean of a single process."""
-        if self._batch_of_parts():
+        if self.batch_shape:
             raise ValueError(
-                f"This needs a single process, not a batch of shape {self._batch_of_parts()}. "
+                f"This needs a single process, not a batch of shape {self.batch_shape}. "
                 "Use jax.vmap over the function that builds it, or in a model, "
                 "golfjax.observe(..., marginal=True)."
             )
@@ -205,6 +240,14 @@ class GOLF(Distribution):
             return Marginal(self).log_prob(value)
         self._warn_of_noise_by_site(np.shape(value))
         return self._map(lambda c, mean, y: c.log_density(y - mean), self._as_field(value))
+
+    def expected_log_prob(self, key: PRNGKeyArray, value: ArrayLike) -> Array:
+        """A value whose gradient is an unbiased estimate of that of `log_prob`, at any size.
+
+        The data may have gaps, even if they are traced. Give a new key at each step of an
+        optimiser. The value itself is not the density, and cannot compare two processes.
+        """
+        return Marginal(self, key=key).log_prob(value)
 
     def mask(self, mask: ArrayLike) -> Distribution:
         """With a mask over the cells, the law of those that are True. It may be traced.
@@ -274,7 +317,7 @@ class GOLF(Distribution):
         The default is 1e-5 in float64 and 0.1 in float32.
         The `solver` is "direct", "iterative" or by default whichever costs less.
         """
-        field = self._as_field(data)
+        field = self._as_constant(data)
         if field.shape != self.event_shape:
             raise ValueError(f"The data have shape {field.shape}; expected {self.event_shape}.")
         covariance, mean = self._unbatched()
@@ -285,11 +328,13 @@ class GOLF(Distribution):
             )
         tolerance = usual_tolerance(field) if tolerance is None else tolerance
         if likelihood is None:
-            measurement = measure(split_sites(field), with_nan(error))
+            with jax.ensure_compile_time_eval():
+                measurement = measure(field, with_nan(error))
+            if not is_concrete(field):
+                measurement = dataclasses.replace(measurement, data=split_sites(field))
             return condition(covariance, mean, measurement, tolerance, solver)
         check_likelihood(likelihood, self, with_nan(data), error)
-        log_likelihood = cell_by_cell(likelihood, self, field, ~jnp.isnan(field))
-        posterior = laplace_posterior(
-            covariance, mean, ~jnp.isnan(field), log_likelihood, tolerance, solver
-        )
+        seen = ~(np if is_concrete(field) else jnp).isnan(field)
+        log_likelihood = cell_by_cell(likelihood, self, *unfolded((field, seen)))
+        posterior = laplace_posterior(covariance, mean, seen, log_likelihood, tolerance, solver)
         return dataclasses.replace(posterior, _likelihood=likelihood)

@@ -136,7 +136,7 @@ class Imputer:
         self.is_gaussian = measurement.error_model.is_gaussian
         self.tally = SolveCounts()
         self.threads: Threads | None = None
-        self._site = site
+        self.site = site
         self._others: Values = {}
         self._law: Conditional | None = None
         self._least_eigenvalue = np.inf
@@ -147,7 +147,7 @@ class Imputer:
     ) -> "Imputer":
         """It takes over the counts, and what the tuner has learned."""
         solver = self.solver.with_fewer_gaps(pattern)
-        other = Imputer(model, measurement, pattern, solver, self._site)
+        other = Imputer(model, measurement, pattern, solver, self.site)
         other.tally = self.tally
         other.threads = self.threads
         other._tuner = self._tuner
@@ -172,7 +172,7 @@ class Imputer:
 
     def _own(self, drawn: Values) -> Values:
         """Without the completed fields of other sites."""
-        filled = f"{self._site}_filled"
+        filled = f"{self.site}_filled"
         return {k: v for k, v in drawn.items() if k == filled or not k.endswith("_filled")}
 
     def at(self, parameters: Values, drawn: Values) -> Conditional:
@@ -183,7 +183,7 @@ class Imputer:
             self._law = None  # one at a time is enough in memory
         if self._law is None:
             self._others = others
-            self._law = _conditional(self._site, self.model, others, own, self.solver)
+            self._law = _conditional(self.site, self.model, others, own, self.solver)
         return self._law
 
     def solve(

@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -14,18 +15,24 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from numpyro.distributions import Distribution, Independent, constraints
 
 from .._core.covariance import Covariance
-from .._core.pytree import is_concrete
+from .._core.pytree import is_concrete, unfolded
 from .._core.trend import check_each
-from .._solvers.choice import choose_direct
-from .._solvers.direct import DirectSolver
-from .._solvers.laplace import Fields, LogLikelihood, find_mode, pseudo_observations, quadrature
+from .._solvers.choice import NEWTON, Work, choose_solver, least_operations
+from .._solvers.gradients import estimated_log_density
+from .._solvers.laplace import Fields, Laplace, LogLikelihood, quadrature
 from .._solvers.measurement import with_nan
-from .._solvers.protocol import Pattern, Readings
+from .._solvers.protocol import TOLERANCE, Pattern, Readings, Solver
 from .context import part_of_obs_mask
 from .likelihoods import Likelihood, cell_by_cell
 
 if TYPE_CHECKING:
     from .distribution import GOLF
+
+NO_TRUE_DENSITY = (
+    'marginal="stochastic" gives a gradient for SVI, and not the density that a sampler needs. '
+    "Pass marginal=True, or for a large grid drop it and use the golfjax.JointDraw block."
+)
+_GRADIENT = Work(factorisations=3, solves=2)
 
 
 def is_over_cells(law: Distribution, mask: ArrayLike) -> bool:
@@ -61,6 +68,10 @@ def as_one_event(law: Distribution, axes: int | None) -> Distribution:
     return _Fields(law, axes) if axes else law
 
 
+def _with_axes(values: ArrayLike, count: int) -> Any:
+    return (np if is_concrete(values) else jnp).array(values, ndmin=count)
+
+
 class AsNormal(NamedTuple):
     """The observations, or the readings that stand for a likelihood at the field's mode."""
 
@@ -70,20 +81,41 @@ class AsNormal(NamedTuple):
 
 
 class Marginal(Distribution):
-    """Cells count if they are `observed` and not NaN. Each may have an error or a likelihood."""
+    """Cells count if they are `observed` and not NaN. Each may have an error or a likelihood.
+
+    With a `key`, the density is only an estimate, whose gradient is unbiased at any size.
+    """
 
     arg_constraints: dict[str, Any] = {}  # noqa: RUF012
-    pytree_data_fields = ("process", "observed", "error")
-    pytree_aux_fields = ("likelihood",)
+    pytree_data_fields: tuple[str, ...] = ("process", "observed", "error", "key")
+    pytree_aux_fields = ("likelihood", "tolerance")
 
     def __init__(
-        self, process: "GOLF", error: ArrayLike | None = None, likelihood: Likelihood | None = None
+        self,
+        process: "GOLF",
+        error: ArrayLike | None = None,
+        likelihood: Likelihood | None = None,
+        key: PRNGKeyArray | None = None,
     ) -> None:
         self.process = process
-        self.error = error
+        self.error: Any = None if error is None else _with_axes(error, process.event_dim)
         self.likelihood = likelihood
-        self.observed: Any = True
+        self.key = key
+        self.tolerance = TOLERANCE
+        self.observed: Any = _with_axes(True, process.event_dim)
         super().__init__(process.batch_shape, process.event_shape)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(
+            self.process.batch_shape, self.observed.shape[: -self.event_dim]
+        )
+
+    def estimated(self, key: PRNGKeyArray, tolerance: float) -> "Marginal":
+        changed = copy.copy(self)
+        changed.key = key
+        changed.tolerance = tolerance
+        return changed
 
     @property
     def support(self) -> constraints.Constraint:
@@ -104,8 +136,7 @@ class Marginal(Distribution):
         masked = copy.copy(self)
         xp = np if is_concrete((mask, self.observed)) else jnp
         masked.observed = xp.logical_and(self.observed, mask)
-        batch = masked.observed.shape[: -self.event_dim]
-        return masked.expand(jnp.broadcast_shapes(batch, self.batch_shape))
+        return masked.expand(masked.batch_shape)
 
     def expand(self, batch_shape: Sequence[int]) -> "Marginal":
         expanded = copy.copy(self)
@@ -131,21 +162,37 @@ class Marginal(Distribution):
         return ~xp.isnan(xp.asarray(with_nan(value))) & self.observed
 
     def pattern(self, value: ArrayLike) -> Pattern:
-        """The cells that are latent in any field of a batch."""
+        """The cells that are latent in any field of a batch, and those seen in none."""
         seen = self.seen(value)
-        if self.likelihood is not None or not is_concrete((seen, self.error)):
-            return Pattern(np.ones(self.event_shape, bool))
-        latent = ~seen | (self.error is not None and np.greater(self.error, 0))
-        return Pattern(latent.reshape(-1, *self.event_shape).any(0))
+        xp = np if is_concrete(seen) else jnp
+        unseen = ~seen.reshape(-1, *self.event_shape)
+        if self.likelihood is not None or not is_concrete(self.error):
+            return Pattern(np.ones(self.event_shape, bool), unseen.all(0))
+        if self.error is None:
+            return Pattern(unseen.any(0))
+        inexact = np.broadcast_arrays(self.error > 0, np.zeros(self.event_shape))[0]
+        latent = xp.logical_or(unseen.any(0), inexact.reshape(-1, *self.event_shape).any(0))
+        return Pattern(latent, unseen.all(0))
 
-    def _solver(self, value: ArrayLike) -> DirectSolver:
+    def needs_estimate(self, value: ArrayLike) -> bool:
+        """Whether the exact density is too costly, or was not asked for and would cost more."""
+        if self.key is not None:
+            return not self._solver(value).is_direct
+        return least_operations(self.process._parts[0].outline(), self.pattern(value)) == np.inf
+
+    def _solver(self, value: ArrayLike, kind: str | None = None) -> Any:
+        """By default, any `kind` may serve an estimate, and only a direct one the density."""
         covariance = self.process._parts[0]
         seen = self.seen(value)
         if covariance.trend_basis is not None and is_concrete((seen, covariance.trend_basis)):
             basis = np.asarray(covariance.trend_basis, float)
             for own in seen.reshape(-1, *self.event_shape):
                 check_each("trend", "site", basis, own.reshape(len(own), -1).T, own.shape[1:])
-        return choose_direct(covariance.outline(), self.pattern(value))
+        kind = kind or ("direct" if self.key is None else "auto")
+        work = _GRADIENT if self.likelihood is None else NEWTON
+        with jax.ensure_compile_time_eval():
+            solver = choose_solver(covariance.outline(), self.pattern(value), work, kind)
+        return unfolded(solver)
 
     def _each(self, function: Callable[[Covariance, Readings], Any], readings: Readings) -> Any:
         """For each field of a batch, with its readings less its mean."""
@@ -156,31 +203,39 @@ class Marginal(Distribution):
 
         return self.process._map(apply, *jnp.broadcast_arrays(*leaves))
 
-    def as_normal(self, value: ArrayLike) -> AsNormal:
+    def as_normal(self, value: ArrayLike, solver: Solver | None = None) -> AsNormal:
         data = self.process._as_field(value)
-        seen = jnp.asarray(self.seen(value))
+        seen = jnp.asarray(unfolded(self.seen(value)))
         if self.likelihood is None:
             variances = None
             if self.error is not None:
                 variances = jnp.where(seen, self.process._as_field(self.error), 0) ** 2
             return AsNormal(Readings(jnp.where(seen, data, 0), seen, variances))
-        solver = self._solver(value)
-
-        def residual(covariance: Covariance, readings: Readings) -> Fields:
-            return solver.factorise(covariance, readings).krige(readings.values).field
-
-        def solve(readings: Readings, _guess: Fields) -> Fields:
-            return mean + self._each(residual, readings)
-
         log_likelihood = cell_by_cell(self.likelihood, self.process, data, seen)
-        mean, seen = jnp.broadcast_arrays(self.process.mean, seen)
-        mode = find_mode(log_likelihood, solve, mean, seen)
-        return AsNormal(pseudo_observations(log_likelihood, mode, seen), log_likelihood, mode)
+        batch = self.process._batch(seen)
+        laplace = Laplace(
+            solver=solver or self._solver(value, "auto"),
+            covariance=self.process._flat_covariance(batch),
+            mean=batch.flat_field(self.process._parts[1]),
+            seen=batch.flat_field(seen),
+            log_likelihood=lambda field: batch.flat_field(log_likelihood(batch.shaped(field))),
+            tolerance=self.tolerance,
+            each=batch.each,
+        )
+        mode = laplace.mode()
+        readings = jax.tree.map(batch.shaped, laplace.readings(mode))
+        return AsNormal(readings, log_likelihood, batch.shaped(mode))
+
+    def _log_density(self, solver: Any, covariance: Covariance, readings: Readings) -> Array:
+        if self.key is None:
+            return solver.log_density(covariance, readings)
+        return estimated_log_density(solver, covariance, readings, self.key, self.tolerance)
 
     def log_prob(self, value: ArrayLike) -> Array:
         self.process._warn_of_noise_by_site(np.shape(value))
-        readings, log_likelihood, mode = self.as_normal(value)
-        total = self._each(self._solver(value).log_density, readings)
+        solver = self._solver(value)
+        readings, log_likelihood, mode = self.as_normal(value, solver)
+        total = self._each(partial(self._log_density, solver), readings)
         if log_likelihood is None or mode is None:
             return total
         excess = log_likelihood(mode) - readings.log_likelihood(mode)
@@ -188,7 +243,7 @@ class Marginal(Distribution):
 
     def leave_one_out(self, value: ArrayLike, readings: Readings) -> tuple[Fields, Fields]:
         """The errors and their variances, with the solver that suits `value`."""
-        solver = self._solver(value)
+        solver = self._solver(value, "direct")
 
         def errors(covariance: Covariance, own: Readings) -> tuple[Fields, Fields]:
             return solver.factorise(covariance, own).leave_one_out(own.values)

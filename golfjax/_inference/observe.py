@@ -14,12 +14,14 @@ from numpyro.distributions import Distribution, constraints
 
 from .._core.covariance import Covariance, Field
 from .._core.factors import LOG_TWO_PI
+from .._core.pytree import unfolded
 from .._solvers.conditioning import as_measurement, completed
 from .._solvers.measurement import Measurement, measure, with_nan
-from .context import is_guided, is_predicting
+from .._solvers.protocol import TOLERANCE
+from .context import GuideWatch, is_masked_out
 from .distribution import GOLF
 from .likelihoods import Likelihood, check_likelihood
-from .marginal import Marginal, is_over_cells
+from .marginal import NO_TRUE_DENSITY, Marginal, is_over_cells
 
 Bounds = tuple[ArrayLike | None, ArrayLike | None]
 
@@ -38,8 +40,12 @@ class Completion(Distribution):
     def __init__(self, process: GOLF, measurement: Measurement) -> None:
         self.process = process
         self.measurement = measurement
-        self.is_exact = is_predicting()
+        self.is_exact = is_masked_out()
         super().__init__(measurement.data.shape[: -process.event_dim], process.event_shape)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(self._batch_shape, self.data.shape[: -self.event_dim])
 
     @property
     def data(self) -> Field:
@@ -98,36 +104,75 @@ class Completion(Distribution):
         return jnp.sum(jnp.where(self.measurement.latent, used, unused), axes)
 
 
-def _complete(name: str, process: GOLF, measurement: Measurement) -> Field:
-    process._check_shape(measurement.data.shape)
-    filled = numpyro.sample(f"{name}_filled", Completion(process, measurement))
-    return jnp.where(measurement.latent, filled, measurement.data)
+class Censored(Marginal):
+    """What a sensor with bounds would read. It serves only to simulate."""
+
+    pytree_data_fields = ("bounds",)
+
+    def __init__(self, process: GOLF, error: ArrayLike | None, bounds: Bounds) -> None:
+        super().__init__(process, error)
+        self.bounds = bounds
+
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
+        return jnp.clip(super().sample(key, sample_shape), *self.bounds)
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        raise ValueError("Values on a bound have no density here. Pass the data to `observe`.")
 
 
 def observe_measurement(name: str, process: GOLF, measurement: Measurement) -> Field:
-    if is_guided(f"{name}_filled"):
+    process._check_shape(measurement.data.shape)
+    with (watch := GuideWatch()):
+        filled = numpyro.sample(f"{name}_filled", Completion(process, measurement))
+    if watch.is_guided:
         warnings.warn(
             f"A guide over {name}_filled biases the other parameters: a point estimate of the gaps "
             "understates the noise, and a factorised law misses their correlation. Pass "
-            "marginal=True to golfjax.observe, or use golfjax.fit_map.",
+            'marginal=True or marginal="stochastic" to golfjax.observe, or use golfjax.fit_map.',
             stacklevel=3,
         )
-    return jnp.asarray(numpyro.sample(name, process, obs=_complete(name, process, measurement)))
+    field = jnp.where(measurement.latent, filled, measurement.data)
+    return jnp.asarray(numpyro.sample(name, process, obs=field))
 
 
-def _observe_marginal(name: str, law: Marginal, data: Any) -> Array:
-    """Under `Predictive`, the gaps are drawn after all."""
+def _simulate(name: str, law: Marginal, bounds: Bounds | None) -> Array:
     process = law.process
-    if not is_predicting():
-        numpyro.sample(name, law, obs=data)
-        return process._as_field(data)
+    if law.likelihood is not None:
+        field = numpyro.sample(f"{name}_filled", process)
+        return jnp.asarray(numpyro.sample(name, law.likelihood(field).to_event(process.event_dim)))
+    if bounds is not None:
+        return jnp.asarray(numpyro.sample(name, Censored(process, law.error, bounds)))
+    return jnp.asarray(numpyro.sample(name, process if law.error is None else law))
+
+
+def _with_drawn_gaps(name: str, law: Marginal, data: Any, key: PRNGKeyArray) -> Array:
+    """The completed field is an observed site, so that no sampler takes it for a parameter."""
+    process = law.process
+    values = process._as_field(data)
+    field_key, key = jax.random.split(key)
     if law.likelihood is None:
-        field = _complete(name, process, measure(process._as_field(data), law.error))
-        return jnp.asarray(numpyro.sample(name, law, obs=field))
-    seen = law.seen(data)
-    field = _complete(name, process, as_measurement(law.as_normal(data).readings))
-    new = law.likelihood(field).sample(numpyro.prng_key())
-    return jnp.asarray(numpyro.sample(name, law, obs=jnp.where(seen, process._as_field(data), new)))
+        measurement = measure(values, law.error)
+    else:
+        measurement = as_measurement(law.as_normal(data).readings)
+    completion = Completion(process, measurement)
+    filled = numpyro.sample(f"{name}_filled", completion, obs=completion.sample(field_key))
+    field = jnp.where(measurement.latent, filled, measurement.data)
+    if law.likelihood is not None:
+        field = jnp.where(law.seen(data), values, law.likelihood(field).sample(key))
+    return jnp.asarray(numpyro.sample(name, law, obs=field))
+
+
+def _observe_marginal(name: str, law: Marginal, data: Any, is_stochastic: bool) -> Array:
+    """Under `Predictive`, the gaps are drawn after all."""
+    if is_masked_out():
+        if (key := numpyro.prng_key()) is not None:
+            return _with_drawn_gaps(name, law, data, key)
+    elif is_stochastic:
+        if (key := numpyro.prng_key()) is None:
+            raise ValueError(NO_TRUE_DENSITY)
+        law = law.estimated(key, TOLERANCE)
+    numpyro.sample(name, law, obs=data)
+    return law.process._as_field(data)
 
 
 def observe(
@@ -137,14 +182,14 @@ def observe(
     *,
     error: ArrayLike | None = None,
     bounds: Bounds | None = None,
-    marginal: bool = False,
+    marginal: bool | str = False,
     likelihood: Likelihood | None = None,
 ) -> Float[Array, "..."]:
     """Like `numpyro.sample(name, process, obs=data)`, for data with NaN or a mask in their gaps.
 
     By default it adds the latent site `{name}_filled`, the completed field, and returns that
-    field. With `data=None` it samples from the process. Under `Predictive` the gaps are always
-    drawn, from their law given the data.
+    field. With `data=None` it simulates data, errors and all. Under `Predictive` the gaps are
+    always drawn, from their law given the data.
 
     Args:
         error: the standard error of each observation, on top of the process's own noise. It
@@ -153,6 +198,7 @@ def observe(
             that the field lies beyond it. Clip the completed field to get what would be seen.
         marginal: integrate out the gaps and the errors, exactly. There is then no latent site,
             so NUTS, SVI and optax need no help. The data are returned with their NaN.
+            "stochastic" takes any size, and gives only an unbiased gradient, for SVI.
         likelihood: maps the field to the data's distribution, cell by cell, as in
             `lambda field: dist.Poisson(jnp.exp(field))`. The field is integrated out by
             Laplace's method. Under `Predictive` it is the site `{name}_filled`.
@@ -172,22 +218,20 @@ def observe(
     error = with_nan(error)
     if likelihood is not None:
         check_likelihood(likelihood, process, data, error)
-    if data is None and likelihood is not None:
-        return jnp.asarray(
-            numpyro.sample(
-                name,
-                likelihood(numpyro.sample(f"{name}_filled", process)).to_event(process.event_dim),
-            )
-        )
+    if isinstance(marginal, str) and marginal != "stochastic":
+        raise ValueError(f'`marginal` is {marginal!r}. Give True, False or "stochastic".')
     if data is None:
-        return jnp.asarray(numpyro.sample(name, process))
-    measurement = measure(process._as_field(data), error, bounds)
+        return _simulate(name, Marginal(process, error, likelihood), bounds)
+    with jax.ensure_compile_time_eval():
+        measurement = measure(process._as_constant(data), error, bounds)
     if not marginal and likelihood is None:
-        return observe_measurement(name, process, measurement)
+        return observe_measurement(name, process, unfolded(measurement))
     if bounds is not None:
         raise ValueError(
             "Values on a bound cannot be integrated out exactly. Drop `marginal` and `likelihood` "
             "and use the golfjax.JointDraw block, or give a censored likelihood."
         )
     data = data if isinstance(data, jax.Array) else np.asarray(data)
-    return _observe_marginal(name, Marginal(process, error, likelihood), data)
+    return _observe_marginal(
+        name, Marginal(process, error, likelihood), data, marginal == "stochastic"
+    )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.covariance import Outline
+from .._core.covariance import NO_DENSITY, Outline
 from .._core.pytree import is_concrete
 from .cholesky import Cholesky
 from .direct import DirectSolver
@@ -35,6 +35,8 @@ class Work(NamedTuple):
 
 # A fit evaluates the likelihood and its gradient many times, and solves between them.
 FITTING = Work(factorisations=300, solves=40)
+CLOSE_FITTING = Work(factorisations=300, solves=300)
+NEWTON = Work(factorisations=4, solves=8)
 
 
 def _latent_count(pattern: Pattern) -> int:
@@ -46,6 +48,8 @@ def _latent_count(pattern: Pattern) -> int:
 
 def _operations(member: type[Solver], outline: Outline, pattern: Pattern, work: Work) -> float:
     """Infinite if the solver cannot do the work."""
+    if outline.is_noiseless and not member.takes_no_noise(outline, pattern):
+        return np.inf
     cost = member.cost(outline, _latent_count(pattern))
     if not member.is_direct:
         return work.factorisations * cost.factorising + work.solves * cost.solving
@@ -61,14 +65,16 @@ def choose_solver(outline: Outline, pattern: Pattern, work: Work, kind: str = "a
         raise ValueError(f"Unknown solver {kind!r}. Choose from {', '.join(KINDS)}.")
     members = [m for m in MEMBERS if kind == "auto" or m.is_direct == (kind == "direct")]
     costs = [_operations(member, outline, pattern, work) for member in members]
+    if min(costs) == np.inf and outline.is_noiseless and outline.ranks != outline.shape[1:]:
+        raise ValueError(NO_DENSITY)
     if min(costs) == np.inf:
         shape = " x ".join(map(str, outline.shape))
         raise TooLarge(
             f"An exact likelihood or a direct solve is too costly for {shape} cells at rank "
             f"{math.prod(outline.ranks):,}, of which up to {_latent_count(pattern):,} "
-            "are missing or inexact. Lower the rank, or call golfjax.observe(name, process, data) "
-            "and then sample with the golfjax.JointDraw block or fit with golfjax.fit_map, which "
-            "take any size."
+            "are missing or inexact. Lower the rank, or take a way that suits any size: "
+            'marginal="stochastic" in golfjax.observe for SVI, expected_log_prob for optax, '
+            "marginal=False with the golfjax.JointDraw block for MCMC, or golfjax.fit_map."
         )
     return members[int(np.argmin(costs))].of(pattern)
 

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._core.covariance import Covariance, Field
-from .._core.pytree import is_concrete
+from .._core.pytree import is_concrete, unfolded
 from .._core.signal import Target
-from .choice import Work, choose_solver
-from .laplace import LogLikelihood, find_mode, pseudo_observations
+from .choice import NEWTON, Work, choose_solver
+from .laplace import Laplace, LogLikelihood
 from .measurement import LOOSE_SWEEPS, ErrorModel, Measurement, loosening
 from .posterior import Posterior
 from .protocol import Cells, Effort, Goal, Pattern, Readings, Solution, Solver, System, White
@@ -20,17 +20,15 @@ _MOST_ITERATIONS = 2000
 _SWEEPS_FOR_BOUNDS = 100
 # Some callers want only the mean, and others a standard deviation, which takes hundreds of draws.
 _WORK_OF_POSTERIOR = Work(solves=5)
-_NEWTON_STEPS = 8
 
 
 def usual_tolerance(field: Field) -> float:
     return 1e-5 if field.dtype == jnp.float64 else 0.1
 
 
-def _mean_given(system: System, goal: Goal, start: Field | None = None) -> Solution:
+def _mean_given(system: System, goal: Goal) -> Solution:
     values = system.readings.values
-    start = values if start is None else start
-    return system.solve(values, start, White(jnp.zeros_like(values)), goal)
+    return system.solve(values, values, White(jnp.zeros_like(values)), goal)
 
 
 def _tuned_mean(solver: Solver, system: System, tolerance: float) -> tuple[System, Solution]:
@@ -60,7 +58,11 @@ def condition(
     covariance: Covariance, mean: Array, measurement: Measurement, tolerance: float, kind: str
 ) -> Posterior:
     """`kind` is that of the solver."""
-    solver = choose_solver(covariance.outline(), measurement.pattern(), _WORK_OF_POSTERIOR, kind)
+    with jax.ensure_compile_time_eval():  # so that data which are closed over show their gaps
+        solver = choose_solver(
+            covariance.outline(), measurement.pattern(), _WORK_OF_POSTERIOR, kind
+        )
+    solver, measurement = unfolded((solver, measurement))
     readings = measurement.readings()
     system, found = _tuned_mean(
         solver, solver.factorise(covariance, readings.less(mean)), tolerance
@@ -81,21 +83,18 @@ def laplace_posterior(
 ) -> Posterior:
     """Given the pseudo-observations at the mode. It needs no determinant, so any size will do."""
     pattern = Pattern(np.ones(seen.shape, bool), ~seen)
-    solver = choose_solver(covariance.outline(), pattern, Work(_NEWTON_STEPS, _NEWTON_STEPS), kind)
+    solver = unfolded(choose_solver(covariance.outline(), pattern, NEWTON, kind))
     centre = jnp.broadcast_to(mean, seen.shape)
-    system = solver.factorise(covariance, pseudo_observations(log_likelihood, centre, seen))
-
-    def solve(readings: Readings, guess: Field) -> Field:
-        own = system.with_readings(readings.less(centre))
-        return centre + _mean_given(own, Goal(min(tolerance, 1e-2)), guess - centre).field
-
-    mode = find_mode(log_likelihood, solve, centre, seen)
+    laplace = Laplace(
+        solver, covariance, centre, unfolded(seen), log_likelihood, max(tolerance, 1e-3)
+    )
+    mode = laplace.mode()
     if is_concrete(mode) and np.isnan(mode).any():
         raise RuntimeError(
             "Newton's method found no mode of the field. Use float64 and a log-concave likelihood, "
             "or sample the field itself with `colour`."
         )
-    measurement = as_measurement(pseudo_observations(log_likelihood, mode, seen))
+    measurement = as_measurement(laplace.readings(mode))
     return condition(covariance, mean, measurement, tolerance, kind)
 
 

@@ -119,7 +119,7 @@ class DirectSystem(System):
             found, coefficients = fit.adjust(found, regression.prior_score)
         is_finite = jnp.isfinite(found.field).all()
         residual = jnp.where(is_finite, jnp.float32(0), jnp.float32(jnp.nan))
-        report = DirectReport(residual, jnp.int32(0), is_finite)
+        report = DirectReport(residual, jnp.int32(1), is_finite)
         return Solution(found.field, coefficients, found.score, report, Effort.unknown())
 
     @jax.jit

@@ -4,8 +4,10 @@ Near the mode, the likelihood of a cell acts as a normal pseudo-observation. So 
 is a Gaussian problem, and so is the integral (Rasmussen and Williams, section 3.4).
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,23 +15,57 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .protocol import Readings
+from .._core.checks import spoiled_if
+from .._core.covariance import Covariance
+from .direct import DirectSystem
+from .protocol import Goal, Readings, Solver, System, White
 
 Fields = Float[Array, "..."]
 # From the field to each cell's log likelihood, which is 0 in the gaps.
 LogLikelihood = Callable[[Fields], Fields]
 
-_MOST_STEPS = 60
+_MOST_STEPS = 500
 _MOST_HALVINGS = 30
-# In standard deviations of a pseudo-observation. One more step follows, and squares it.
-_TOLERANCE = 2e-3
+_STEPS_BY_CELL = 4
+# A direct solver factorises again once some weight has changed by this much, in logs.
+_STALE = 0.3
 # A likelihood that is flat or convex at a cell still counts as this informative.
 _LEAST_WEIGHT = 1e-6
 _NODES = 20
+_MIXES_CELLS = (
+    "The likelihood of a cell depends on other cells of the field, and Laplace's method cannot "
+    "follow that. Pass a linear mix as `operator`, or sample the field itself with `colour`."
+)
 
 
-# The field's mean given these readings. The second argument is a guess at it.
-Solve = Callable[[Readings, Fields], Fields]
+def _derivatives(
+    log_likelihood: LogLikelihood, field: Fields, along: Fields
+) -> tuple[Fields, Fields]:
+    return jax.jvp(jax.grad(lambda f: jnp.sum(log_likelihood(f))), (field,), (along,))
+
+
+def pseudo_observations(
+    log_likelihood: LogLikelihood, field: Fields, seen: Bool[Array, "..."]
+) -> Readings:
+    """The normal readings that match a likelihood's slope and curvature at this field."""
+    slope, curvature = _derivatives(log_likelihood, field, jnp.ones_like(field))
+    weights = jnp.maximum(-curvature, _LEAST_WEIGHT)
+    return Readings(field + slope / weights, seen, 1 / weights)
+
+
+def _mixes_cells(log_likelihood: LogLikelihood, field: Fields) -> Array:
+    """Whether the Hessian is other than diagonal, as one irregular direction shows."""
+    probe = jnp.sin(jnp.arange(field.size, dtype=field.dtype) * 2.4).reshape(field.shape)
+    diagonal = _derivatives(log_likelihood, field, jnp.ones_like(field))[1]
+    error = jnp.abs(_derivatives(log_likelihood, field, probe)[1] - diagonal * probe)
+    return lax.stop_gradient(error.max() > 1e-3 * jnp.abs(diagonal).max())
+
+
+def _kriged(system: System, values: Fields, guess: Fields, goal: Goal) -> Fields:
+    if isinstance(system, DirectSystem):
+        return system.krige(values).field
+    found = system.solve(values, guess, White(jnp.zeros_like(values)), goal)
+    return jnp.where(found.report.converged, found.field, jnp.nan)
 
 
 class _Newton(NamedTuple):
@@ -37,37 +73,65 @@ class _Newton(NamedTuple):
 
     field: Fields
     prior_slope: Fields
+    system: Any
     change: Float[Array, ""]
     steps: Int[Array, ""]
 
 
-def pseudo_observations(
-    log_likelihood: LogLikelihood, field: Fields, seen: Bool[Array, "..."]
-) -> Readings:
-    """The normal readings that match a likelihood's slope and curvature at this field."""
-    slope_at = jax.grad(lambda f: jnp.sum(log_likelihood(f)))
-    slope, curvature = jax.jvp(slope_at, (field,), (jnp.ones_like(field),))
-    weights = jnp.maximum(-curvature, _LEAST_WEIGHT)
-    return Readings(field + slope / weights, seen, 1 / weights)
+@dataclasses.dataclass(frozen=True)
+class Laplace:
+    """For a batch, the arrays have a leading axis, and `each` is `vmap`.
 
+    The `tolerance` is that of an iterative solver.
+    """
 
-def find_mode(
-    log_likelihood: LogLikelihood, solve: Solve, mean: Fields, seen: Bool[Array, "..."]
-) -> Fields:
-    """Or NaN if it was not found."""
+    solver: Solver
+    covariance: Covariance
+    mean: Fields
+    seen: Bool[Array, "..."]
+    log_likelihood: LogLikelihood
+    tolerance: float
+    each: Callable[[Callable], Callable] = lambda function: function
 
-    def newton(field: Fields) -> Fields:
-        return solve(pseudo_observations(log_likelihood, field, seen), field)
+    def readings(self, field: Fields) -> Readings:
+        return pseudo_observations(self.log_likelihood, field, self.seen)
 
-    def objective(field: Fields, prior_slope: Fields) -> Array:
-        return jnp.sum(log_likelihood(field) - prior_slope * (field - mean) / 2)
+    def _slope(self, field: Fields) -> Fields:
+        return jax.grad(lambda f: jnp.sum(self.log_likelihood(f)))(field)
 
-    def damped(state: _Newton) -> _Newton:
-        readings = pseudo_observations(log_likelihood, state.field, seen)
-        field = solve(readings, state.field)
-        prior_slope = readings.weights * (readings.values - field)
-        before = objective(state.field, state.prior_slope)
-        slack = 100 * jnp.finfo(before.dtype).eps * (jnp.abs(before) + seen.size)
+    def _factorised(self, field: Fields) -> Any:
+        return self.each(self.solver.factorise)(self.covariance, self.readings(field))
+
+    def _step(self, system: Any, field: Fields, mean: Fields) -> tuple[Fields, Fields]:
+        """Newton's, but with the system's own weights: the next field, and its prior slope."""
+        variances = system.readings.variances
+        values = jnp.where(self.seen, field + variances * self._slope(field) - mean, 0)
+        goal = Goal(self.tolerance)
+        found = self.each(partial(_kriged, goal=goal))(system, values, field - mean)
+        return mean + found, self.seen * (values - found) / variances
+
+    def _start(self) -> Fields:
+        """Each cell's own mode, as if the others said nothing of it."""
+        unlinked = dataclasses.replace(self.covariance, links=None)
+        precision = 1 / self.each(Covariance.variance)(unlinked)
+
+        def improved(field: Fields, _: None) -> tuple[Fields, None]:
+            readings = self.readings(field)
+            slope = readings.weights * (readings.values - field) - precision * (field - self.mean)
+            reach = precision**-0.5
+            return field + jnp.clip(slope / (readings.weights + precision), -reach, reach), None
+
+        field = lax.scan(improved, self.mean, length=_STEPS_BY_CELL)[0]
+        return jnp.where(jnp.isfinite(self.log_likelihood(field)), field, self.mean)
+
+    def _objective(self, field: Fields, prior_slope: Fields) -> Array:
+        value = jnp.sum(self.log_likelihood(field) - prior_slope * (field - self.mean) / 2)
+        return jnp.where(jnp.isnan(value), -jnp.inf, value)
+
+    def _damped(self, state: _Newton, field: Fields, prior_slope: Fields) -> tuple[Fields, Fields]:
+        before = self._objective(state.field, state.prior_slope)
+        slack = 100 * jnp.finfo(before.dtype).eps * (jnp.abs(before) + self.seen.size)
+        slack += 0 if self.solver.is_direct else self.tolerance * self.seen.size**0.5
 
         def moved(halvings: Array) -> tuple[Fields, Fields]:
             share = (0.5**halvings).astype(field.dtype)
@@ -77,22 +141,94 @@ def find_mode(
             )
 
         def overshoots(halvings: Array) -> Array:
-            return ~(objective(*moved(halvings)) >= before - slack) & (halvings < _MOST_HALVINGS)
+            return (self._objective(*moved(halvings)) < before - slack) & (
+                halvings < _MOST_HALVINGS
+            )
 
-        halvings = lax.while_loop(overshoots, lambda count: count + 1, jnp.int32(0))
-        change = jnp.max(jnp.abs(field - state.field) * jnp.sqrt(readings.weights))
-        return _Newton(*moved(halvings), change, state.steps + 1)
+        return moved(lax.while_loop(overshoots, lambda count: count + 1, jnp.int32(0)))
 
-    def search(_: Callable, field: Fields) -> Fields:
-        unknown = jnp.full((), jnp.inf, field.dtype)
-        start = _Newton(field, jnp.zeros_like(field), unknown, jnp.int32(0))
-        end = lax.while_loop(
-            lambda state: (state.change > _TOLERANCE) & (state.steps < _MOST_STEPS), damped, start
+    def _current(self, system: Any, field: Fields) -> Any:
+        readings = self.readings(field)
+
+        def updated() -> Any:
+            return self.each(lambda own, new: own.with_readings(new))(system, readings)
+
+        if not self.solver.is_direct:  # whose update is free
+            return updated()
+        drift = jnp.abs(jnp.log(readings.variances / system.readings.variances)).max()
+        return lax.cond(drift > _STALE, updated, lambda: system)
+
+    def _search(self) -> Fields:
+        """The mode, or NaN. Changes are in standard deviations of a pseudo-observation."""
+        enough = jnp.finfo(self.mean.dtype).eps ** 0.4
+        if not self.solver.is_direct:
+            enough = max(enough, self.tolerance)
+        guess = self._start()
+
+        def step(state: _Newton) -> _Newton:
+            at = jnp.where(state.steps == 0, guess, state.field)
+            system = self._current(state.system, at)
+            field, prior_slope = self._step(system, at, self.mean)
+            change = jnp.max(self.seen * jnp.abs(field - at) / jnp.sqrt(system.readings.variances))
+            return _Newton(
+                *self._damped(state, field, prior_slope), system, change, state.steps + 1
+            )
+
+        unknown = jnp.full((), jnp.inf, guess.dtype)
+        start = _Newton(self.mean, 0 * guess, self._factorised(guess), unknown, jnp.int32(0))
+        end = lax.while_loop(lambda s: (s.change > enough) & (s.steps < _MOST_STEPS), step, start)
+        return jnp.where(end.change <= enough, end.field, jnp.nan)
+
+    def mode(self) -> Fields:
+        """NaN if it was not found. Its derivatives are those of the fixed point of a step."""
+        mixes_cells = _mixes_cells(self.log_likelihood, self.mean)
+        validity = spoiled_if(mixes_cells, _MIXES_CELLS, jnp.ones((), self.mean.dtype))
+        found = validity * _without_derivatives(self._search)
+        held = lax.stop_gradient(self.covariance)
+        readings = lax.stop_gradient(self.readings(found))
+        multiply = self.each(Covariance.multiply)
+
+        def residual(field: Fields) -> Fields:
+            """A change in the covariance acts as one in the mean. So the solver stays as it is,
+            and only a product needs a derivative, unless a trend's columns may change too."""
+            if self.covariance.trend_basis is not None:
+                system = self.each(self.solver.factorise)(self.covariance, readings)
+                return self._step(system, field, self.mean)[0] - field
+            system = self.each(self.solver.factorise)(held, readings)
+            slope = self._slope(field)
+            shift = multiply(self.covariance, slope) - multiply(held, slope)
+            return self._step(system, field, self.mean + shift)[0] - field
+
+        curvature = _derivatives(self.log_likelihood, found, jnp.ones_like(found))[1]
+        is_convex = lax.stop_gradient((curvature > _LEAST_WEIGHT).any())
+        return lax.custom_root(residual, found, lambda *_: found, _tangent_solver(is_convex))
+
+
+def _without_derivatives(compute: Callable[[], Fields]) -> Fields:
+    """Of a function that closes over whatever may have one."""
+    function, constants = jax.closure_convert(compute)
+    return function(*lax.stop_gradient(constants))
+
+
+def _tangent_solver(is_convex: Array) -> Callable:
+    """With the likelihood's own curvature as weights, the residual's derivative is minus the
+    identity. Where a likelihood is convex they differ, and the steps are repeated."""
+
+    def solve(multiply: Callable[[Fields], Fields], target: Fields) -> Fields:
+        enough = jnp.finfo(target.dtype).eps ** 0.4 * jnp.abs(target).max()
+
+        def step(state: tuple[Fields, Array, Array]) -> tuple[Fields, Array, Array]:
+            solution, _, count = state
+            change = multiply(solution) - target
+            return solution + change, jnp.abs(change).max(), count + 1
+
+        start = -target, jnp.where(is_convex, jnp.inf, 0 * enough), jnp.int32(0)
+        solution, error, _ = lax.while_loop(
+            lambda s: (s[1] > enough) & (s[2] < 2 * _MOST_STEPS), step, start
         )
-        return jnp.where(end.change <= _TOLERANCE, newton(end.field), jnp.nan)
+        return jnp.where(error <= enough, solution, jnp.nan)
 
-    # At the mode, a Newton step does not change with the field that it starts from.
-    return lax.custom_root(lambda field: newton(field) - field, mean, search, lambda _, y: -y)
+    return lambda multiply, target: lax.custom_linear_solve(multiply, target, solve, solve)
 
 
 def quadrature(mean: Fields, variance: Fields) -> tuple[np.ndarray, Fields]:

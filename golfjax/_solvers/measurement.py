@@ -221,7 +221,7 @@ def measure(
         pairs = zip(value.shape[::-1], data.shape[::-1], strict=False)
         if value.ndim > data.ndim or any(n not in (1, m) for n, m in pairs):
             raise ValueError(f"The {name} has shape {value.shape}; the data have {data.shape}.")
-        return value
+        return jnp.array(value, ndmin=data.ndim)
 
     stated = None
     limits = None

@@ -4,16 +4,19 @@ import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from .._core.checks import spoiled_if
 from .._core.covariance import Covariance, Field
 from .._core.factors import Series
 from .._core.loadings import Loadings
-from .._core.pytree import is_concrete, pytree, static
+from .._core.new_sites import Remainder, Rows
+from .._core.pytree import cast, is_concrete, pytree, static
 from .._core.signal import Target, assemble, conditional_factors
 from .batches import batch_width, together
 from .choice import choose_direct
@@ -81,13 +84,13 @@ class Posterior:
         """
         self._covariance.refuse_links("predictions at new inputs")
         dtype = self._residual.dtype
-        known = self._covariance.inputs.values
-        new = jnp.asarray(inputs, dtype)
-        new = new[:, None] if new.ndim == 1 else new
-        if new.ndim != 2 or new.shape[1] != known.shape[1]:
-            raise ValueError(f"New inputs must have shape (n, {known.shape[1]}), not {new.shape}.")
-
-        rows = self._target.loadings if loadings is None else self._rows(loadings)
+        new = self._covariance.inputs.place(inputs, dtype)
+        if not self._covariance.kernel.is_stationary:
+            message = "A kernel that is not stationary says nothing before its first input."
+            new = spoiled_if((new < self._covariance.inputs.start).any(), message, new)
+        sites = self._target.loadings, self._target.remainder
+        if loadings is not None:
+            sites = self._sites(loadings)
 
         def resolve(name: str, given: ArrayLike | None) -> Array | None:
             old = getattr(self._target, name)
@@ -100,10 +103,10 @@ class Posterior:
             return old
 
         given = {"mean": mean, "scale": scale, "trend_basis": trend_basis}
-        target = Target(new, *(resolve(*item) for item in given.items()), rows)  # type: ignore[arg-type,call-arg]
+        target = Target(new, *(resolve(*item) for item in given.items()), *sites)  # type: ignore[arg-type,call-arg]
         return dataclasses.replace(self, _target=target)
 
-    def _rows(self, given: ArrayLike | Sequence[ArrayLike]) -> Loadings:
+    def _sites(self, given: Any) -> tuple[Loadings, Remainder | None]:
         listed = given if isinstance(given, Sequence) else [given]
         rows = Loadings(tuple(jnp.asarray(matrix, self._residual.dtype) for matrix in listed))
         ranks = self._covariance.loadings.ranks
@@ -117,7 +120,9 @@ class Posterior:
                 "Each site has a trend of its own, of which the data say nothing at a new site. "
                 "Put the trend in `mean`, with coefficients that the sites share."
             )
-        return rows
+        new = tuple(own if isinstance(own, Rows) else None for own in listed)
+        remainder = Remainder(rows, cast(new, self._residual.dtype))
+        return rows, remainder if jax.tree.leaves(new) else None
 
     def leave_one_out(self) -> tuple[Field, Field]:
         """The exact mean and standard deviation of each observation, given all the others.
@@ -160,7 +165,11 @@ class Posterior:
         from so many `draws`.
         """
         exact = self._exact_variance(noise)
-        return jnp.sqrt(self._estimated_variance(key, draws, noise) if exact is None else exact)
+        variance = self._estimated_variance(key, draws, noise) if exact is None else exact
+        target = self._target
+        if target.remainder is not None and target.inputs is not None:
+            variance += target.scale**2 * target.remainder.variance(self._covariance, target.inputs)
+        return jnp.sqrt(variance)
 
     def _exact_variance(self, noise: bool) -> Field | None:
         system = self._system
@@ -245,10 +254,7 @@ class Posterior:
     def _complete(self, key: PRNGKeyArray) -> Field:
         residual = self._residual
         readings = self._system.readings
-        white = White(jax.random.normal(key, residual.shape, residual.dtype))
-        if readings.variances is not None:
-            errors = jax.random.normal(jax.random.fold_in(key, 1), residual.shape, residual.dtype)
-            white = white._replace(errors=errors)
+        white = White.drawn(key, readings)
         found = self._system.solve(readings.values, residual, white, self._goal)
         return jnp.where(found.report.converged, found.field, jnp.nan)
 
@@ -270,4 +276,8 @@ class Posterior:
         there = dataclasses.replace(
             covariance, loadings=target.loadings, scale=target.scale, trend_basis=target.trend_basis
         )
-        return target.mean + assemble(there, parts, noise_key if noise else None)
+        field = target.mean + assemble(there, parts, noise_key if noise else None)
+        if target.remainder is None or target.inputs is None or factor_key is None:
+            return field
+        key = jax.random.fold_in(factor_key, 1)
+        return field + target.scale * target.remainder.sample(covariance, target.inputs, key)

@@ -13,9 +13,10 @@ import math
 from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .._core.covariance import Covariance, Field, Outline, Scalar
 from .._core.factors import LOG_TWO_PI, Series
@@ -95,6 +96,14 @@ class White(NamedTuple):
 
     field: Field
     errors: Field | None = None
+
+    @classmethod
+    def drawn(cls, key: PRNGKeyArray, readings: Readings) -> "White":
+        like = readings.values
+        field = jax.random.normal(key, like.shape, like.dtype)
+        if readings.variances is None:
+            return cls(field)
+        return cls(field, jax.random.normal(jax.random.fold_in(key, 1), like.shape, like.dtype))
 
 
 @pytree
@@ -236,6 +245,11 @@ class Solver:
     def cost(cls, outline: Outline, count: int) -> Cost:
         """With so many latent cells. It is infinite for a covariance that the solver refuses."""
         raise NotImplementedError
+
+    @classmethod
+    def takes_no_noise(cls, outline: Outline, pattern: Pattern) -> bool:
+        """Whether it can work with a noise variance of zero. Most need the precision."""
+        return outline.ranks == outline.shape[1:]
 
     @classmethod
     def of(cls, pattern: Pattern) -> Self:

@@ -11,7 +11,7 @@ import numpy as np
 from .._core.covariance import Covariance, Field, Outline, Scalar
 from .._core.factors import LOG_TWO_PI
 from .._core.points import merged
-from .._core.pytree import pytree
+from .._core.pytree import is_concrete, pytree
 from .._core.signal import Target
 from .direct import DirectSolver, DirectSystem, Fields, Kriged, LeastSquares
 from .joint_filter import (
@@ -44,14 +44,13 @@ def _counted(covariance: Covariance, readings: Readings) -> Cells:
 
 
 def _noise(covariance: Covariance, readings: Readings) -> Field:
-    """The variance of each reading about the signal, in units of the scale."""
-    if readings.variances is None:
-        return jnp.broadcast_to(covariance.noise_variance, readings.seen.shape)
-    return covariance.noise_variance + readings.own_variances / covariance.scale**2
+    """The variance of each reading about the signal, in units of the scale. A gap's is 1."""
+    noise = covariance.noise_variance + readings.own_variances / covariance.scale**2
+    return jnp.where(_counted(covariance, readings), noise, 1)
 
 
 def _weights(covariance: Covariance, readings: Readings) -> Field:
-    return jnp.where(_counted(covariance, readings), 1 / _noise(covariance, readings), 0)
+    return _counted(covariance, readings) / _noise(covariance, readings)
 
 
 def _trend_columns(basis: jax.Array, sites: tuple[int, ...]) -> Fields:
@@ -163,6 +162,11 @@ class KalmanSmoother(DirectSolver):
         solving = steps * (overhead / 4 + 2 * means)
         entries = steps * (state**2 + columns * sites)
         return Cost(steps * (gains + columns * means), solving, entries)
+
+    @classmethod
+    def takes_no_noise(cls, outline: Outline, pattern: Pattern) -> bool:
+        """No reading may be exact. Where that cannot be known yet, one gives NaN."""
+        return not is_concrete(pattern.latent) or bool(np.all(pattern.latent))
 
     @classmethod
     def of(cls, pattern: Pattern) -> Self:

@@ -102,7 +102,7 @@ def _search(imputer: Imputer, most_cells: float, rng: np.random.Generator) -> Se
     bound = bound_model(imputer)
     model = bound.model
     start, drawn = model.start(bound.y)
-    free = start | drawn if model.is_unconstrained else start_search(bound, start | drawn)[0]
+    free = start | drawn if model.is_unconstrained else start_search(bound, start | drawn).free
     if _is_exact(imputer):
         assert isinstance(imputer.solver, DirectSolver)
         filled = {"y_filled": drawn["y_filled"]}

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform, biject_to
 from numpyro.handlers import substitute
 
 from ..._core.pytree import pytree, static
-from ..._solvers.direct import DirectSolver
+from ..._solvers.gradients import estimated_log_density
+from ..._solvers.protocol import Solver
 from ..blocks.base import runner
 from ..compilation import program
 from ..observation import Trace, Values, log_joint, observation
@@ -22,6 +23,10 @@ Vector = Float[np.ndarray, " parameters"]
 
 # Larger sites get a diagonal curvature, because each dense column costs a gradient.
 _DENSE_SITE_SIZE = 16
+# An estimated gradient rests on iterative solves, so its differences need a long step.
+_SOLVE_TOLERANCE = 0.01
+_STEP_OF_ESTIMATES = 0.02
+_KEY = "key of estimates"
 
 
 def to_support(site: dict[str, Any]) -> Transform:
@@ -32,40 +37,59 @@ def to_support(site: dict[str, Any]) -> Transform:
 
 def _run_free(model: Callable, free: Values, drawn: Values) -> Trace:
     def constrain(site: dict[str, Any]) -> Any:
-        return to_support(site)(free[site["name"]]) if site["name"] in free else None
+        return jax.tree.map(to_support(site), free[site["name"]]) if site["name"] in free else None
 
     others = {name: value for name, value in drawn.items() if name not in free}
     return runner(substitute(model, substitute_fn=constrain))(others)
-
-
-def _integrated_log_density(trace: Trace, site: str, solver: DirectSolver) -> Array:
-    observed = observation(trace, site)
-    readings = trace[f"{site}_filled"]["fn"].measurement.readings()
-    return solver.log_density(observed.covariance, readings.less(observed.mean))
 
 
 @pytree
 class LogPosterior:
     """A model that takes no arguments. The gaps of each site in `solvers` are integrated out.
 
-    With `jacobian`, the density is that of the unconstrained parameters.
+    With `jacobian`, the density is that of the unconstrained parameters. The `marginals` are the
+    marginal sites whose density is too costly.
     """
 
     model: Callable
     jacobian: bool = static()
-    solvers: dict[str, DirectSolver] = dataclasses.field(default_factory=dict)
+    solvers: dict[str, Solver] = dataclasses.field(default_factory=dict)
+    marginals: tuple[str, ...] = static(default=())
+
+    @property
+    def is_estimated(self) -> bool:
+        """If so, the gradient is unbiased, and the loss itself lacks a determinant."""
+        return bool(self.marginals) or not all(s.is_direct for s in self.solvers.values())
+
+    def with_keys(self, drawn: Values, rng: np.random.Generator, count: int) -> list[Values]:
+        """What `loss` takes as drawn, for so many independent estimates."""
+        if not self.is_estimated:
+            return [drawn]
+        return [drawn | {_KEY: jax.random.key(seed)} for seed in rng.integers(2**31, size=count)]
+
+    def _integrated(self, trace: Trace, site: str, key: PRNGKeyArray) -> Array:
+        if site in self.marginals:
+            law = trace[site]["fn"].estimated(key, _SOLVE_TOLERANCE)
+            return log_joint({site: trace[site] | {"fn": law}})
+        observed = observation(trace, site)
+        readings = trace[f"{site}_filled"]["fn"].measurement.readings().less(observed.mean)
+        solver = self.solvers[site]
+        return estimated_log_density(solver, observed.covariance, readings, key, _SOLVE_TOLERANCE)
 
     def loss(self, free: Values, drawn: Values, prior_weight: float = 1.0) -> Array:
         """The negative log posterior at unconstrained parameters, given the `drawn` gaps."""
         trace = _run_free(self.model, free, drawn)
         prior = log_joint({name: trace[name] for name in free})
         for name in free if self.jacobian else ():
-            site = trace[name]
-            prior += jnp.sum(to_support(site).log_abs_det_jacobian(free[name], site["value"]))
-        apart = {*free, *self.solvers, *(f"{site}_filled" for site in self.solvers)}
+            volume = to_support(trace[name]).log_abs_det_jacobian
+            terms = jax.tree.map(volume, free[name], trace[name]["value"])
+            prior += sum(map(jnp.sum, jax.tree.leaves(terms)))
+        integrated = [*self.solvers, *self.marginals]
+        apart = {*free, *integrated, *(f"{site}_filled" for site in self.solvers)}
         rest = log_joint({name: site for name, site in trace.items() if name not in apart})
-        for name, solver in self.solvers.items():
-            rest += _integrated_log_density(trace, name, solver)
+        key = drawn.get(_KEY, jax.random.key(0))
+        for index, site in enumerate(integrated):
+            rest += self._integrated(trace, site, jax.random.fold_in(key, index))
         return -(rest + prior_weight * prior)
 
 
@@ -83,24 +107,28 @@ def constrained(model: Callable, free: Values, drawn: Values) -> Values:
 
 
 class Packing:
-    """Named arrays as one host vector."""
+    """Named arrays, or trees of them, as one host vector."""
 
     def __init__(self, values: Values) -> None:
-        self._like = {name: np.asarray(values[name]) for name in sorted(values)}
-        edges = np.cumsum([0, *(value.size for value in self._like.values())])
-        self.slots = {
-            n: np.arange(a, b) for n, a, b in zip(self._like, edges, edges[1:], strict=False)
-        }
-        self.epsilon = max(float(np.finfo(value.dtype).eps) for value in self._like.values())
+        leaves, self._structure = jax.tree.flatten(values)
+        self._leaves = list(map(np.asarray, leaves))
+        self._edges = np.cumsum([leaf.size for leaf in self._leaves])[:-1]
+        self.epsilon = max(float(np.finfo(leaf.dtype).eps) for leaf in self._leaves)
+        self.slots: dict[str, np.ndarray] = {}
+        start = 0
+        for name in sorted(values):
+            size = sum(map(np.size, jax.tree.leaves(values[name])))
+            self.slots[name] = np.arange(start, start + size)
+            start += size
 
     def flatten(self, values: Values) -> Vector:
-        return np.concatenate([np.asarray(values[name], float).ravel() for name in self._like])
+        leaves = jax.tree.leaves({name: values[name] for name in self.slots})
+        return np.concatenate([np.asarray(leaf, float).ravel() for leaf in leaves])
 
     def unflatten(self, vector: Vector) -> Values:
-        return {
-            name: vector[self.slots[name]].reshape(like.shape).astype(like.dtype)  # type: ignore[misc]
-            for name, like in self._like.items()
-        }
+        pieces = zip(np.split(vector, self._edges), self._leaves, strict=True)
+        leaves = [piece.reshape(like.shape).astype(like.dtype) for piece, like in pieces]
+        return jax.tree.unflatten(self._structure, leaves)
 
 
 class Statistics(NamedTuple):
@@ -139,6 +167,10 @@ class Objective:
         values, gradients = zip(*(each if parts[1:] else map)(of_part, parts), strict=True)
         return float(np.mean(values)), np.mean(gradients, 0)
 
+    @property
+    def difference_step(self) -> float:
+        return _STEP_OF_ESTIMATES if self.posterior.is_estimated else self.packing.epsilon**0.4
+
     def parameters(self, position: Vector, drawn: Values) -> Values:
         free = self.packing.unflatten(position)
         return free if self.is_unconstrained else constrained(self.posterior.model, free, drawn)
@@ -158,19 +190,19 @@ class Curvature:
         cls,
         gradient: Callable[[Vector], Vector],
         at: Vector,
-        packing: Packing,
+        objective: Objective,
         each: Callable = map,
     ) -> "Curvature":
         """By differences of gradients, which need no second program. `each` is a `map`."""
         here = gradient(at)
-        step = packing.epsilon**0.4
+        step = objective.difference_step
 
         def product(slots: np.ndarray, direction: np.ndarray | float) -> Vector:
             moved = at.copy()
             moved[slots] += step * direction
             return np.nan_to_num((gradient(moved) - here) / step)
 
-        small = [s for s in packing.slots.values() if len(s) <= _DENSE_SITE_SIZE]
+        small = [s for s in objective.packing.slots.values() if len(s) <= _DENSE_SITE_SIZE]
         dense = np.concatenate([np.zeros(0, int), *small])
         others = np.setdiff1d(np.arange(len(at)), dense)
         diagonal = np.ones_like(at)

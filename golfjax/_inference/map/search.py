@@ -7,6 +7,7 @@ averaged out over windows of growing length.
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -21,7 +22,7 @@ from ..compilation import program
 from ..imputer import ROUGH, Imputer, no_noise, remixed, white_noise
 from ..observation import Values
 from ..threads import Threads
-from .objective import Curvature, LogPosterior, Objective, Vector
+from .objective import Curvature, LogPosterior, Objective, Statistics, Vector
 
 if TYPE_CHECKING:
     import optax
@@ -30,6 +31,8 @@ _MOMENTUM = 0.7
 _STEPS_IN_A_ROUND = 60
 _MEMORY = 40  # of L-BFGS, in steps
 _SLOW_STEPS = 3
+_MOST_NOISY = 10  # parameters. Beyond so many, they are likely those of a mean.
+_MOST_ESTIMATES = 200
 # An annealed fit starts as if it had only this many cells, and has them all after these steps.
 _FIRST_CELLS = 300
 _ANNEALING_STEPS = 10
@@ -103,6 +106,21 @@ class _LocalObjective:
         return minimize(self, start, jac=True, options=options, **how)
 
 
+class _IntegratedObjective(_LocalObjective):
+    """For a loss of which only the gradient is known. Its values follow by the trapezoid rule,
+    from the lowest point so far."""
+
+    _lowest: tuple[Vector, float, Vector] | None = None
+
+    def __call__(self, white: Vector) -> tuple[float, Vector]:
+        slope = super().__call__(white)[1]
+        start, lowest, first_slope = self._lowest or (white, 0.0, slope)
+        value = lowest + float((slope + first_slope) @ (white - start)) / 2
+        if value <= lowest:
+            self._lowest = white.copy(), value, slope
+        return value, slope
+
+
 class Search:
     """The state of one fit. There is an imputer for each field that has gaps."""
 
@@ -119,9 +137,10 @@ class Search:
         self.packing = objective.packing
         self.threads = threads
         self.drawn = drawn
-        self.statistics = objective.summarise(drawn)
         self.imputers = imputers
         self.rng = rng
+        self.estimates = 1
+        self.statistics = self._summarised()
         self._each = threads.map if threads else map
         self.position = self.packing.flatten(free)
         self.velocity = np.zeros_like(self.position)
@@ -129,6 +148,13 @@ class Search:
         self.solves_converged = True
         self._last_curvature: Curvature | None = None
         self.loose_steps = 0 if all(own.is_gaussian for own in imputers) else LOOSE_SWEEPS
+
+    def _summarised(self) -> Statistics:
+        posterior = self.objective.posterior
+        if not posterior.is_estimated:
+            return self.objective.summarise(self.drawn)
+        parts = posterior.with_keys(self.drawn, self.rng, self.estimates)
+        return Statistics(parts, parts[0])
 
     def evaluate(self, position: Vector) -> tuple[float, Vector]:
         return self.objective(position, self.statistics.parts, self.prior_weight, self._each)
@@ -154,7 +180,7 @@ class Search:
     ) -> None:
         self.loose_steps = max(self.loose_steps - 1, 0)
         self.drawn = self.completed(noise or partial(white_noise, self.rng), rough)
-        self.statistics = self.objective.summarise(self.drawn)
+        self.statistics = self._summarised()
 
     def begin(self, annealing_steps: int) -> Iterator[float]:
         """Fill the gaps for the first time, and return the prior's weight at each later step.
@@ -193,10 +219,11 @@ class Search:
         )
 
     def curvature(self) -> Curvature:
-        return Curvature.measure(self._rough_gradient, self.position, self.packing, self._each)
+        return Curvature.measure(self._rough_gradient, self.position, self.objective, self._each)
 
     def _local_objective(self, curvature: Curvature, damping: float) -> "_LocalObjective":
-        return _LocalObjective(self.evaluate, self.position, curvature, damping)
+        kind = _IntegratedObjective if self.objective.posterior.is_estimated else _LocalObjective
+        return kind(self.evaluate, self.position, curvature, damping)
 
     def descend(
         self,
@@ -229,6 +256,20 @@ class Search:
             is_done = bool(shortfall < tolerance) or (has_stalled and not is_checked)
             if is_done or steps >= max_steps or not best.fun < 0:
                 return self.result(self.position, curvature, is_done, shortfall, steps)
+
+    def descend_estimates(self, tolerance: float, max_steps: int) -> Optimum:
+        """To the zero of an estimated gradient. One estimate's own noise leaves up to half a unit
+        of log posterior for each parameter of the covariance, so a close fit averages several."""
+        noise = min(len(self.position), _MOST_NOISY) / 2
+        found = self.descend(max(tolerance / 2, noise), max_steps)
+        self.estimates = min(math.ceil(2 * noise / tolerance), _MOST_ESTIMATES)
+        steps = found.steps
+        if self.estimates > 1 and steps < max_steps:
+            self.statistics = self._summarised()
+            found = self.descend(tolerance / 2, max_steps - steps)
+            steps += found.steps
+        shortfall = found.shortfall + noise / len(self.statistics.parts)
+        return self.result(self.position, found.curvature, shortfall < tolerance, shortfall, steps)
 
     def maximise(self, curvature: Curvature, iterations: int, damping: float) -> Vector:
         """An M-step, held back by `damping` or else hurried by momentum. Returns the gradient."""
@@ -265,10 +306,11 @@ class Search:
         def step() -> Vector:
             nonlocal state
             free = self.packing.unflatten(self.position)
+            drawn = self.statistics.rough
             gradients = []
             state = fresh if restarts else state
             for _ in range(15 if restarts else 1):
-                free, state, gradient = update(self.objective.posterior, free, self.drawn, state)
+                free, state, gradient = update(self.objective.posterior, free, drawn, state)
                 gradients.append(gradient)
             self.position = self.packing.flatten(free)
             return self.packing.flatten(gradients[0])
@@ -289,9 +331,12 @@ class Search:
 
         The search also ends once the caller says that a rough fit `suffices`.
         """
-        complete = not self.imputers
-        if complete and optimizer is None:
+        is_estimated = self.objective.posterior.is_estimated
+        if not self.imputers and optimizer is None:
+            if is_estimated:
+                return self.descend_estimates(tolerance, max_steps)
             return self.descend(tolerance, max_steps, on_step)
+        complete = not self.imputers and not is_estimated
         custom_step = optimizer and self.optax_step(optimizer)
         observed_share = min((own.information for own in self.imputers), default=1.0)
         is_annealed = anneal and not custom_step

@@ -68,6 +68,7 @@ def _least_squares_covariance(
 ) -> Coefficients:
     """The covariance of the ordinary least-squares fit, a close bound on the posterior's."""
     ridge = covariance.noise_variance * regression.prior_precision
+    unlinked = dataclasses.replace(covariance, links=None)
 
     def unmix(target: Coefficients) -> Coefficients:
         def gram(c: Coefficients) -> Coefficients:
@@ -76,7 +77,7 @@ def _least_squares_covariance(
         return cg(gram, target, tol=1e-7, maxiter=100)[0]
 
     weights = unmix(vector.astype(ridge.dtype))
-    spread = _design_transpose(regression, covariance.multiply(regression.design(weights)))
+    spread = _design_transpose(regression, unlinked.multiply(regression.design(weights)))
     return unmix(spread + covariance.noise_variance * ridge * weights).astype(vector.dtype)
 
 
@@ -254,7 +255,9 @@ class ConjugateGradients(Solver):
     def factorise(self, covariance: Covariance, readings: Readings) -> IterativeSystem:
         precision = covariance.precision()
         levels = build_preconditioner(*lax.stop_gradient((covariance, precision)), self.gaps)
-        return IterativeSystem(covariance, readings, self.gaps.missing, precision, levels)
+        # The gaps may be those of a whole batch.
+        latent = self.gaps.missing & readings.latent
+        return IterativeSystem(covariance, readings, latent, precision, levels)
 
     def tuner(self) -> Tuner:
         return WindowTuner()
