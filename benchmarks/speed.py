@@ -12,7 +12,7 @@ from golfjax._filling.process import tune_cpu
 from .common import parser, print_table
 from .peers import peers
 from .speed_of_fills import FILLS, fills, tables, variants
-from .speed_of_models import counts, growth
+from .speed_of_models import counts, growth, svi
 from .speed_of_parts import iterations, likelihoods, sweeps
 from .timing import unit
 
@@ -28,6 +28,7 @@ def main() -> None:
         "peers",
         "tables",
         "growth",
+        "svi",
         "counts",
     )
     options.add_argument("--only", nargs="+", choices=parts, default=parts)
@@ -53,6 +54,7 @@ def main() -> None:
         "peers": peers(given.data, given.quick),
         "tables": tables(given.quick),
         "growth": growth(given.quick),
+        "svi": svi(given.quick),
         "counts": counts(given.quick),
     }
     for part in given.only:

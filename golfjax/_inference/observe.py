@@ -18,7 +18,7 @@ from .._core.pytree import unfolded
 from .._solvers.conditioning import as_measurement, completed
 from .._solvers.measurement import Measurement, measure, with_nan
 from .._solvers.protocol import TOLERANCE
-from .context import GuideWatch, is_masked_out
+from .context import GuideWatch, is_masked_out, key_for_estimates
 from .distribution import GOLF
 from .likelihoods import Likelihood, check_likelihood
 from .marginal import NO_TRUE_DENSITY, Marginal, is_over_cells
@@ -168,7 +168,7 @@ def _observe_marginal(name: str, law: Marginal, data: Any, is_stochastic: bool) 
         if (key := numpyro.prng_key()) is not None:
             return _with_drawn_gaps(name, law, data, key)
     elif is_stochastic:
-        if (key := numpyro.prng_key()) is None:
+        if (key := key_for_estimates()) is None:
             raise ValueError(NO_TRUE_DENSITY)
         law = law.estimated(key, TOLERANCE)
     numpyro.sample(name, law, obs=data)

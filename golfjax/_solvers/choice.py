@@ -65,9 +65,10 @@ def choose_solver(outline: Outline, pattern: Pattern, work: Work, kind: str = "a
         raise ValueError(f"Unknown solver {kind!r}. Choose from {', '.join(KINDS)}.")
     members = [m for m in MEMBERS if kind == "auto" or m.is_direct == (kind == "direct")]
     costs = [_operations(member, outline, pattern, work) for member in members]
-    if min(costs) == np.inf and outline.is_noiseless and outline.ranks != outline.shape[1:]:
+    is_refused = min(costs, default=np.inf) == np.inf
+    if is_refused and outline.is_noiseless and outline.ranks != outline.shape[1:]:
         raise ValueError(NO_DENSITY)
-    if min(costs) == np.inf:
+    if is_refused:
         shape = " x ".join(map(str, outline.shape))
         raise TooLarge(
             f"An exact likelihood or a direct solve is too costly for {shape} cells at rank "
@@ -81,7 +82,8 @@ def choose_solver(outline: Outline, pattern: Pattern, work: Work, kind: str = "a
 
 def least_operations(outline: Outline, pattern: Pattern) -> float:
     """Of one direct solve."""
-    return min(_operations(m, outline, pattern, Work()) for m in MEMBERS if m.is_direct)
+    direct = (member for member in MEMBERS if member.is_direct)
+    return min((_operations(m, outline, pattern, Work()) for m in direct), default=np.inf)
 
 
 def choose_direct(outline: Outline, pattern: Pattern) -> DirectSolver:

@@ -27,8 +27,10 @@ LogLikelihood = Callable[[Fields], Fields]
 _MOST_STEPS = 500
 _MOST_HALVINGS = 30
 _STEPS_BY_CELL = 4
-# A direct solver factorises again once some weight has changed by this much, in logs.
-_STALE = 0.3
+# A direct solver keeps its factorisation while each step is at most this share of the last.
+_CONTRACTION = 0.3
+# A shorter step cannot overshoot, in standard deviations of a pseudo-observation.
+_SAFE_STEP = 0.1
 # A likelihood that is flat or convex at a cell still counts as this informative.
 _LEAST_WEIGHT = 1e-6
 _NODES = 20
@@ -56,9 +58,10 @@ def pseudo_observations(
 def _mixes_cells(log_likelihood: LogLikelihood, field: Fields) -> Array:
     """Whether the Hessian is other than diagonal, as one irregular direction shows."""
     probe = jnp.sin(jnp.arange(field.size, dtype=field.dtype) * 2.4).reshape(field.shape)
-    diagonal = _derivatives(log_likelihood, field, jnp.ones_like(field))[1]
+    slope, diagonal = _derivatives(log_likelihood, field, jnp.ones_like(field))
     error = jnp.abs(_derivatives(log_likelihood, field, probe)[1] - diagonal * probe)
-    return lax.stop_gradient(error.max() > 1e-3 * jnp.abs(diagonal).max())
+    rounding = jnp.finfo(field.dtype).eps ** 0.5 * (1 + jnp.abs(slope).max())
+    return lax.stop_gradient(error.max() > 1e-3 * jnp.abs(diagonal).max() + rounding)
 
 
 def _kriged(system: System, values: Fields, guess: Fields, goal: Goal) -> Fields:
@@ -74,6 +77,7 @@ class _Newton(NamedTuple):
     field: Fields
     prior_slope: Fields
     system: Any
+    is_stale: Bool[Array, ""]
     change: Float[Array, ""]
     steps: Int[Array, ""]
 
@@ -147,16 +151,8 @@ class Laplace:
 
         return moved(lax.while_loop(overshoots, lambda count: count + 1, jnp.int32(0)))
 
-    def _current(self, system: Any, field: Fields) -> Any:
-        readings = self.readings(field)
-
-        def updated() -> Any:
-            return self.each(lambda own, new: own.with_readings(new))(system, readings)
-
-        if not self.solver.is_direct:  # whose update is free
-            return updated()
-        drift = jnp.abs(jnp.log(readings.variances / system.readings.variances)).max()
-        return lax.cond(drift > _STALE, updated, lambda: system)
+    def _reweighted(self, system: Any, field: Fields) -> Any:
+        return self.each(lambda own, new: own.with_readings(new))(system, self.readings(field))
 
     def _search(self) -> Fields:
         """The mode, or NaN. Changes are in standard deviations of a pseudo-observation."""
@@ -167,15 +163,24 @@ class Laplace:
 
         def step(state: _Newton) -> _Newton:
             at = jnp.where(state.steps == 0, guess, state.field)
-            system = self._current(state.system, at)
-            field, prior_slope = self._step(system, at, self.mean)
-            change = jnp.max(self.seen * jnp.abs(field - at) / jnp.sqrt(system.readings.variances))
-            return _Newton(
-                *self._damped(state, field, prior_slope), system, change, state.steps + 1
-            )
+            system = state.system
+            if self.solver.is_direct:
+                system = lax.cond(
+                    state.is_stale, self._reweighted, lambda same, _: same, system, at
+                )
+            else:
+                system = self._reweighted(system, at)
+            moved = self._step(system, at, self.mean)
+            change = jnp.max(self.seen * jnp.abs(moved[0] - at) / system.readings.variances**0.5)
+            is_safe = (change < _SAFE_STEP) & (state.steps > 0)
+            damped = partial(self._damped, state)
+            field, prior_slope = lax.cond(is_safe, lambda *same: same, damped, *moved)
+            is_stale = change > _CONTRACTION * state.change
+            return _Newton(field, prior_slope, system, is_stale, change, state.steps + 1)
 
         unknown = jnp.full((), jnp.inf, guess.dtype)
-        start = _Newton(self.mean, 0 * guess, self._factorised(guess), unknown, jnp.int32(0))
+        system = self._factorised(guess)
+        start = _Newton(self.mean, 0 * guess, system, jnp.bool(False), unknown, jnp.int32(0))
         end = lax.while_loop(lambda s: (s.change > enough) & (s.steps < _MOST_STEPS), step, start)
         return jnp.where(end.change <= enough, end.field, jnp.nan)
 

@@ -167,7 +167,7 @@ def test_a_wholly_missing_row_is_named_and_less_certain():
         ({"method": "mcmc", "warmup": 4}, r"Raise --draws and --warmup\."),
     ],
 )
-def test_a_short_run_warns(options, remedy):
+def test_a_short_run_warns(options, remedy, iteratively):
     with pytest.warns(golfjax.ConvergenceWarning, match=remedy):
         assert golfjax.fill(IMAGE, draws=4, quiet=True, **options).golfjax_converged == 0
 

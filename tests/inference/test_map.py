@@ -1,13 +1,17 @@
 import functools
+import itertools
+import pickle
 
 import dense
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import optax
 import pytest
 import xarray as xr
+from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from scipy import optimize, stats
 
@@ -16,9 +20,10 @@ from golfjax._inference.map.fit import search_for
 
 STEPS, SITES = np.linspace(0, 1, 14), np.linspace(0, 1, 8)
 NAMES = ("range", "loading_range", "variance", "noise")
+CORNERS = list(itertools.product([-1, 1], repeat=2))
 
 
-def model(y):
+def model(y, marginal=False):
     length, width, variance, noise = (
         numpyro.sample(name, dist.LogNormal(-1, 1.5)) for name in NAMES
     )
@@ -34,6 +39,7 @@ def model(y):
             mean=level,
         ),
         y,
+        marginal=marginal,
     )
 
 
@@ -134,3 +140,65 @@ def test_stopping_early_is_reported():
 def test_unknown_starting_values_are_refused():
     with pytest.raises(ValueError, match="init_values"):
         gj.fit_map(model, problem(0, 0.0)[0], init_values={"rnage": 1.0})
+
+
+def dense_errors(fit, y):
+    point = np.array([*(np.log(fit.params[n]) for n in NAMES), fit.params["level"]])
+    steps = 0.01 * np.eye(5)
+
+    def curvature(a, b):
+        corners = [i * j * dense_log_posterior(point + i * a + j * b, y) for i, j in CORNERS]
+        return -sum(corners) / 4e-4
+
+    hessian = [[curvature(a, b) for a in steps] for b in steps]
+    return np.sqrt(np.diag(np.linalg.inv(hessian))) * np.append(np.exp(point[:4]), 1)
+
+
+def test_standard_errors_are_those_of_the_observed_cells():
+    y = problem(1, 0.5)[0]
+    fit = gj.fit_map(model, y)
+    found = [fit.standard_errors()[name] for name in (*NAMES, "level")]
+    np.testing.assert_allclose(found, dense_errors(fit, y), rtol=0.01)
+    stored = pickle.loads(pickle.dumps(fit))
+    assert stored.shortfall == fit.shortfall
+    with pytest.raises(ValueError, match="lost its model"):
+        stored.standard_errors()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The standard errors are rough")
+@pytest.mark.parametrize("marginal", [False, True, "stochastic"])
+def test_a_grid_too_large_for_a_determinant_has_a_mode_and_errors(marginal, iteratively):
+    y, best = problem(0, 0.3)
+    fit = gj.fit_map(model, y, model_kwargs={"marginal": marginal})
+    assert fit.converged
+    assert -1e-3 < shortfall(fit, y, best) < 0.5
+    found = [fit.standard_errors()[name] for name in (*NAMES, "level")]
+    np.testing.assert_allclose(found, dense_errors(fit, y), rtol=0.12)
+
+
+def test_parameters_may_be_trees():
+    x = np.linspace(-1, 1, 9)
+    y = np.sin(3 * x)
+
+    def line(*, sd):
+        layer = numpyro.param("network", {"bias": 0.0, "layers": [jnp.zeros(1), jnp.zeros((1, 1))]})
+        mean = layer["bias"] + layer["layers"][0] * x + layer["layers"][1][0] * x**2
+        numpyro.sample("y", dist.Normal(mean, sd), obs=y)
+
+    fit = gj.fit_map(line, model_kwargs={"sd": 0.1})
+    design = np.vander(x, 3, increasing=True)
+    np.testing.assert_allclose(
+        ravel_pytree(fit.params)[0], np.linalg.lstsq(design, y)[0], atol=1e-3
+    )
+    errors = 0.1 * np.sqrt(np.diag(np.linalg.inv(design.T @ design)))
+    np.testing.assert_allclose(ravel_pytree(fit.standard_errors())[0], errors, rtol=1e-4)
+
+
+def test_a_parameter_that_the_data_leave_free_has_no_error():
+    def loose():
+        numpyro.param("unused", 0.0)
+        numpyro.sample("level", dist.Normal(3, 1))
+
+    with pytest.raises(ValueError, match="does not curve down"):
+        gj.fit_map(loose).standard_errors()

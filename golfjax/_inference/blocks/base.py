@@ -11,7 +11,6 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from numpyro.handlers import seed, substitute, trace
 from numpyro.infer.mcmc import MCMCKernel
 
-from ..marginal import NO_TRUE_DENSITY, Marginal
 from ..observation import Trace, Values
 
 Run = Callable[[Values], Trace]
@@ -74,9 +73,6 @@ class Block(MCMCKernel):
             )
         values = {name: jnp.asarray(value) for name, value in init_params.items()}
         run = runner(self.model, model_args, model_kwargs)
-        laws = [site.get("fn") for site in run(values).values()]
-        if any(isinstance(law, Marginal) and law.key is not None for law in laws):
-            raise ValueError(NO_TRUE_DENSITY)
         memory = self._start(run, values)
         info = self._blank_info(run, values)
         return BlockState(values, info, memory, jnp.int32(num_warmup), rng_key)

@@ -1,5 +1,6 @@
 """Standard errors at a mode, from the curvature of the observed cells' posterior."""
 
+import itertools
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -20,9 +21,10 @@ _MOST_PARAMETERS = 2000
 # Steps of the differences, in standard errors. Iterative solves are too rough for a short one.
 _EXACT_STEP = 0.02
 _ESTIMATED_STEP = 0.3
-# Estimated Hessians are averaged until two halves of them give errors that agree this well.
-_AGREEMENT = 0.05
-_MOST_PAIRS = 64
+# Estimated Hessians are averaged until the errors are known to this share, by the jackknife.
+_PRECISION = 0.02
+_FEWEST_ESTIMATES = 4
+_MOST_ESTIMATES = 256
 
 
 def _hessian(gradient: Callable[[Vector], Vector], at: Vector, steps: Matrix) -> Matrix:
@@ -44,19 +46,18 @@ def _errors(hessian: Matrix, basis: Matrix) -> Vector:
 
 
 def _averaged(hessians: Iterator[Matrix], basis: Matrix) -> Vector:
-    halves = np.zeros((2, len(basis), len(basis)))
-    for count in range(1, _MOST_PAIRS + 1):
-        halves += [next(hessians), next(hessians)]
-        first, second = (_errors(half / count, basis) for half in halves)
-        if count > 1 and np.allclose(first, second, rtol=_AGREEMENT, atol=0):
-            break
-    else:
-        warnings.warn(
-            "The standard errors are rough, for the data say little of some parameter.",
-            ConvergenceWarning,
-            stacklevel=4,
-        )
-    return _errors(halves.mean(0) / count, basis)
+    found = list(itertools.islice(hessians, _FEWEST_ESTIMATES))
+    while True:
+        total = np.sum(found, 0)
+        errors = _errors(total / len(found), basis)
+        without_each = [_errors((total - own) / (len(found) - 1), basis) for own in found]
+        if (np.std(without_each, 0) * np.sqrt(len(found) - 1) <= _PRECISION * errors).all():
+            return errors
+        if len(found) >= _MOST_ESTIMATES:
+            message = "The standard errors are rough, for the data say little of some parameter."
+            warnings.warn(message, ConvergenceWarning, stacklevel=6)
+            return errors
+        found += itertools.islice(hessians, len(found))
 
 
 def standard_errors(

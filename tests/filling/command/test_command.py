@@ -32,7 +32,11 @@ def test_the_same_seed_gives_the_same_file(source, tmp_path, capsys):
     assert (tmp_path / "a.png").stat().st_size > 10_000
     printed = capsys.readouterr()
     assert all(part in printed.out for part in ("Model: pooled", "Method: ", "Solver: ", " s."))
-    assert "golfjax: warning: The draws have not converged" in printed.err
+
+
+def test_a_warning_is_one_line_of_the_command(source, tmp_path, capsys, iteratively):
+    fill_file(source, tmp_path / "a.nc", "--draws", "4")
+    assert "golfjax: warning: The draws have not converged" in capsys.readouterr().err
 
 
 def test_packing_and_valid_range_are_not_inherited(tmp_path):
