@@ -9,6 +9,7 @@ from ._core.kernels import Matern52 as Matern52
 from ._core.kernels import Product as Product
 from ._core.loadings import eigen_loadings as eigen_loadings
 from ._core.new_sites import loadings_at as loadings_at
+from ._core.operators import Interpolation as Interpolation
 from ._core.state_space import StateSpace as StateSpace
 from ._filling.fill import fill as fill
 from ._filling.fitted import Fit as Fit

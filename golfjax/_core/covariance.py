@@ -52,6 +52,7 @@ class Outline(NamedTuple):
     terms: int = 0
     has_links: bool = False
     is_noiseless: bool = False
+    is_toeplitz: bool = False  # a stationary kernel, at even steps
 
 
 @pytree
@@ -135,8 +136,10 @@ class Covariance:
     def outline(self) -> Outline:
         order = self.kernel.order if self.has_state_space else 0
         has_links = self.links is not None
+        is_toeplitz = self.inputs.regular and self.kernel.is_stationary
+        ranks = self.loadings.ranks
         return Outline(
-            self.shape, self.loadings.ranks, order, self.terms, has_links, self.is_noiseless
+            self.shape, ranks, order, self.terms, has_links, self.is_noiseless, is_toeplitz
         )
 
     def unpadded(self) -> "Covariance":

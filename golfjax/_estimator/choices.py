@@ -31,4 +31,5 @@ class Choices:
     periods: Periods = None
     outliers: bool = False
     may_hold_out: bool = True
+    may_relate: bool = True
     seed: int = 0

@@ -18,7 +18,7 @@ from .structure.baseline import duration
 _LAGS = 200
 _SAMPLED_SITES = 200
 _BINS = 60
-_EARTH_RADIUS = 6371.0  # km
+EARTH_RADIUS = 6371.0  # km
 _MOST_VARIABLES = 6
 
 
@@ -70,7 +70,7 @@ def _length(cells: float, axis: Axis, is_known: bool) -> str:
     if axis.is_dated:
         return duration(cells * axis.unit, axis, precision=2)
     if axis.scattered and axis.positions.shape[1] == 3 and not axis.units:
-        return f"{2 * _EARTH_RADIUS * np.arcsin(min(cells / 2, 1)):.2g} km"
+        return f"{2 * EARTH_RADIUS * np.arcsin(min(cells / 2, 1)):.2g} km"
     if not is_known:
         return f"{cells:.2g} steps"
     return f"{float(f'{cells * axis.unit:.2g}'):g} {axis.units}".rstrip()
@@ -125,7 +125,7 @@ def _sizes(fit: FittedModel, axes: list[Axis], learned: _Learned) -> list[str]:
         if scale.period:
             name = f"a component of {name}"
         elif scale.transform != "none":
-            name = f"{scale.transform} of {name}"
+            name = f"{scale.transform_name} of {name}"
         lines.append(f"Standard deviation of {name}: signal {signal:.3g}, noise {noise:.2g}.")
     return lines
 

@@ -46,11 +46,13 @@ class Design:
     outlier_scales: list[float]
     layer_spreads: list[float] = dataclasses.field(default_factory=list)
     finds_jumps: bool = False
+    finds_relations: bool = False
+    learns_tails: bool = False
 
     def _transforms(self) -> list[str]:
         names = collections.defaultdict(list)
         for scale in self.scales:
-            names[scale.transform].append(scale.name)
+            names[scale.transform_name].append(scale.name)
         if len(names) == 1:
             return [f"{transform} transform" for transform in names.keys() - {"none"}]
         used = sorted(names.keys() - {"none"})
@@ -163,6 +165,8 @@ def choose_design(
         step_scale=scaled and observed >= 100 * steps,
         unordered=unordered if family.adapts else [],
         outlier_scales=list(map(outlier_scale, scene.layers())) if choices.outliers else [],
+        finds_relations=family.adapts and choices.may_relate,
+        learns_tails=family.adapts,
     )
 
 

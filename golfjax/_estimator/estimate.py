@@ -3,12 +3,13 @@
 import contextlib
 import copy
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 from threadpoolctl import threadpool_limits
 
 from .._inference.imputer import FOR_SPREAD, Imputer, SolveCounts
@@ -17,13 +18,13 @@ from .denoising import Outliers, Signal
 from .fitting.chain import State
 from .fitting.routes import Fitting, Route, bound_model, given_route, own_route
 from .geometry import Lattice
-from .holdout import Holes
+from .judge import crps, winner
 from .keeping import Keeper, inherited_errors
 from .links.linking import can_link, fit_links
 from .moments import ENOUGH_DRAWS, Moments, affordable_draws, find_moments
 from .padding import Padded, for_steps, with_steps
 from .problem import Diagnostics, Marginals, Moves, Prediction, Problem, Progress, Tick
-from .spread.calibration import calibrate, roughness
+from .spread.calibration import Calibration, calibrate, for_few_observations, roughness
 
 # Steps of the links' fit before the held-out cells are scored.
 _FIRST_STEPS = 8
@@ -48,11 +49,10 @@ def _roughness(problem: Problem, moments: Moments) -> Lattice:
 
 
 class _Trial(NamedTuple):
-    """How the held-out cells were predicted. `squares` are errors over their variances."""
+    """How the held-out cells were predicted, and the loss at each."""
 
-    holes: Holes
-    squares: Lattice
-    roughness: Lattice
+    calibration: Calibration
+    losses: Float[np.ndarray, " cells"]
 
 
 def _try_held_out(
@@ -62,32 +62,37 @@ def _try_held_out(
     # Noise in the variances would pass for errors that are too large.
     independent = min(affordable_draws(problem, _TRIAL_DRAWS), ENOUGH_DRAWS)
     draws = 4 * _TRIAL_DRAWS if route.step else independent
-    holes, y = problem.held_out
+    holes, y, unit = problem.held_out
     sampling = dataclasses.replace(problem.sampling, draws=draws, chains=1, ensemble=0)
     trial = dataclasses.replace(
         problem, y=problem.held_out.rest, wanted=holes > 0, sampling=sampling
     )
     route = dataclasses.replace(route, draws=draws)
     moments = find_moments(trial, route, imputer, rng, [], tick, rough=FOR_SPREAD)
-    variance = (
-        moments.variance
-        + (0 if problem.error_model.error is None else problem.error_model.error) ** 2
-    )
+    stated = problem.error_model.error
+    variance = moments.variance + (0 if stated is None else stated**2)
     # Where a bound may have cut the reading off, the error says too little.
     lower, upper = problem.error_model.bounds or (-np.inf, np.inf)
     is_clear = np.minimum(moments.mean - lower, upper - moments.mean) > 2 * np.sqrt(variance)
     squares = (y - moments.mean) ** 2 / np.where(variance > 0, variance, np.inf)
     scored = holes * (is_clear & (variance > 0))
-    return _Trial(scored, squares, _roughness(trial, moments)), moments.last
+    rough = _roughness(trial, moments)
+    calibration = calibrate(problem.geometry, scored, squares, rough, problem.learns_tails)
+    errors = unit * (y - np.clip(moments.mean, lower, upper))
+    sds = unit * np.sqrt(variance * rough * calibration.ratios)
+    return _Trial(calibration, crps(errors[holes > 0], sds[holes > 0])), moments.last
 
 
-def _widening(problem: Problem, moments: Moments, trial: _Trial | None) -> Lattice:
-    """A multiplier for each cell's standard deviation."""
+def _calibration(problem: Problem, moments: Moments, trial: _Trial | None) -> Calibration:
     is_needed = problem.smoothed is not None or problem.wanted.any()
     if not (problem.model.needs_calibration and moments.leave_one_out and is_needed):
-        return np.ones(problem.y.shape)
-    in_holes = calibrate(problem.geometry, *trial) if trial else 1
-    return np.sqrt(_roughness(problem, moments) * in_holes)
+        return Calibration(np.ones(problem.y.shape))
+    found = Calibration(np.ones(()))
+    if trial:
+        found = trial.calibration
+    elif problem.learns_tails and not problem.is_borrowed:
+        found = for_few_observations(int(np.sum(~np.isnan(problem.y))))
+    return found._replace(ratios=found.ratios * _roughness(problem, moments))
 
 
 def _predict(
@@ -109,7 +114,8 @@ def _predict(
         outliers = Outliers(bound_model(imputer))
     watchers = [each.offer for each in (kept, signal, outliers) if each]
     moments = find_moments(problem, route, imputer, rng, watchers, tick)
-    widening = _widening(problem, moments, trial)
+    ratios, tails = _calibration(problem, moments, trial)
+    widening = np.sqrt(ratios)
     last = moments.at_rest
 
     inherited = None
@@ -132,6 +138,7 @@ def _predict(
         links=last.state.links,
         diagnostics=Diagnostics(route.moves, imputer.solver.is_direct, *mixing, imputer.tally),
         widening=float(np.sqrt(np.mean(widening[wanted] ** 2))) if wanted.any() else 1.0,
+        tails=tails,
         signal=widened(*signal.marginals(), problem.smoothed) if signal else None,
         outliers=outliers.probabilities()[padded(~np.isnan(problem.y))] if outliers else None,
         inherited=inherited,
@@ -139,7 +146,7 @@ def _predict(
 
 
 @contextlib.contextmanager
-def _working() -> Iterator[Threads]:
+def working() -> Iterator[Threads]:
     # After each small eigenproblem, BLAS's threads would spin on the cores that XLA needs.
     with jax.enable_x64(True), threadpool_limits(1, "blas"), Threads() as threads:
         yield threads
@@ -175,7 +182,7 @@ class Estimate:
         if problem.sampling.seed != self.problem.sampling.seed:
             rng = np.random.default_rng(problem.sampling.seed)
         route = self.route.long_enough_for(problem.sampling)
-        with _working() as threads:
+        with working() as threads:
             imputer = self._imputer(threads)
             return _predict(problem, route, imputer, self.trial, rng, progress("Sampling", None))
 
@@ -189,37 +196,64 @@ def _with_links(
     return dataclasses.replace(route, start=start)
 
 
-def _estimate(problem: Problem, tick: Tick, threads: Threads) -> Estimate:
-    rng = np.random.default_rng(problem.sampling.seed)
-    padded = Padded(problem)
-    may_link = can_link(problem) if problem.parameters is None else problem.links is not None
-    imputer = padded.imputer(problem.held_out.rest if problem.held_out else problem.y, may_link)
-    imputer.threads = threads
-    fitting = None
-    if problem.parameters is not None:
-        route = given_route(problem, imputer, for_steps(problem.parameters, len(imputer.latent)))
-    elif problem.sampling.method == "mcmc" and problem.model.has_own_chain:
-        route = own_route(problem, imputer)
-    else:
-        fitting = Fitting(problem, imputer, rng)
-        route = fitting.first_route(tick)
-    route = _with_links(route, imputer, rng, _FIRST_STEPS, 1, tick)
+class _Contender:
+    """A problem that has been fitted without its held-out cells, and tried on them."""
 
-    trial = None
-    if problem.held_out:
-        trial, last = _try_held_out(problem, route, imputer, rng, tick)
-        imputer = padded.with_all_cells(imputer)
-        if route.step:  # without a chain `last` is a mean, too smooth to learn links from
-            route = dataclasses.replace(route, start=last)
-        if fitting:
-            route = fitting.with_all_cells(route, imputer, tick)
-    steps = int(np.clip(_CELL_STEPS / problem.y.size, _FEWEST_LAST_STEPS, _MOST_LAST_STEPS))
-    route = _with_links(route, imputer, rng, steps, steps, tick)
-    return Estimate(problem, route, trial, rng, imputer.tally, imputer)
+    def __init__(self, problem: Problem, tick: Tick, threads: Threads) -> None:
+        problem.model.check(problem.y)
+        self._problem = problem
+        self._rng = np.random.default_rng(problem.sampling.seed)
+        self._padded = Padded(problem)
+        may_link = can_link(problem) if problem.parameters is None else problem.links is not None
+        seen = problem.held_out.rest if problem.held_out else problem.y
+        self._imputer = self._padded.imputer(seen, may_link)
+        self._imputer.threads = threads
+        self._fitting: Fitting | None = None
+        route = _with_links(
+            self._first_route(tick), self._imputer, self._rng, _FIRST_STEPS, 1, tick
+        )
+        self.trial = None
+        if problem.held_out:
+            self.trial, last = _try_held_out(problem, route, self._imputer, self._rng, tick)
+            if route.step:  # without a chain `last` is a mean, too smooth to learn links from
+                route = dataclasses.replace(route, start=last)
+        self._route = route
+
+    def _first_route(self, tick: Tick) -> Route:
+        problem = self._problem
+        imputer = self._imputer
+        if problem.parameters is not None:
+            return given_route(problem, imputer, for_steps(problem.parameters, len(imputer.latent)))
+        if problem.sampling.method == "mcmc" and problem.model.has_own_chain:
+            return own_route(problem, imputer)
+        self._fitting = Fitting(problem, imputer, self._rng)
+        return self._fitting.first_route(tick)
+
+    def with_all_cells(self, tick: Tick) -> Estimate:
+        problem = self._problem
+        imputer = self._imputer
+        route = self._route
+        if problem.held_out:
+            imputer = self._padded.with_all_cells(imputer)
+            if self._fitting:
+                route = self._fitting.with_all_cells(route, imputer, tick)
+        steps = int(np.clip(_CELL_STEPS / problem.y.size, _FEWEST_LAST_STEPS, _MOST_LAST_STEPS))
+        route = _with_links(route, imputer, self._rng, steps, steps, tick)
+        return Estimate(problem, route, self.trial, self._rng, imputer.tally, imputer)
+
+
+def estimate_best(problems: Sequence[Problem], progress: Progress) -> tuple[int, Estimate]:
+    """Several problems are rival guesses, and hold out the same cells. These choose among them."""
+    tick = progress("Fitting", None)
+    with working() as threads:
+        contenders = [_Contender(problem, tick, threads) for problem in problems]
+        best = 0
+        if len(contenders) > 1 and (held_out := problems[0].held_out):
+            losses = [own.trial.losses for own in contenders if own.trial]
+            best = winner(losses, held_out.holes[held_out.holes > 0])
+        return best, contenders[best].with_all_cells(tick)
 
 
 def estimate(problem: Problem, progress: Progress) -> Estimate:
     """Any held-out cells are predicted on the way, and then put back."""
-    with _working() as threads:
-        problem.model.check(problem.y)
-        return _estimate(problem, progress("Fitting", None), threads)
+    return estimate_best([problem], progress)[1]

@@ -1,7 +1,9 @@
 """From a scene to a problem: what is taken out of it first, and the model of the rest."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,10 +12,11 @@ from .._inference.models.learned import Learned
 from .._solvers.measurement import ErrorModel
 from .choices import Choices
 from .design import Design, build_model, choose_design, regressors, scaled_steps, site_scales
+from .estimate import Estimate, estimate_best
 from .fitted import FittedModel, Frame, grid_of
 from .geometry import Lattice
-from .holdout import hold_out
-from .problem import HeldOut, Parameters, Prediction, Problem, Sampling
+from .holdout import Holes, hold_out
+from .problem import HeldOut, Parameters, Prediction, Problem, Progress, Sampling
 from .scales import Scale, rounded
 from .scene import LAYER, Scene
 from .structure.baseline import (
@@ -34,9 +37,19 @@ def _limits(scene: Scene, scales: list[Scale]) -> tuple[np.ndarray, np.ndarray]:
     return scene.by_layer(rounded(limits[:, 0])), scene.by_layer(rounded(limits[:, 1]))
 
 
+def _slopes(scene: Scene, scales: list[Scale]) -> Lattice:
+    """How much an error in each observed cell counts in the data's own units."""
+    by_layer = [scale for scale in scales for _ in range(scale.layers)]
+    slopes = [scale.slopes(layer) for scale, layer in zip(by_layer, scene.layers(), strict=True)]
+    return scene.stacked(slopes)
+
+
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """The `baseline` has been taken out of the scene and of its errors."""
+    """The `baseline` has been taken out of the scene and of its errors.
+
+    The `rivals` make other guesses. The `verdict` is what to say if this plan wins against them.
+    """
 
     scene: Scene
     design: Design
@@ -51,6 +64,8 @@ class Plan:
     links: Learned | None = None
     drops_links: bool = False
     calibrates_layers: bool = True
+    rivals: Sequence["Plan"] = ()
+    verdict: str = ""
 
     def error_model(self) -> ErrorModel:
         """Bounds matter to the fit only if observations lie on them."""
@@ -79,7 +94,14 @@ class Plan:
             parameters=self.parameters,
             links=self.links,
             held_out=self.held_out,
+            learns_tails=self.design.learns_tails,
         )
+
+    def judged(self, sampling: Sampling, progress: Progress) -> tuple["Plan", Estimate]:
+        """The best of this plan and its rivals, with its fit."""
+        plans = [dataclasses.replace(self, rivals=()), *self.rivals]
+        best, found = estimate_best([plan.problem(sampling) for plan in plans], progress)
+        return plans[best], found
 
     def _frame(self) -> Frame:
         scene = self.scene
@@ -129,18 +151,43 @@ def _finds_jumps(choices: Choices, saved: FittedModel | None) -> bool:
     return choices.family.adapts and choices.trend is None and not choices.outliers
 
 
-def _structure(
-    scene: Scene, choices: Choices, saved: FittedModel | None
-) -> tuple[list[float], DatedSeason | None]:
-    """The spreads of the layers, and the season. A tile finds its own, of the kinds in its fit."""
-    if saved and saved.centre is None:
-        return saved.design.layer_spreads, saved.season
-    if not choices.family.adapts:
-        return [], None
-    spreads = layer_spreads(scene) if not saved or saved.design.layer_spreads else []
-    if saved and not saved.season:
-        return spreads, None
-    return spreads, scene_season(_without(scene, layer_baseline(scene, spreads)), choices.periods)
+def _has_own_structure(choices: Choices, saved: FittedModel | None) -> bool:
+    """A tile finds its own, of the kinds in its fit."""
+    return saved.centre is not None if saved else choices.family.adapts
+
+
+def _layer_spreads(scene: Scene, choices: Choices, saved: FittedModel | None) -> list[float]:
+    given = saved.design.layer_spreads if saved else None
+    return (
+        layer_spreads(scene) if _has_own_structure(choices, saved) and given != [] else given or []
+    )
+
+
+class _Seasons(NamedTuple):
+    """As the cells that are not held out have it, and as all do."""
+
+    blind: DatedSeason | None = None
+    whole: DatedSeason | None = None
+
+
+def _seasons(
+    scene: Scene, holes: Holes | None, choices: Choices, saved: FittedModel | None
+) -> _Seasons:
+    given = saved.season if saved else None
+    if not _has_own_structure(choices, saved) or (saved and not given):
+        return _Seasons(given, given)
+    if holes is None or saved:
+        season = scene_season(scene, choices.periods)
+        return _Seasons(season, season)
+    blind = scene_season(_hidden(scene, holes), choices.periods)
+    whole = blind and scene_season(scene, choices.periods, blind)
+    return _Seasons(blind, whole or blind)
+
+
+def _hidden(scene: Scene, holes: Holes | None) -> Scene:
+    if holes is None:
+        return scene
+    return dataclasses.replace(scene, values=np.where(holes > 0, np.nan, scene.values))
 
 
 def _holes(scene: Scene, choices: Choices, saved: FittedModel | None) -> np.ndarray | None:
@@ -152,6 +199,80 @@ def _holes(scene: Scene, choices: Choices, saved: FittedModel | None) -> np.ndar
     return hold_out(scene.observed, scene.wanted, scene.geometry, choices.seed)
 
 
+@dataclasses.dataclass(frozen=True)
+class _Planner:
+    """What all guesses about one scene share. `layers` has its jumps and its layers' sizes."""
+
+    scene: Scene
+    scales: list[Scale]
+    error: Lattice | None
+    fingerprint: str
+    choices: Choices
+    saved: FittedModel | None
+    holes: Holes | None
+    jumps: Sequence[Jump]
+    spreads: list[float]
+    layers: Baseline
+
+    def _baselines(self, seasons: _Seasons) -> tuple[Baseline, Baseline]:
+        """Without the held-out cells, and with them."""
+        if not (seasons.blind and seasons.whole):
+            return self.layers, self.layers
+        level = _without(self.scene, self.layers)
+        whole = self.layers.around(seasons.whole.baseline(level))
+        if self.saved or self.holes is None:
+            return whole, whole
+        blind = self.layers.around(seasons.blind.baseline(_hidden(level, self.holes)))
+        # Both sets of values must meet the same bounds.
+        return blind, blind if _meets_bounds(self.scene, self.scales) else whole
+
+    def _design(self, blind: Scene, error: Lattice | None) -> Design:
+        choices = self.choices
+        if self.saved:
+            design = self.saved.design
+        else:
+            cycles = scene_cycles(_hidden(self.scene, self.holes), choices.periods)
+            design = choose_design(blind, self.scales, choices, cycles, error)
+        return dataclasses.replace(
+            design,
+            scales=self.scales,
+            layer_spreads=self.spreads,
+            finds_jumps=_finds_jumps(choices, self.saved),
+        )
+
+    def plan(self, seasons: _Seasons) -> Plan:
+        scene = self.scene
+        saved = self.saved
+        parameters = saved.parameters_for(scene, self.fingerprint) if saved else None
+        links = saved.links_for(scene, self.fingerprint) if saved else None
+        blind, baseline = self._baselines(seasons)
+        known = _hidden(_without(scene, blind), self.holes)
+        error = None if self.error is None else self.error / baseline.scale
+        design = self._design(known, error)
+        site_scale = None
+        if design.site_scale:
+            site_scale = parameters["site_scale"][0] if parameters else site_scales(known, design)
+        held_out = None
+        if self.holes is not None:
+            unit = blind.scale * _slopes(scene, self.scales)
+            held_out = HeldOut(self.holes, blind.remove(scene.values), unit)
+        return Plan(
+            scene=_without(scene, baseline),
+            design=design,
+            fingerprint=self.fingerprint,
+            error=error,
+            baseline=baseline,
+            season=seasons.blind if baseline is blind else seasons.whole,
+            jumps=self.jumps,
+            held_out=held_out,
+            site_scale=site_scale,
+            parameters=parameters,
+            links=links,
+            drops_links=bool(saved and saved.links and not links),
+            calibrates_layers=saved.calibrates_layers if saved else True,
+        )
+
+
 def make_plan(
     scene: Scene,
     scales: list[Scale],
@@ -160,48 +281,23 @@ def make_plan(
     choices: Choices,
     saved: FittedModel | None = None,
 ) -> Plan:
-    """Cells are held out first, so that they can test the season too."""
-    parameters = saved.parameters_for(scene, fingerprint) if saved else None
-    links = saved.links_for(scene, fingerprint) if saved else None
+    """Cells are held out first, so that they can judge what is guessed."""
     holes = _holes(scene, choices, saved)
-    is_censored = _meets_bounds(scene, scales)
-    finds_jumps = _finds_jumps(choices, saved)
-    jumps = scene_jumps(scene) if finds_jumps and not is_censored else []
+    finds_jumps = _finds_jumps(choices, saved) and not _meets_bounds(scene, scales)
+    jumps = scene_jumps(scene) if finds_jumps else []
     levels = jump_baseline(scene, jumps)
     steady = _without(scene, levels)
-    spreads, season = _structure(steady, choices, saved)
-    baseline = blind = layers = levels.around(layer_baseline(steady, spreads))
-    if season:
-        level = _without(scene, layers)
-        baseline = blind = layers.around(season.baseline(level))
-        if holes is not None and not saved:
-            blind = layers.around(season.without(level, holes > 0).baseline(level))
-            if is_censored:
-                baseline = blind  # both sets of values must meet the same bounds
-    rest = _without(scene, baseline)
-    error = None if error is None else error / baseline.scale
-    if saved:
-        design = saved.design
-    else:
-        design = choose_design(rest, scales, choices, scene_cycles(scene, choices.periods), error)
-    design = dataclasses.replace(
-        design, scales=scales, layer_spreads=spreads, finds_jumps=finds_jumps
+    spreads = _layer_spreads(steady, choices, saved)
+    layers = levels.around(layer_baseline(steady, spreads))
+    planner = _Planner(
+        scene, scales, error, fingerprint, choices, saved, holes, jumps, spreads, layers
     )
-    site_scale = None
-    if design.site_scale:
-        site_scale = parameters["site_scale"][0] if parameters else site_scales(rest, design)
-    return Plan(
-        scene=rest,
-        design=design,
-        fingerprint=fingerprint,
-        error=error,
-        baseline=baseline,
-        season=season,
-        jumps=jumps,
-        held_out=None if holes is None else HeldOut(holes, blind.remove(scene.values)),
-        site_scale=site_scale,
-        parameters=parameters,
-        links=links,
-        drops_links=bool(saved and saved.links and not links),
-        calibrates_layers=saved.calibrates_layers if saved else True,
-    )
+    seasons = _seasons(_without(scene, layers), holes, choices, saved)
+    plan = planner.plan(seasons)
+    # Among several series, links may carry a season better than each one's own noisy estimate.
+    has_several = seasons.whole and math.prod(seasons.whole.shape) > 1
+    if saved or holes is None or choices.periods or not has_several:
+        return plan
+    verdict = "A season for each series lost on the held-out cells. See --season."
+    rival = dataclasses.replace(planner.plan(_Seasons()), verdict=verdict)
+    return dataclasses.replace(plan, rivals=[rival])

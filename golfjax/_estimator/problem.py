@@ -46,10 +46,14 @@ class Estimates(NamedTuple):
 
 
 class HeldOut(NamedTuple):
-    """`y` is as in the problem, but has been prepared without a look at the `holes`."""
+    """`y` is as in the problem, but has been prepared without a look at the `holes`.
+
+    Errors in `y` times the `unit` go as in the data's units, in which rivals are compared.
+    """
 
     holes: Holes
     y: Lattice
+    unit: Lattice | float = 1.0
 
     @property
     def rest(self) -> Lattice:
@@ -77,6 +81,7 @@ class Problem:
     is_borrowed: bool = False
     estimates: Estimates | None = None
     held_out: HeldOut | None = None
+    learns_tails: bool = False
 
 
 class Marginals(NamedTuple):
@@ -121,7 +126,8 @@ class Prediction:
     """The marginals and members are of the wanted cells, and `outliers` of the observed ones.
 
     The errors of any estimates are in the marginals. Their part of each member is `inherited`.
-    `widening` is the typical factor by which calibration changed the spread.
+    `widening` is the typical factor by which calibration changed the spread, and `tails` is the
+    weight of its tails.
     """
 
     marginals: Marginals
@@ -131,6 +137,7 @@ class Prediction:
     links: Learned | None
     diagnostics: Diagnostics
     widening: float
+    tails: float = 0.0
     signal: Marginals | None = None
     outliers: Float[np.ndarray, " observed"] | None = None
     inherited: Float[np.ndarray, "members cells"] | None = None

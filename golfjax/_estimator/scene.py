@@ -133,6 +133,14 @@ class Scene:
         number = names.index(LAYER)
         return [self.values.take(place, number) for place in self.axes[number].places]
 
+    def stacked(self, layers: Sequence[np.ndarray]) -> Lattice:
+        """The inverse of `layers`."""
+        names = [axis.name for axis in self.axes]
+        if LAYER not in names:
+            return layers[0]
+        number = names.index(LAYER)
+        return np.stack(layers, number).take(np.argsort(self.axes[number].places), number)
+
     def gather(self, field: np.ndarray) -> Lattice:
         """From the user's layout, where it must be NaN outside the mask."""
         places = self.restore(np.arange(self.values.size).reshape(self.values.shape))

@@ -17,6 +17,8 @@ from .._inference.distribution import GOLF
 from .._inference.models.in_units import InUnits
 from .._version import __version__
 from .interpret.observations import interpret
+from .maps.fits import ScatteredFit
+from .maps.run import ScatteredFill, is_scattered
 from .notes import Notes
 from .options import DECLARED, Options, PathLike, as_list
 from .plan.fit_file import StoredFit, fits_from_dataset, fits_to_dataset, records_of
@@ -25,7 +27,7 @@ from .read.files import open_file
 from .read.source import read_fit
 from .stages import FittedScene, announce, open_data, run_stages, warn
 from .write.destinations import check_destinations
-from .write.outputs import check_outputs, rehearse, write_fit
+from .write.outputs import check_outputs, rehearse, write, write_fit
 
 # These change nothing that was fitted.
 _OF_THE_RESULT = {"level", "ensemble", "smooth", "draws", "seed"}
@@ -116,7 +118,8 @@ class Fit:
             return filled(data, as_options(inherited | options | {"fit": self}), output)
         if origin is None:
             raise ValueError("This fit does not hold its data. Pass them: fit.fill(data).")
-        if origin.scene is None or options.keys() - _OF_THE_RESULT:
+        is_plain = origin.options.regions is None
+        if origin.scene is None or not is_plain or options.keys() - _OF_THE_RESULT:
             inherited = origin.inherited(is_same_scene=True)
             return filled(origin.data, as_options(inherited | options | {"fit": self}), output)
         started = time.perf_counter()
@@ -124,7 +127,8 @@ class Fit:
         chosen = dataclasses.replace(origin.options, **changes)
         check_outputs(origin.data, chosen, output)
         rehearse(origin.scene.observations, chosen, output)
-        result = origin.scene.fill(chosen, output)
+        result = origin.scene.fill(chosen)
+        write(result, chosen, output)
         announce(result.summary, chosen, started)
         return result.dataset
 
@@ -139,8 +143,18 @@ class Fit:
         return [Fit(StoredFit([model], records)) for model in own]
 
     @property
+    def _scattered(self) -> list[ScatteredFit]:
+        records = self._stored.records.get("scattered", ())
+        return [ScatteredFit.from_record(record) for record in records if record]
+
+    @property
     def _only(self) -> FittedModel:
         models = self._stored.models
+        if self._scattered:
+            raise ValueError(
+                "A fit of scattered readings lies on no lattice, so it has no process. To model "
+                "them in NumPyro, give golfjax.observe a golfjax.Interpolation as its operator."
+            )
         if len(models) > 1:
             raise ValueError(
                 f"This fit has {len(models)} slices or tiles. Take one of its `parts`."
@@ -152,6 +166,8 @@ class Fit:
     @property
     def params(self) -> dict[str, Array]:
         """The value of each site of `model`. Where the fit keeps draws, it is their median."""
+        if len(self._scattered) == 1:
+            return self._scattered[0].parameters._asdict()
         return self._only.params()
 
     @functools.cached_property
@@ -168,6 +184,12 @@ class Fit:
         return self.model.process(self.params if params is None else params)
 
     def __repr__(self) -> str:
+        if self._scattered:
+            return (
+                "<Fit: "
+                + "\n  ".join(line for own in self._scattered for line in own.lines())
+                + ">"
+            )
         models = self._stored.models
         texts = [
             describe_fit(model) if model else "No model." for model in models[:_MOST_PARTS_SHOWN]
@@ -192,7 +214,9 @@ def fit(data: Any, **options: Any) -> Fit:
         raise ValueError(f"A fit has no `{name}`. Pass it to the fit's `fill`.")
     opened, chosen = open_data(data, as_options(options), None)
     scene = None
-    if needs_tiles(opened, chosen, None, has_result=False):
+    if is_scattered(opened, chosen):
+        stored = ScatteredFill.of(opened, chosen).stored(chosen)
+    elif needs_tiles(opened, chosen, None, has_result=False):
         from .tiles.run import fit_in_tiles  # Dask is slow to import
 
         stored = fit_in_tiles(opened, chosen)

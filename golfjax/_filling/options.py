@@ -114,10 +114,22 @@ class Options:
         "STEP",
     )
     timezone: str | None = _data("of times that have none, e.g. Europe/Paris or UTC+2", "NAME")
+    grid: Any = _data(
+        "give the result as a map: a step such as 5km, a step for one dimension, or another file",
+        "[DIM=]STEP",
+        repeatable=True,
+    )
+    combine: Any = _data(
+        "another source of the same quantity, with its own noise and offset",
+        "FILE",
+        repeatable=True,
+    )
+    regions: Any = _data("labels of the sites, given as a mask is; adds each region's mean", "VAR")
     each: Names = _data("fill each slice of this dimension separately", "DIM", repeatable=True)
 
     bounds: Any = _values(
-        "the physical limits; either may be empty, or `none` (default: from the metadata)",
+        "the physical limits; either may be empty. `none` also drops the sums and orders that bind "
+        "several variables (default: inferred)",
         "[VAR=]LOW,HIGH",
         phrase=phrases.bounds,
         fixed_by_fit=True,
@@ -259,6 +271,7 @@ class Options:
             periods=phrases.seasons(self.season),
             outliers=self.outliers,
             may_hold_out=self.imputation == "joint",
+            may_relate=not any(map(phrases.is_none, phrases.by_name(self.bounds).values())),
             seed=self.seed,
         )
 
@@ -287,10 +300,22 @@ class Options:
         return "saved fit" if self.fit is not None else self.resolved_method
 
     @property
+    def grid_templates(self) -> list[Any]:
+        """The files and arrays, as against steps, that --grid gives."""
+        return [
+            given
+            for given in as_list(self.grid)
+            if hasattr(given, "coords")
+            or isinstance(given, os.PathLike)
+            or (isinstance(given, str) and ("://" in given or os.path.exists(given)))
+        ]
+
+    @property
     def companions(self) -> list[Any]:
         """The variables, files and arrays that options give beside the data."""
         errors = map(phrases.error, phrases.by_name(self.error).values())
         named = [self.mask, *as_list(self.covariate), *errors, *phrases.quality(self.quality)]
+        named += [self.regions, *as_list(self.combine), *self.grid_templates]
         return [given for given in named if given is not None and not isinstance(given, float)]
 
     def markers(self, name: str) -> list[float]:

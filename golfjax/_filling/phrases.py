@@ -133,6 +133,16 @@ def step(given: Any) -> Step | str | None:
     raise ValueError(f"--step is {given!r}. Give a duration such as 10min or 1month, auto or none.")
 
 
+def grid_step(given: Any) -> tuple[float, float | None]:
+    """A size, and the metres in its unit if it has one."""
+    found = re.fullmatch(
+        r"([\d.]+(?:e[-+]?\d+)?) *(km|m|deg(?:rees?)?|°)?", str(given).strip().lower()
+    )
+    if not found or not (size := _number(found[1])):
+        raise ValueError(f"--grid is {given!r}. Give a step such as 5km or lat=0.25, or a file.")
+    return size, {"km": 1e3, "m": 1.0}.get(found[2])
+
+
 def zone(given: Any) -> datetime.tzinfo | None:
     if given is None or isinstance(given, datetime.tzinfo):
         return given

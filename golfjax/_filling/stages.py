@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._estimator.estimate import Estimate, estimate
+from .._estimator.estimate import Estimate
 from .._estimator.problem import Prediction
 from .assemble.dataset import Result, assemble, fit_records
+from .assemble.regions import Regions, with_members
 from .assemble.summary import Summary
 from .interpret.observations import Observations, Opened, interpret, open_input
+from .maps.run import ScatteredFill, is_scattered
 from .options import Options, PathLike
 from .plan.fit_file import StoredFit, with_saved_choices
 from .plan.jobs import Job, plan
@@ -36,13 +38,16 @@ class FittedScene:
         cls, observations: Observations, options: Options, must_fit: bool = False
     ) -> "FittedScene":
         jobs = plan(observations, options, must_fit)
-        estimates: list[Estimate | None] = []
+        estimates: list[Estimate | None] = [None] * len(jobs)
         with progress_bar(options.quiet) as progress:
-            for job in jobs:
-                found = estimate(job.plan.problem(options.sampling), progress) if job.plan else None
-                if found and len(jobs) > 1:
+            for number, job in enumerate(jobs):
+                if job.plan is None:
+                    continue
+                best, found = job.plan.judged(options.sampling, progress)
+                if len(jobs) > 1:
                     found.lighten()
-                estimates.append(found)
+                jobs[number] = dataclasses.replace(job, plan=best)
+                estimates[number] = found
         return cls(observations, jobs, estimates)
 
     def predict(self, options: Options) -> list[Prediction | None]:
@@ -54,10 +59,8 @@ class FittedScene:
                 predictions.append(found.predict(progress, **changes) if found else None)
         return predictions
 
-    def fill(self, options: Options, output: PathLike | None) -> Result:
-        result = assemble(self.observations, self.jobs, self.predict(options), options)
-        write(result, options, output)
-        return result
+    def fill(self, options: Options) -> Result:
+        return assemble(self.observations, self.jobs, self.predict(options), options)
 
     def stored(self, options: Options) -> tuple[StoredFit, Summary]:
         """A chain gives its draws of the parameters only as it runs, so it is run with no gaps."""
@@ -74,6 +77,41 @@ class FittedScene:
         return fit, summary
 
 
+def _regions(opened: Opened, array: xr.DataArray, options: Options) -> Regions | None:
+    if options.regions is None:
+        return None
+    return Regions.of(opened.dataset, opened.files, array, options, opened.notes)
+
+
+def _fill_one_piece(opened: Opened, options: Options, output: PathLike | None) -> Result:
+    observations = interpret(opened, options)
+    regions = _regions(opened, observations.array, options)
+    rehearse(observations, options, output)
+    result = FittedScene.of(observations, options).fill(with_members(options))
+    result = regions.added_to(result, options) if regions else result
+    write(result, options, output)
+    return result
+
+
+def _fill_scattered(opened: Opened, options: Options, output: PathLike | None) -> Result:
+    drawing = with_members(options)
+    scattered = ScatteredFill.of(opened, drawing)
+    regions = _regions(opened, scattered.targets[0].array, options)
+    blank = dataclasses.replace(
+        scattered.observations, dataset=scattered.dataset, quantities=scattered.targets
+    )
+    rehearse(blank, options, output)
+    result = scattered.assemble(scattered.predict(drawing), drawing)
+    result = regions.added_to(result, options) if regions else result
+    figure = None
+    if options.plot is not None:
+        from .maps.plots import plot_map  # matplotlib is slow to import
+
+        figure = plot_map(result.dataset, result.names[0], scattered.sources[0][0])
+    write(result, options, output, figure)
+    return result
+
+
 def run_stages(
     data: Any, options: Options, output: PathLike | None = None, *, may_spawn: bool = False
 ) -> xr.Dataset | None:
@@ -83,14 +121,14 @@ def run_stages(
     """
     started = time.perf_counter()
     opened, options = open_data(data, options, output)
-    if needs_tiles(opened, options, output, has_result=True):
+    if is_scattered(opened, options):
+        result = _fill_scattered(opened, options, output)
+    elif needs_tiles(opened, with_members(options), output, has_result=True):
         from .tiles.run import fill_in_tiles  # Dask is slow to import
 
         result = fill_in_tiles(opened, options, output, may_spawn)
     else:
-        observations = interpret(opened, options)
-        rehearse(observations, options, output)
-        result = FittedScene.of(observations, options).fill(options, output)
+        result = _fill_one_piece(opened, options, output)
     announce(result.summary, options, started)
     return None if result.dataset.chunks else result.dataset
 

@@ -28,6 +28,7 @@ from .._solvers.posterior import Posterior
 from .batch import Batch
 from .likelihoods import Likelihood, cell_by_cell, check_likelihood
 from .marginal import Marginal, as_one_event, is_over_cells
+from .through import Through
 
 Fields = Float[Array, "..."]
 
@@ -305,6 +306,7 @@ class GOLF(Distribution):
         *,
         error: ArrayLike | None = None,
         likelihood: Likelihood | None = None,
+        operator: Callable[[Fields], ArrayLike] | None = None,
         tolerance: float | None = None,
         solver: str = "auto",
     ) -> Posterior:
@@ -313,11 +315,17 @@ class GOLF(Distribution):
         `error` is the standard error of each observation, on top of the process's own noise.
         A `likelihood` maps the field to the data's distribution, cell by cell, and the posterior
         of the field is then Laplace's approximation.
+        With an `operator`, any linear JAX function, the data are `operator(field)` plus errors.
         `tolerance` bounds the solver's error at every cell, in conditional standard deviations.
         The default is 1e-5 in float64 and 0.1 in float32.
         The `solver` is "direct", "iterative" or by default whichever costs less.
         """
         field = self._as_constant(data)
+        tolerance = usual_tolerance(field) if tolerance is None else tolerance
+        if operator is not None:
+            if likelihood is not None:
+                raise ValueError("An `operator` takes normal errors only. Drop the `likelihood`.")
+            return Through(self, operator, error).condition(field, tolerance, solver)
         if field.shape != self.event_shape:
             raise ValueError(f"The data have shape {field.shape}; expected {self.event_shape}.")
         covariance, mean = self._unbatched()
@@ -326,7 +334,6 @@ class GOLF(Distribution):
             check_each(
                 "trend", "site", np.asarray(covariance.trend_basis, float), seen, field.shape[1:]
             )
-        tolerance = usual_tolerance(field) if tolerance is None else tolerance
         if likelihood is None:
             with jax.ensure_compile_time_eval():
                 measurement = measure(field, with_nan(error))

@@ -166,13 +166,14 @@ class Marginal(Distribution):
         seen = self.seen(value)
         xp = np if is_concrete(seen) else jnp
         unseen = ~seen.reshape(-1, *self.event_shape)
+        ever = ~unseen.all(0)
         if self.likelihood is not None or not is_concrete(self.error):
-            return Pattern(np.ones(self.event_shape, bool), unseen.all(0))
+            return Pattern(np.ones(self.event_shape, bool), ~ever, seen=ever)
         if self.error is None:
-            return Pattern(unseen.any(0))
+            return Pattern(unseen.any(0), seen=ever)
         inexact = np.broadcast_arrays(self.error > 0, np.zeros(self.event_shape))[0]
         latent = xp.logical_or(unseen.any(0), inexact.reshape(-1, *self.event_shape).any(0))
-        return Pattern(latent, unseen.all(0))
+        return Pattern(latent, ~ever, seen=ever)
 
     def needs_estimate(self, value: ArrayLike) -> bool:
         """Whether the exact density is too costly, or was not asked for and would cost more."""

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -10,18 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Distribution, Normal, constraints
 
 from .._core.covariance import Covariance, Field
 from .._core.factors import LOG_TWO_PI
 from .._core.pytree import unfolded
-from .._solvers.conditioning import as_measurement, completed
+from .._solvers.conditioning import as_measurement, completed, usual_tolerance
 from .._solvers.measurement import Measurement, measure, with_nan
 from .._solvers.protocol import TOLERANCE
 from .context import GuideWatch, is_masked_out, key_for_estimates
 from .distribution import GOLF
 from .likelihoods import Likelihood, check_likelihood
 from .marginal import NO_TRUE_DENSITY, Marginal, is_over_cells
+from .through import Through
 
 Bounds = tuple[ArrayLike | None, ArrayLike | None]
 
@@ -175,6 +176,25 @@ def _observe_marginal(name: str, law: Marginal, data: Any, is_stochastic: bool) 
     return law.process._as_field(data)
 
 
+def _observe_through(name: str, law: Through, data: Any, is_stochastic: bool) -> Array:
+    """Under `Predictive`, the field and the missing readings are drawn after all."""
+    if data is None:
+        field = numpyro.sample(f"{name}_filled", law.process)
+        errors = Normal(law.read(field), law.error, validate_args=False)
+        return jnp.asarray(numpyro.sample(name, errors.to_event(law.event_dim)))
+    if is_masked_out():
+        if (key := numpyro.prng_key()) is not None:
+            field_key, key = jax.random.split(key)
+            field = law.condition(data, usual_tolerance(law.process.mean)).sample(field_key)
+            numpyro.sample(f"{name}_filled", law.process.mask(False), obs=field)
+            data = jnp.where(jnp.isnan(data), law.with_errors(field, key), data)
+    elif is_stochastic:
+        law.key = key_for_estimates()
+        if law.key is None:
+            raise ValueError(NO_TRUE_DENSITY)
+    return jnp.asarray(numpyro.sample(name, law, obs=data))
+
+
 def observe(
     name: str,
     process: GOLF,
@@ -184,6 +204,7 @@ def observe(
     bounds: Bounds | None = None,
     marginal: bool | str = False,
     likelihood: Likelihood | None = None,
+    operator: Callable[[Field], ArrayLike] | None = None,
 ) -> Float[Array, "..."]:
     """Like `numpyro.sample(name, process, obs=data)`, for data with NaN or a mask in their gaps.
 
@@ -202,6 +223,8 @@ def observe(
         likelihood: maps the field to the data's distribution, cell by cell, as in
             `lambda field: dist.Poisson(jnp.exp(field))`. The field is integrated out by
             Laplace's method. Under `Predictive` it is the site `{name}_filled`.
+        operator: any linear JAX function of the field, of which the data are readings. The field
+            is integrated out, and under `Predictive` it is the site `{name}_filled`.
 
     Example:
         >>> process = golfjax.GOLF(np.eye(1), golfjax.Matern12(5), np.arange(3), noise_variance=0.1)
@@ -220,6 +243,13 @@ def observe(
         check_likelihood(likelihood, process, data, error)
     if isinstance(marginal, str) and marginal != "stochastic":
         raise ValueError(f'`marginal` is {marginal!r}. Give True, False or "stochastic".')
+    if operator is not None:
+        if likelihood is not None or bounds is not None:
+            raise ValueError(
+                "An `operator` takes normal errors only. Drop `likelihood` and `bounds`."
+            )
+        law = Through(process, operator, error)
+        return _observe_through(name, law, data, marginal == "stochastic")
     if data is None:
         return _simulate(name, Marginal(process, error, likelihood), bounds)
     with jax.ensure_compile_time_eval():

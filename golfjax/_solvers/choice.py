@@ -1,24 +1,29 @@
 """Choosing a solver by its cost."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from .._core.covariance import NO_DENSITY, Outline
-from .._core.pytree import is_concrete
+from .._core.operators import Operator
 from .cholesky import Cholesky
 from .direct import DirectSolver
 from .iterative.solver import ConjugateGradients
-from .protocol import Pattern, Solver
+from .kriging import Kriging
+from .operators import DirectThrough, IterativeThrough, OperatorSolver
+from .protocol import Cost, Pattern, Solver
 from .smoother import KalmanSmoother
 
-MEMBERS: tuple[type[Solver], ...] = KalmanSmoother, Cholesky, ConjugateGradients
+MEMBERS: tuple[type[Solver], ...] = KalmanSmoother, Cholesky, Kriging, ConjugateGradients
 KINDS = "auto", "direct", "iterative"
 
 # The limits of a direct solver: some seconds of a core, and the numbers that a gradient keeps.
 _MOST_OPERATIONS = 1e11
 _MOST_ENTRIES = 1e8
+
+Member = TypeVar("Member", bound=Solver)
 
 
 class TooLarge(ValueError):
@@ -39,18 +44,14 @@ CLOSE_FITTING = Work(factorisations=300, solves=300)
 NEWTON = Work(factorisations=4, solves=8)
 
 
-def _latent_count(pattern: Pattern) -> int:
-    """A traced pattern may have any cell."""
-    if is_concrete(pattern.latent):
-        return int(np.count_nonzero(pattern.latent))
-    return math.prod(pattern.latent.shape)
-
-
 def _operations(member: type[Solver], outline: Outline, pattern: Pattern, work: Work) -> float:
     """Infinite if the solver cannot do the work."""
     if outline.is_noiseless and not member.takes_no_noise(outline, pattern):
         return np.inf
-    cost = member.cost(outline, _latent_count(pattern))
+    return _total(member, member.cost(outline, member.unknowns(pattern)), work)
+
+
+def _total(member: type[Solver], cost: Cost, work: Work) -> float:
     if not member.is_direct:
         return work.factorisations * cost.factorising + work.solves * cost.solving
     if cost.factorising > _MOST_OPERATIONS or cost.entries > _MOST_ENTRIES:
@@ -59,11 +60,29 @@ def _operations(member: type[Solver], outline: Outline, pattern: Pattern, work: 
     return work.factorisations * cost.factorising + solves * cost.solving
 
 
-def choose_solver(outline: Outline, pattern: Pattern, work: Work, kind: str = "auto") -> Solver:
-    """The cheapest of its kind."""
+def _of_kind(members: Sequence[type[Member]], kind: str) -> list[type[Member]]:
     if kind not in KINDS:
         raise ValueError(f"Unknown solver {kind!r}. Choose from {', '.join(KINDS)}.")
-    members = [m for m in MEMBERS if kind == "auto" or m.is_direct == (kind == "direct")]
+    return [m for m in members if kind == "auto" or m.is_direct == (kind == "direct")]
+
+
+def choose_through(operator: Operator, outline: Outline, work: Work, kind: str) -> OperatorSolver:
+    """The cheapest of its kind, for the readings of an operator."""
+    count = operator.offset.size
+    members = _of_kind((DirectThrough, IterativeThrough), kind)
+    costs = [_total(member, member.cost(outline, count), work) for member in members]
+    if min(costs) == np.inf:
+        raise TooLarge(
+            f"An exact likelihood or a direct solve is too costly for {count:,} readings of "
+            f'{math.prod(outline.shape):,} cells. Pass marginal="stochastic" to golfjax.observe, '
+            'or solver="iterative" to condition.'
+        )
+    return members[int(np.argmin(costs))](operator)
+
+
+def choose_solver(outline: Outline, pattern: Pattern, work: Work, kind: str = "auto") -> Solver:
+    """The cheapest of its kind."""
+    members = _of_kind(MEMBERS, kind)
     costs = [_operations(member, outline, pattern, work) for member in members]
     is_refused = min(costs, default=np.inf) == np.inf
     if is_refused and outline.is_noiseless and outline.ranks != outline.shape[1:]:
@@ -72,7 +91,7 @@ def choose_solver(outline: Outline, pattern: Pattern, work: Work, kind: str = "a
         shape = " x ".join(map(str, outline.shape))
         raise TooLarge(
             f"An exact likelihood or a direct solve is too costly for {shape} cells at rank "
-            f"{math.prod(outline.ranks):,}, of which up to {_latent_count(pattern):,} "
+            f"{math.prod(outline.ranks):,}, of which up to {Solver.unknowns(pattern):,} "
             "are missing or inexact. Lower the rank, or take a way that suits any size: "
             'marginal="stochastic" in golfjax.observe for SVI, expected_log_prob for optax, '
             "marginal=False with the golfjax.JointDraw block for MCMC, or golfjax.fit_map."

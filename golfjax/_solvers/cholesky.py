@@ -37,7 +37,7 @@ def _columns(precision: Precision, like: Field, index: Index, rows: Index | slic
     return lax.map(column, index, batch_size=max(1, _CELLS_IN_A_BATCH // like.size))
 
 
-def _usual_count(count: int) -> int:
+def usual_count(count: int) -> int:
     """Rounded up by at most an eighth, so that like patterns share their programs."""
     step = 1 << max(count.bit_length() - 4, 0)
     return max(count + -count % step, 1)
@@ -107,7 +107,7 @@ class Cholesky(DirectSolver):
             return cls(np.arange(math.prod(pattern.latent.shape)))  # type: ignore[arg-type]
         is_latent = np.ravel(pattern.latent)
         latent_first = np.argsort(~is_latent, kind="stable")
-        return cls(latent_first[: _usual_count(int(is_latent.sum()))])  # type: ignore[arg-type]
+        return cls(latent_first[: usual_count(int(is_latent.sum()))])  # type: ignore[arg-type]
 
     @jax.jit
     def factorise(self, covariance: Covariance, readings: Readings) -> CholeskySystem:

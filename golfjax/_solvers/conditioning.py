@@ -5,10 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from .._core.checks import spoiled_if
 from .._core.covariance import Covariance, Field
+from .._core.operators import Operator
 from .._core.pytree import is_concrete, unfolded
 from .._core.signal import Target
-from .choice import NEWTON, Work, choose_solver
+from .choice import NEWTON, Work, choose_solver, choose_through
 from .laplace import Laplace, LogLikelihood
 from .measurement import LOOSE_SWEEPS, ErrorModel, Measurement, loosening
 from .posterior import Posterior
@@ -71,6 +73,29 @@ def condition(
     target = Target(None, mean, covariance.scale, covariance.trend_basis, covariance.loadings)
     goal = Goal(tolerance, found.effort.least_eigenvalue)
     return Posterior(system, readings.values, mean, residual, target, found.report, goal)
+
+
+def condition_through(
+    operator: Operator,
+    covariance: Covariance,
+    mean: Array,
+    readings: Readings,
+    tolerance: float,
+    kind: str,
+) -> Posterior:
+    """The readings are flat, and less what the mean would read as."""
+    solver = choose_through(operator, covariance.outline(), _WORK_OF_POSTERIOR, kind)
+    system = solver.factorise(covariance, readings)
+    goal = Goal(tolerance, max_iterations=_MOST_ITERATIONS)
+    zeros = system.process.zeros
+    found = system.solve(readings.values, zeros, White(zeros), goal)
+    message = (
+        "The solve for the readings failed. Give them some `error`, or use float64 or a wider "
+        "tolerance."
+    )
+    residual = spoiled_if(~found.report.converged, message, found.field)
+    target = Target(None, mean, covariance.scale, covariance.trend_basis, covariance.loadings)
+    return Posterior(system, zeros, mean, residual, target, found.report, goal)
 
 
 def laplace_posterior(

@@ -104,11 +104,11 @@ class Measurement:
         return jnp.isnan(self.data) | self._is_noisy | self.censored
 
     def pattern(self, by_site: bool = False, padding: int = 0) -> Pattern:
+        gaps = (np if is_concrete(self.data) else jnp).isnan(self.data)
         if self.error_model.is_exact:
-            gaps = (np if is_concrete(self.data) else jnp).isnan(self.data)
-            return Pattern(gaps, None, by_site, padding)
+            return Pattern(gaps, None, by_site, padding, ~gaps)
         latent, loose = self._latent_and_loose()
-        return Pattern(latent, loose, by_site, padding)
+        return Pattern(latent, loose, by_site, padding, ~gaps)
 
     @jax.jit
     def _latent_and_loose(self) -> tuple[Cells, Cells]:

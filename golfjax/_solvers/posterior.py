@@ -22,6 +22,7 @@ from .batches import batch_width, together
 from .choice import choose_direct
 from .direct import DirectSystem
 from .laplace import quadrature
+from .operators import OperatorSystem
 from .protocol import Cells, Goal, Pattern, SolveReport, System, White
 
 
@@ -53,7 +54,9 @@ class Posterior:
         shape = " x ".join(map(str, self._data.shape))
         target = self._target
         text = f"Posterior of {shape} cells"
-        if is_concrete(self._seen):
+        if isinstance(self._system, OperatorSystem):
+            text += f", given {self._seen.size:,} readings"
+        elif is_concrete(self._seen):
             text += f", {np.sum(~np.asarray(self._seen)):,} of them missing"
         if target.inputs is not None:
             new = " x ".join(map(str, (len(target.inputs), *target.loadings.sites)))
@@ -131,6 +134,8 @@ class Posterior:
         """
         system = self._system
         readings = system.readings
+        if isinstance(system, OperatorSystem):
+            raise ValueError("Readings through an operator have no leave-one-out errors.")
         if not isinstance(system, DirectSystem):
             solver = choose_direct(self._covariance.outline(), Pattern(readings.latent))
             system = solver.factorise(self._covariance, readings)
@@ -208,6 +213,46 @@ class Posterior:
         exact = target.loadings.expand_variances(factors) + noise * covariance.noise_variance
         return squares / draws + target.scale**2 * exact
 
+    @jax.default_matmul_precision("highest")
+    def linear(self, weights: ArrayLike) -> tuple[Float[Array, " sums"], Float[Array, "sums sums"]]:
+        """The exact mean and covariance of weighted sums of the field, at one solve for each.
+
+        `weights` has shape (sums, steps, *sites).
+        """
+        weights = jnp.asarray(weights, self._residual.dtype)
+        if self._target.inputs is not None:
+            raise ValueError("Weighted sums are on the process's own lattice. Drop `at`.")
+        if weights.shape[1:] != self._residual.shape:
+            raise ValueError(
+                f"The weights have shape {weights.shape}. Give (sums, steps, *sites), which ends "
+                f"in {self._residual.shape}."
+            )
+        rows, columns = jax.lax.map(self._sides_of_covariance, weights)
+        covariance = rows @ columns.T
+        mean = weights.reshape(len(weights), -1) @ self.mean().ravel()
+        return mean, (covariance + covariance.T) / 2
+
+    def _sides_of_covariance(self, weights: Field) -> tuple[Array, Array]:
+        """Two vectors, whose products give the covariance of this sum with any other.
+
+        A sum of the readings is taken off it first, which leaves it free of any trend.
+        """
+        system = self._system
+        known = system.matching_trends(weights)
+        weights = weights - system.scatter(known)
+        with_field = self._covariance.multiply(weights)
+        with_errors = system.readings.own_variances * known
+        with_readings = system.read(with_field) - with_errors
+        # The solver's tolerance is for values of the data's size.
+        size = jnp.sqrt(jnp.vdot(weights, with_field) + jnp.vdot(known, with_errors))
+        size = jnp.where(size > 0, size, 1)
+        zeros = jnp.zeros_like(weights)
+        found = system.solve(with_readings / size, zeros, White(zeros), self._goal)
+        score = jnp.where(found.report.converged, size * found.score, jnp.nan)
+        sides = (weights, known, with_readings), (with_field, with_errors, score)
+        rows, columns = (jnp.concatenate([part.ravel() for part in side]) for side in sides)
+        return rows, columns
+
     def factor_mean(self) -> Series:
         """The conditional mean of the factors, of shape (steps, *ranks)."""
         self._covariance.refuse_links("factors apart from its noise")
@@ -254,7 +299,7 @@ class Posterior:
     def _complete(self, key: PRNGKeyArray) -> Field:
         residual = self._residual
         readings = self._system.readings
-        white = White.drawn(key, readings)
+        white = self._system.white(key)
         found = self._system.solve(readings.values, residual, white, self._goal)
         return jnp.where(found.report.converged, found.field, jnp.nan)
 
@@ -270,7 +315,7 @@ class Posterior:
         covariance = self._covariance
         target = self._target
         if noise and target.inputs is None:
-            return jnp.where(self._system.readings.latent, target.mean + residual, self._data)
+            return jnp.where(self._system.latent_cells(), target.mean + residual, self._data)
         covariance.refuse_links("signal apart from its noise")
         parts = conditional_factors(covariance, residual, trend_key, factor_key, target.inputs)
         there = dataclasses.replace(

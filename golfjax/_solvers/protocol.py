@@ -20,7 +20,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .._core.covariance import Covariance, Field, Outline, Scalar
 from .._core.factors import LOG_TWO_PI, Series
-from .._core.pytree import pytree
+from .._core.pytree import is_concrete, pytree
 
 Cells = Bool[Array, "steps *sites"]
 Mask = Bool[Array, "steps *sites"] | Bool[np.ndarray, "steps *sites"]
@@ -82,13 +82,15 @@ class Pattern(NamedTuple):
     """Which cells are `latent`, and which of those are `loose`: held by no reading, or hardly.
 
     Where sites have no neighbours in the array, holes run along the steps only, `by_site`. Any
-    `padding` is steps after these, which only round up the shape.
+    `padding` is steps after these, which only round up the shape. Where it is known, `seen` has
+    every cell with a reading.
     """
 
     latent: Mask
     loose: Mask | None = None
     by_site: bool = False
     padding: int = 0
+    seen: Mask | None = None
 
 
 class White(NamedTuple):
@@ -191,6 +193,32 @@ class System:
     covariance: Covariance
     readings: Readings
 
+    def latent_cells(self) -> Cells:
+        return self.readings.latent
+
+    def read(self, field: Field) -> Array:
+        """What the readings would be, without their errors."""
+        return jnp.where(self.readings.seen, field, 0)
+
+    def scatter(self, values: Array) -> Field:
+        """The transpose of `read`."""
+        return jnp.where(self.readings.seen, values, 0)
+
+    def white(self, key: PRNGKeyArray) -> White:
+        return White.drawn(key, self.readings)
+
+    def matching_trends(self, weights: Field) -> Array:
+        """Weights on the readings that give every site's trend the same sum as these do."""
+        basis = self.covariance.trend_basis
+        if basis is None:
+            return jnp.zeros_like(weights)
+        scale = self.covariance.scale
+        seen = self.readings.seen.astype(weights.dtype)
+        grams = jnp.einsum("ti,tj,t...->...ij", basis, basis, seen, precision="highest")
+        wanted = jnp.einsum("ti,t...->...i", basis, scale * weights, precision="highest")
+        shares = jnp.linalg.solve(grams, wanted[..., None])[..., 0]
+        return seen * jnp.einsum("ti,...i->t...", basis, shares, precision="highest") / scale
+
     def innovations(self, field: Field) -> Series:
         """Of the factors of a complete field. The kernels say that they are white."""
         return self.covariance.precision().innovations(field)
@@ -242,8 +270,15 @@ class Solver:
     is_direct: ClassVar[bool] = False
 
     @classmethod
+    def unknowns(cls, pattern: Pattern) -> int:
+        """The latent cells. A traced pattern may have any."""
+        if is_concrete(pattern.latent):
+            return int(np.count_nonzero(pattern.latent))
+        return math.prod(pattern.latent.shape)
+
+    @classmethod
     def cost(cls, outline: Outline, count: int) -> Cost:
-        """With so many latent cells. It is infinite for a covariance that the solver refuses."""
+        """With so many unknowns. It is infinite for a covariance that the solver refuses."""
         raise NotImplementedError
 
     @classmethod

@@ -133,7 +133,7 @@ def calibrated(true_variance, seed):
     rng, shape = np.random.default_rng(seed), true_variance.shape
     holes = np.repeat(1 + rng.permutation(200 * 4).reshape(200, 4), 10, 0)
     errors = 0.6 * rng.normal(size=801)[holes] + 0.8 * rng.normal(size=shape)
-    return calibrate(NETWORK, holes, true_variance * errors**2, np.ones(shape))
+    return calibrate(NETWORK, holes, true_variance * errors**2, np.ones(shape)).ratios
 
 
 def test_calibration_leaves_a_right_spread_alone_and_mends_a_wrong_one():
@@ -153,7 +153,7 @@ def test_a_few_calm_holes_do_not_narrow_the_intervals_but_many_do():
     def ratio(count):
         holes = np.repeat(1 + np.arange(count), 1200 // count)[:, None]
         squares = 0.5 * np.random.default_rng(0).normal(size=holes.shape) ** 2
-        return calibrate(NETWORK, holes, squares, np.ones(holes.shape)).mean()
+        return calibrate(NETWORK, holes, squares, np.ones(holes.shape)).ratios.mean()
 
     assert ratio(6) == pytest.approx(1, abs=0.05)
     assert ratio(600) == pytest.approx(0.5, rel=0.1)
@@ -164,7 +164,7 @@ def test_a_rough_region_of_an_image_gets_wider_intervals_than_a_calm_one():
         rng = np.random.default_rng(0)
         holes = np.kron(1 + rng.permutation(1600).reshape(40, 40), np.ones((4, 4), int))
         squares = variance * rng.normal(size=holes.shape) ** 2
-        return calibrate(IMAGE, holes * (holes <= 400), squares, np.ones(holes.shape))
+        return calibrate(IMAGE, holes * (holes <= 400), squares, np.ones(holes.shape)).ratios
 
     np.testing.assert_allclose(ratios(1), 1, atol=0.1)
     found = ratios(np.repeat([1, 4], 80))

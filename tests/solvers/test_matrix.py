@@ -13,10 +13,12 @@ import golfjax as gj
 from golfjax._solvers.choice import MEMBERS, Work, choose_direct, choose_solver
 from golfjax._solvers.cholesky import Cholesky
 from golfjax._solvers.iterative.solver import ConjugateGradients
+from golfjax._solvers.kriging import Kriging
 from golfjax._solvers.protocol import Columns, Goal, Pattern, Readings, Regression, White
 from golfjax._solvers.smoother import KalmanSmoother
 
 STEPS = np.array([0.0, 0.4, 0.5, 1.3, 2.0, 2.2, 3.0, 3.3])
+EVEN = tuple(np.arange(8) / 2)
 NOISE, GOAL = 0.1, Goal(1e-7)
 
 
@@ -30,6 +32,7 @@ class Case:
     has_errors: bool = False
     link_axes: tuple = ()
     coefficients: int = 0
+    steps: tuple = tuple(STEPS)
 
     @functools.cached_property
     def parts(self):
@@ -57,7 +60,7 @@ class Case:
         process = gj.GOLF(
             parts["loadings"],
             self.kernel(x[0] * parts["ranges"]),
-            STEPS,
+            np.array(self.steps),
             noise_variance=x[1] * NOISE,
             scale=parts["scale"],
             trend_basis=np.vander(STEPS, 2) if self.has_trend else None,
@@ -71,7 +74,8 @@ class Case:
 
     def prior(self, x=(1.0, 1.0)):
         parts = self.parts
-        arguments = parts["loadings"], self.kernel(x[0] * parts["ranges"]), STEPS, x[1] * NOISE
+        kernel = self.kernel(x[0] * parts["ranges"])
+        arguments = parts["loadings"], kernel, np.array(self.steps), x[1] * NOISE
         if parts["links"]:
             return dense.linked_covariance(*arguments, parts["links"], parts["scale"])
         return dense.covariance(*arguments, parts["scale"])
@@ -103,7 +107,8 @@ class Case:
         )
 
     def solver(self, member):
-        return member.of(Pattern(np.asarray(self.problem()[1].latent)))
+        latent = np.asarray(self.problem()[1].latent)
+        return member.of(Pattern(latent, seen=self.parts["seen"]))
 
 
 def with_constant(ranges):
@@ -122,6 +127,7 @@ CASES = {
     "links among sites": Case((3,), (3,), gj.Matern12, has_errors=True, link_axes=(1,)),
     "coefficients": Case((3,), (3,), gj.Matern12, has_errors=True, coefficients=2),
     "two site axes": Case((3, 2), (2, 2), gj.Matern12, has_errors=True),
+    "even steps": Case((3, 2), (2, 2), has_scale=True, has_errors=True, coefficients=1, steps=EVEN),
     "product": Case((3,), (3,), product),
     "dense kernel": Case((3,), (2,), lambda r: gj.Gaussian(r) * gj.Matern12(3.0)),
 }
@@ -136,6 +142,7 @@ def accepted(members):
         for name, case in CASES.items()
         for member in members
         if member is not KalmanSmoother or not (case.link_axes or name == "dense kernel")
+        if member is not Kriging or case.steps == EVEN
     ]
 
 

@@ -41,7 +41,7 @@ _CELLS_OF_M_STEP = 60_000
 # With fewer observations for each parameter, their uncertainty shows in the intervals.
 _OBSERVATIONS_PER_PARAMETER = 25
 _SMALL_DRAWS = 200
-_EXACT_DRAWS = 64
+_EXACT_DRAWS = 128
 _MOST_DRAWS = 500
 _SLOWER_BY_FACTORS = 20
 # Draws that share one factorisation. Links are many and uncertain, so they move more often.
@@ -161,12 +161,12 @@ class Fitting:
         self._imputer = imputer
         self._rng = rng
         self._search = _search(imputer, _CELLS_OF_M_STEP if method == "auto" else np.inf, rng)
-        # The gaps hide some of what even the observed cells could tell.
-        worth = imputer.observed * imputer.information
+        # From EM, the gaps hide some of what even the observed cells could tell.
+        self._is_exact = _is_exact(imputer)
+        worth = imputer.observed * (1 if self._is_exact else imputer.information)
         parameters = len(_kernel_slots(self._search.packing))
         self._is_small = worth < _OBSERVATIONS_PER_PARAMETER * parameters
         self._needs_chain = method == "mcmc" or (method == "auto" and self._is_small)
-        self._is_exact = _is_exact(imputer)
         self._repeated_em = None
         if method == "auto" and imputer.is_gaussian and not (self._is_small or self._is_exact):
             wanted = with_steps(problem.wanted, len(imputer.latent))
@@ -207,7 +207,7 @@ class Fitting:
         self._imputer = imputer
         search = self._search
         if self._is_exact:
-            posterior = dataclasses.replace(search.objective.posterior, model=imputer.model)
+            posterior = LogPosterior(imputer.model, True, {"y": imputer.solver})
             search.objective = dataclasses.replace(search.objective, posterior=posterior)
         if isinstance(route.start.memory, HmcState):
             return dataclasses.replace(route, step=self._hmc_step())

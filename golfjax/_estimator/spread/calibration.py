@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ..geometry import Cells, Geometry, Lattice
 from ..holdout import Holes, effective_count
+from .tails import best_weight, with_uncertain_spread
 from .variances import PerCell, Pool, agreed_ratios, pooled_ratios
 
 # The cells in a wide and in a narrow window, and how many the model's own spread counts for.
@@ -16,6 +18,15 @@ _LARGEST_RATIO = 50
 _FEWEST_HOLES = 4
 # The radius of a region, as a share of the image's side.
 _REGION = 1 / 16
+_CELLS_FOR_TAILS = 3000
+_FEWEST_DEGREES = 2
+
+
+class Calibration(NamedTuple):
+    """A multiplier for each cell's variance, and the weight of the tails."""
+
+    ratios: Lattice
+    tails: float = 0.0
 
 
 def _over(axis: int | tuple[int, ...] | None, prior_cells: float) -> Pool:
@@ -87,7 +98,47 @@ def _shrunk(excess: np.ndarray, squared_error: float, holes: np.ndarray) -> np.n
     return excess * np.maximum(1 - 2 * errors / np.maximum(excess**2, 1e-300), 0)
 
 
-def calibrate(geometry: Geometry, holes: Holes, squares: Lattice, roughness: Lattice) -> Lattice:
+def _level(ratios: PerCell, holes: np.ndarray, roughness: float) -> float:
+    """Shrunk towards the roughness or towards the model, whichever is wider.
+
+    Single cells may be easy to predict where holes are not.
+    """
+    anchors = np.array([0, -np.log(roughness)])
+    excess = np.log(ratios.mean() + 1e-300) - anchors
+    return np.exp(np.max(anchors + _shrunk(excess, _jackknife(ratios, holes), holes)))
+
+
+def _by_group(geometry: Geometry, holes: Holes, ratios: PerCell) -> Lattice:
+    """Of each layer, station and region, over that of all."""
+    hidden = holes > 0
+    actual = np.ones(holes.shape)
+    actual[hidden] = ratios / (ratios.mean() + 1e-300)
+    halves = [(hidden & (holes % 2 == parity), actual) for parity in (0, 1)]
+    if not all(own.any() for own, _ in halves):
+        return np.ones(holes.shape)
+    pools = [*_groups(geometry, holes.ndim, 15), *_regions(geometry, holes.shape, 15)]
+    return agreed_ratios(pools, halves)[0]
+
+
+def _with_tails(found: Lattice, ratios: PerCell, holes: np.ndarray) -> Calibration:
+    """The `ratios` are what is left over the variances that were `found`.
+
+    Where large errors are the habit, the worst hole is no accident, and counts in full.
+    """
+    ratios = np.minimum(ratios, _LARGEST_RATIO)
+    some = slice(None, None, len(ratios) // _CELLS_FOR_TAILS + 1)
+    weight, gain = best_weight(np.sqrt(ratios[some] / (ratios.mean() + 1e-300)))
+    # A hole is worth more than one cell, and less than all of its own. Akaike's price is 1.
+    if gain * np.sqrt(min(effective_count(holes) / len(ratios[some]), 1)) < 1:
+        return Calibration(found)
+    degrees = max(2 / _jackknife(ratios, holes), _FEWEST_HOLES)
+    weight, factor = with_uncertain_spread(weight, degrees)
+    return Calibration(found * max(ratios.mean(), 1) * factor**2, weight)
+
+
+def calibrate(
+    geometry: Geometry, holes: Holes, squares: Lattice, roughness: Lattice, has_tails: bool = True
+) -> Calibration:
     """How much more variance holes have than single cells suggest, by layer, station and region.
 
     The `squares` are the held-out cells' errors over their variances, and `roughness` is without
@@ -95,18 +146,14 @@ def calibrate(geometry: Geometry, holes: Holes, squares: Lattice, roughness: Lat
     """
     hidden = holes > 0
     if len(np.unique(numbers := holes[hidden])) < _FEWEST_HOLES:
-        return np.ones(holes.shape)
-    ratios = _tamed((squares / roughness)[hidden], numbers)
-    # Shrink towards the roughness or towards the model, whichever is wider. Single cells may be
-    # easy to predict where holes are not.
-    anchors = np.array([0, -np.log(roughness[hidden].mean())])
-    excess = np.log(ratios.mean() + 1e-300) - anchors
-    level = np.exp(np.max(anchors + _shrunk(excess, _jackknife(ratios, numbers), numbers)))
+        return Calibration(np.ones(holes.shape))
+    ratios = (squares / roughness)[hidden]
+    tamed = _tamed(ratios, numbers)
+    found = _level(tamed, numbers, roughness[hidden].mean()) * _by_group(geometry, holes, tamed)
+    return _with_tails(found, ratios / found[hidden], numbers) if has_tails else Calibration(found)
 
-    actual = np.ones(holes.shape)
-    actual[hidden] = ratios / (ratios.mean() + 1e-300)
-    halves = [(hidden & (holes % 2 == parity), actual) for parity in (0, 1)]
-    if not all(own.any() for own, _ in halves):
-        return np.full(holes.shape, level)
-    pools = [*_groups(geometry, holes.ndim, 15), *_regions(geometry, holes.shape, 15)]
-    return level * agreed_ratios(pools, halves)[0]
+
+def for_few_observations(count: int) -> Calibration:
+    """With none to hold out, the spread is as uncertain as that of a small sample."""
+    weight, factor = with_uncertain_spread(0.0, max(count - 1, _FEWEST_DEGREES))
+    return Calibration(np.asarray(factor**2), weight)

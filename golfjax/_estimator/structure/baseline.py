@@ -14,7 +14,7 @@ from ..scene import LAYER, Axis, Scene
 from .cycles import CALENDAR, MOST_CYCLES, find_cycles
 from .jumps import Jump, find_jumps, jump_levels
 from .lines import Table
-from .seasons import FEWEST_REPEATS, Season, find_season, refitted, with_phase_scales
+from .seasons import FEWEST_REPEATS, Season, find_season, with_phase_scales
 
 _FEWEST_OBSERVATIONS = 30
 _SAMPLED_SITES = 100
@@ -65,13 +65,6 @@ class DatedSeason:
         return Baseline(
             mean + excess / np.maximum(weights.sum(shared, keepdims=True), 1e-300), scale
         )
-
-    def without(self, scene: Scene, hidden: np.ndarray) -> "DatedSeason":
-        """The same lines, as the other cells alone would have them."""
-        values = _series(np.where(hidden, np.nan, scene.values), self.shape)
-        times = self.times(scene.axes[0])
-        season = refitted(self.season, values, times)
-        return dataclasses.replace(self, season=season)
 
     def describe(self, axis: Axis) -> str:
         season = self.season
@@ -165,22 +158,6 @@ def _series(values: Lattice, shape: tuple[int, ...]) -> Table:
     return values.reshape(len(values), -1)
 
 
-def _others_tell_more(values: Table, seasonal: Table) -> bool:
-    """Whether the other series are there in nearly all gaps, and predict better than the season.
-
-    Links then carry the season with the rest, and a noisy one for each series only adds error.
-    """
-    seen = ~np.isnan(values)
-    is_covered = ~seen & (seen.mean(1, keepdims=True) > 0.25)
-    if not 1 < values.shape[1] <= len(values) / 10 or is_covered.sum() < 0.9 * np.sum(~seen):
-        return False
-    anomalies = np.nan_to_num(_anomalies(values))
-    precision = np.linalg.pinv(anomalies.T @ anomalies, hermitian=True)
-    unexplained = anomalies @ precision / np.maximum(np.diagonal(precision), 1e-300)
-    errors = [np.sum(own**2, 0, where=seen) for own in (unexplained, values - seasonal)]
-    return bool(np.median(errors[0] - errors[1]) < 0)
-
-
 def _fits_the_sites(values: Lattice, shared: Lattice) -> bool:
     """Whether a shared season calms the typical site. That of the land would roughen the sea."""
     before, after = (np.nansum(np.diff(own, axis=0) ** 2, 0) for own in (values, values - shared))
@@ -210,7 +187,10 @@ def _whole(period: float) -> float:
     return float(round(period)) if abs(period - round(period)) < 0.03 else float(period)
 
 
-def scene_season(scene: Scene, given: Periods) -> DatedSeason | None:
+def scene_season(
+    scene: Scene, given: Periods, start: DatedSeason | None = None
+) -> DatedSeason | None:
+    """The search may `start` from the season of some of the cells."""
     scene = scene.without_strays()
     axis = scene.axes[0]
     periods = given_periods(axis, given)
@@ -221,12 +201,13 @@ def scene_season(scene: Scene, given: Periods) -> DatedSeason | None:
     calendar = (
         [_whole(seconds / axis.unit) for seconds in CALENDAR.values()] if axis.is_dated else None
     )
-    shape = _series_shape(scene)
+    shape = start.shape if start else _series_shape(scene)
     values = _series(scene.values, shape)
     if np.sum(~np.isnan(values), 0).min() < 16:
         return None
-    season = find_season(values, axis.positions, periods or calendar, bool(periods))
-    if season is None or (not periods and _others_tell_more(values, season.mean(axis.positions))):
+    known = start.season if start else None
+    season = find_season(values, axis.positions, periods or calendar, bool(periods), known)
+    if season is None:
         return None
     if shape != scene.values.shape[1:]:  # an average has another spread than its sites
         season = dataclasses.replace(season, log_scales=np.zeros((1, 1)))

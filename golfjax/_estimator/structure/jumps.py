@@ -60,7 +60,7 @@ def _outweighing(values: Table, times: Series, column: int) -> list[Jump]:
     squares = {jump: jump.size**2 * _discount(calm, jump.after - jump.before) for jump in jumps}
     jumps = sorted((jump for jump in jumps if squares[jump] > 0), key=squares.__getitem__)
     rest = np.sum(changes[~np.isin(steps[1:], [jump.after for jump in jumps])] ** 2)
-    while jumps and not 0 < rest < squares[jumps[0]]:
+    while jumps and not rest < squares[jumps[0]]:
         rest += squares[jumps.pop(0)]
     # A flood that comes at once and ebbs slowly leaves no new level.
     is_lasting = bool(jumps) and np.nanvar(_without(series, times, jumps)) < np.nanvar(series)

@@ -168,9 +168,8 @@ def _information(frequencies: Frequencies, noise: Noise) -> Float[np.ndarray, "l
     return (moments[0] + moments[2]) / 2 - np.outer(np.cos(2 * np.pi * frequencies), moments[1])
 
 
-def refitted(season: Season, values: Table, times: Times, noise: Noise | None = None) -> Season:
+def _refitted(season: Season, values: Table, times: Times, noise: Noise) -> Season:
     """Each line is shrunk by its own power, and a new one hardly at all."""
-    noise = noise or Noise.of(values - season.mean(times), times, season.scale(times))
     information = _information(season.frequencies, noise)
     powers = season.powers[:, None]
     # No line is stronger than the whole series, or close ones could cancel and run wild in a gap.
@@ -266,18 +265,25 @@ def with_phase_scales(season: Season, residual: Table, times: Times) -> Season:
 
 
 def find_season(
-    values: Table, times: Times, candidates: Sequence[float] | None, are_given: bool
+    values: Table,
+    times: Times,
+    candidates: Sequence[float] | None,
+    are_given: bool,
+    start: Season | None = None,
 ) -> Season | None:
     """Unless periods `are_given`, it tries them or whole numbers of steps, and free lines."""
     series = values.shape[1]
     level = np.nanmean(values, 0, keepdims=True)
     season = Season([], np.zeros(0), level, np.zeros((1, series)))
+    if start:
+        season = start
+        candidates = start.periods if candidates is None else candidates
     most = min(
         _MOST_LINES, np.sqrt(_MOST_OPERATIONS / np.sum(~np.isnan(values))) / 2, len(times) / 6
     )
     spent = 0.0
     repeats = FEWEST_REPEATS if are_given or series == 1 else _FEWEST_REPEATS_OF_SEVERAL
-    for number in range(_MOST_ROUNDS):
+    for number in range(2 if start else 0, _MOST_ROUNDS):
         residual = values - season.mean(times)
         noise = Noise.of(residual, times, season.scale(times))
         power = spectrum(noise.pull(residual), times)
@@ -298,7 +304,7 @@ def find_season(
         if not len(new) and not kept.any():
             return None
         season = dataclasses.replace(season, frequencies=_tuned(season, residual, times, noise))
-        season = refitted(_with_lines(season, kept, new), values, times, noise)
+        season = _refitted(_with_lines(season, kept, new), values, times, noise)
         before = season.log_scales
         season = with_phase_scales(season, values - season.mean(times), times)
         spent += values.size * (20_000 + (2 * len(season.frequencies)) ** 2)

@@ -1,14 +1,18 @@
 """What neighbouring observations say before any fit: of skew, of noise and of outliers."""
 
 import numpy as np
+from jaxtyping import Float
 
 from ..geometry import Lattice
+from ..judge import price
+from ..scales import Transform
 
 # In log likelihood for each cell. A logarithm stretches the upper tail of every interval, and so
 # has more to prove.
 _MARGINS = {"none": 0.0, "sqrt": 0.03, "log": 0.15}
 _MOST_CELLS = 200_000
 _FEWEST_CELLS = 50
+_SHIFTS = 6
 
 
 def _neighbours(values: Lattice, lags: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -27,29 +31,44 @@ def _neighbours(values: Lattice, lags: tuple[int, ...]) -> tuple[np.ndarray, np.
     return cells, np.array(columns).T
 
 
-def choose_transform(values: Lattice, least: float, lower: float, upper: float) -> str:
-    """By the likelihood, with its Jacobian, of a regression on the cells just before each."""
+def _candidates(positive: np.ndarray, least: float) -> list[Transform]:
+    """A logarithm takes zeros once it is shifted, by up to a typical value."""
+    shifts = [0.0]
+    if least == 0:
+        shifts = np.geomspace(positive.min() / 2, np.median(positive), _SHIFTS).tolist()
+    logs = [Transform("log", float(f"{shift:.2g}")) for shift in shifts]
+    return [Transform(), Transform("sqrt"), *logs]
+
+
+def choose_transform(values: Lattice, least: float, lower: float, upper: float) -> Transform:
+    """From the cells just before each."""
     cells, before = _neighbours(values, (-1,))
-    own = values.ravel()[cells]
+    return best_transform(values.ravel()[cells], before, least, lower, upper)
+
+
+def best_transform(
+    own: Float[np.ndarray, " cells"],
+    before: Float[np.ndarray, "cells neighbours"],
+    least: float,
+    lower: float,
+    upper: float,
+) -> Transform:
+    """By the likelihood, with its Jacobian, of a regression on some neighbours of each value."""
     usable = ~np.isnan(before).all(1) & (own > max(lower, 0)) & (own < upper)
     own = own[usable]
     before = before[usable]
     if least < 0 or len(own) < _FEWEST_CELLS or np.ptp(own) == 0:
-        return "none"
+        return Transform()
     before = np.where(np.isnan(before), np.nanmean(before, 1, keepdims=True), before)
 
-    def log_likelihood(forward: np.ufunc, log_slopes: np.ndarray) -> float:
-        design = np.column_stack([np.ones(len(own)), forward(before)])
-        misfit = forward(own) - design @ np.linalg.lstsq(design, forward(own))[0]
-        return np.mean(log_slopes) - np.log(np.mean(misfit**2) + np.finfo(float).tiny) / 2
+    def worth(transform: Transform) -> float:
+        design = np.column_stack([np.ones(len(own)), transform(before)])
+        misfit = transform(own) - design @ np.linalg.lstsq(design, transform(own))[0]
+        variance = np.mean(misfit**2) + np.finfo(float).tiny
+        each = np.mean(transform.log_slopes(own)) - np.log(variance) / 2 - _MARGINS[transform.name]
+        return len(own) * each - price() * (transform.name != "none")
 
-    scores = {"none": log_likelihood(np.positive, 0 * own)}
-    scores["sqrt"] = log_likelihood(np.sqrt, -np.log(4 * own) / 2)
-    if least > 0:
-        scores["log"] = log_likelihood(np.log, -np.log(own))
-    # A small sample can favour a transform by chance.
-    chance = 3 / len(own)
-    return max(scores, key=lambda name: scores[name] - _MARGINS[name] - chance * (name != "none"))
+    return max(_candidates(own, least), key=worth)
 
 
 def _departures(values: Lattice) -> tuple[np.ndarray, np.ndarray]:

@@ -18,6 +18,7 @@ from ..options import Options
 from ..phrases import quality
 from ..plan.jobs import Job
 from .fields import Fields, blank_fields, insert, latent_fields
+from .relations import keep_relations
 from .summary import Summary
 
 _FILLED_FLAGS = {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "not_filled filled"}
@@ -179,9 +180,11 @@ def assemble(
         summary.add(job, prediction, options.method_name)
         latent = latent_fields(job.plan, prediction) if job.plan and prediction else None
         index = (..., *job.index)
-        for own, part in zip(fields, job.parts, strict=True):
-            here = {suffix: field[index] for suffix, field in own.items()}  # type: ignore[index]
-            insert(here, part, latent, options.level, options.seed)
+        here = [{suffix: field[index] for suffix, field in own.items()} for own in fields]  # type: ignore[index]
+        for own, part in zip(here, job.parts, strict=True):
+            insert(own, part, latent, options.level, options.seed)
+        if latent:
+            keep_relations(here, job, latent, options.level)
         is_kept = options.save_fit is not None
         fits.append(job.plan.fitted(prediction) if job.plan and prediction and is_kept else None)
     filled = sum(int(own["_filled"].sum()) for own in fields)

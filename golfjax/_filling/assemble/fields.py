@@ -2,7 +2,9 @@
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy.special import ndtri
 
+from ..._estimator.geometry import Cells
 from ..._estimator.plan import Plan
 from ..._estimator.problem import Prediction
 from ..._estimator.structure.baseline import Baseline
@@ -14,7 +16,8 @@ from .paths import PathLaw, path_law
 
 Fields = dict[str, np.ndarray]
 # The model's own view of every cell: "mean" and "sd", and if asked for, each member's departure
-# from the mean along a first axis, "smooth_mean", "smooth_sd" and "outlier".
+# from the mean along a first axis, "smooth_mean", "smooth_sd" and "outlier". "tails" is the weight
+# of heavy ones.
 Latent = dict[str, Float[np.ndarray, "layers *cells"]]
 
 
@@ -63,6 +66,8 @@ def latent_fields(plan: Plan, found: Prediction) -> Latent:
         "mean": spread_out(marginals.mean, scene.wanted, np.nan_to_num(scene.values), plan.baseline)
     }
     latent["sd"] = spread_out(marginals.sd, scene.wanted)
+    if found.tails:
+        latent["tails"] = np.full(latent["sd"].shape, found.tails, np.float32)
     if len(found.members):
         departures = found.members - marginals.mean
         latent["members"] = np.array([spread_out(one, scene.wanted) for one in departures])
@@ -92,7 +97,38 @@ def total_law(
 def law_at(part: Part, latent: Latent, cells: Bool[np.ndarray, "*cells"], kind: str = "") -> Law:
     assert part.scale
     means, sds = (latent[kind + moment][part.layers][:, cells] for moment in ("mean", "sd"))
-    return law_of(part.scale, means, sds)
+    tails = latent["tails"][part.layers.start][cells] if "tails" in latent else 0.0
+    return law_of(part.scale, means, sds, tails)
+
+
+def _put(fields: Fields, law: Law, part: Part, latent: Latent, cells: Cells, level: float) -> None:
+    """The interval holds the mean, even of a law that is nearly all at a bound."""
+    mean, fields["_sd"][cells] = law.moments()
+    fields[""][cells] = mean
+    fields["_lower"][cells] = law.scale.wrap(np.minimum(law.quantile((1 - level) / 2), mean))
+    fields["_upper"][cells] = law.scale.wrap(np.maximum(law.quantile((1 + level) / 2), mean))
+    for member, away in zip(fields.get("_ensemble", ()), latent.get("members", ()), strict=True):
+        member[cells] = law.member(away[part.layers][:, cells])
+
+
+def put_between(
+    fields: Fields, part: Part, latent: Latent, lower: np.ndarray, upper: np.ndarray, level: float
+) -> None:
+    """The answers again, for the gaps that have limits of their own."""
+    cells = part.gaps & (np.isfinite(lower) | np.isfinite(upper))
+    law = law_at(part, latent, cells).between(lower[cells], upper[cells])
+    _put(fields, law, part, latent, cells, level)
+
+
+def _put_constant(fields: Fields, part: Part, level: float, seed: int) -> None:
+    gaps = part.gaps
+    sd = part.constant_sd
+    scores = {"_lower": ndtri((1 - level) / 2), "_upper": ndtri((1 + level) / 2)}
+    if "_ensemble" in fields:
+        scores["_ensemble"] = np.random.default_rng(seed).normal(size=(len(fields["_ensemble"]), 1))
+    for suffix in fields.keys() - {"_outlier", "_filled"}:
+        values = np.clip(part.constant + sd * scores.get(suffix, 0), *part.quantity.bounds)
+        fields[suffix][..., gaps] = sd if suffix.endswith("_sd") else values
 
 
 def insert(fields: Fields, part: Part, latent: Latent | None, level: float, seed: int = 0) -> None:
@@ -109,17 +145,9 @@ def insert(fields: Fields, part: Part, latent: Latent | None, level: float, seed
         )
         ensemble[:, gaps] = paths.paths[: len(ensemble)]
     elif latent is None or scale is None:
-        for suffix in fields.keys() - {"_outlier", "_filled"}:
-            fields[suffix][..., gaps] = part.constant * (not suffix.endswith("_sd")) + 0
+        _put_constant(fields, part, level, seed)
     else:
-        law = law_at(part, latent, gaps)
-        fields[""][gaps], fields["_sd"][gaps] = law.moments()
-        fields["_lower"][gaps] = scale.wrap(law.quantile((1 - level) / 2))
-        fields["_upper"][gaps] = scale.wrap(law.quantile((1 + level) / 2))
-        for member, away in zip(
-            fields.get("_ensemble", ()), latent.get("members", ()), strict=True
-        ):
-            member[gaps] = scale.decode(law.means + away[part.layers][:, gaps])
+        _put(fields, law_at(part, latent, gaps), part, latent, gaps, level)
         if "_smooth" in fields:
             signal = law_at(part, latent, keep, "smooth_")
             fields["_smooth"][keep], fields["_smooth_sd"][keep] = signal.moments()

@@ -1,12 +1,17 @@
 """What the summary says of a slice's layout, and what it suggests."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import xarray as xr
 
+from ..._estimator.structure.stuck import stuck_run
 from ..._estimator.structure.texture import count_spikes
 from ..names import is_x, is_y, names_station
 from ..notes import Notes, listed
 from ..plan.jobs import Job
+from ..plan.parts import Part
+from .relations import described
 
 
 def _label(value: np.ndarray) -> str:
@@ -67,6 +72,32 @@ def no_model(subject: str, constant: float) -> str:
     return f"Every {subject}observation is {constant:g}, so the gaps get that value."
 
 
+def _stuck_sensors(part: Part, along: str) -> Iterator[str]:
+    array = part.quantity.array.transpose(..., along)
+    steps = array[along].values
+    floors = (0.0, *part.quantity.bounds)
+    for site in np.ndindex(array.shape[:-1]):
+        series = array.values[site]
+        if run := stuck_run(series, floors):
+            labels = [_label(np.asarray(array[d].values[i])) for d, i in zip(array.dims, site)]  # noqa: B905
+            start = _label(np.asarray(steps[run.start]))
+            subject = " ".join([part.quantity.name, *labels])
+            yield f"{subject} ({series[run.start]:g} for {run.length} steps from {start})"
+
+
+def _mention_stuck(job: Job, notes: Notes) -> None:
+    assert job.scene
+    axis = job.scene.axes[0]
+    if not axis.is_time or job.scene.geometry.near_axes != (0,):
+        return
+    parts = (part for part in job.parts if part.scale and not part.quantity.total)
+    if stuck := [text for part in parts for text in _stuck_sensors(part, axis.name)]:
+        notes.warn(
+            f"A sensor seems stuck: {listed(stuck, 3)}. Such readings are trusted, and drag the "
+            "gaps beside them. If they are no measurements, blank them."
+        )
+
+
 def remarks(job: Job) -> Notes:
     notes = Notes()
     scene = job.scene
@@ -83,8 +114,17 @@ def remarks(job: Job) -> Notes:
         subject = f"{quantity.name} " * (len(job.parts) > 1)
         if part.scale is None and part.gaps.any() and not quantity.total:
             notes.warn(no_model(subject, part.constant))
+            if part.constant_sd > 0:
+                notes.warn("So few observations say nothing of the spread, which is only a guess.")
     if scene is None or job.plan is None:
         return notes
+    if job.plan.verdict:
+        notes.say(job.plan.verdict)
+    if relations := list(described(job)):
+        notes.say(
+            f"Every whole row obeys {listed(relations, 4)}, and so do the fills. See --bounds."
+        )
+    _mention_stuck(job, notes)
     if job.plan.drops_links:
         notes.say(
             "The fit's learned links do not apply to these steps, so only its kernels are used."

@@ -40,6 +40,7 @@ class Report:
     residual: float
     held_out: int
     widening: float
+    tails: float
     doubts: list[str]
 
     def lines(self, method: str) -> Iterator[str]:
@@ -69,7 +70,7 @@ class Report:
         if self.held_out:
             yield (
                 f"Spread: {self.widening:.2f} times the model's, by cross-validation on "
-                f"{self.held_out:,} cells."
+                f"{self.held_out:,} cells{', with heavy tails' * bool(self.tails)}."
             )
         if self.is_direct:
             yield "Solver: direct."
@@ -122,6 +123,7 @@ def report(job: Job, prediction: Prediction, method: str) -> Report:
         residual=found.tally.error,
         held_out=0 if plan.held_out is None else int(np.count_nonzero(plan.held_out.holes)),
         widening=prediction.widening,
+        tails=prediction.tails,
         doubts=list(_doubts(prediction, method)),
     )
 

@@ -57,7 +57,16 @@ def _epoch(dates: np.ndarray | None) -> float:
     return float(np.datetime64(first, "ms").astype(np.int64)) / 1000
 
 
-def _unwrap(longitudes: np.ndarray) -> np.ndarray:
+def in_seconds(coordinate: xr.DataArray) -> np.ndarray:
+    """Since 1970, if it holds dates. Other times stay as they are."""
+    dates = as_dates(coordinate)
+    if dates is None:
+        return coordinate.values.astype(float)
+    offsets = np.asarray(dates - dates.min(), "m8[us]") / np.timedelta64(1, "s")
+    return _epoch(dates) + offsets
+
+
+def unwrap(longitudes: np.ndarray) -> np.ndarray:
     """Longitudes that increase from the far side of the widest empty arc."""
     wrapped = longitudes % 360
     ring = np.unique(wrapped)
@@ -94,7 +103,7 @@ def _scattered_axis(name: str, coordinates: list[xr.DataArray], on_sphere: bool)
         north, east = np.radians(columns)
         columns = [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
     elif on_earth:
-        columns[1] = _unwrap(columns[1]) * np.cos(np.radians(np.mean(columns[0])))
+        columns[1] = unwrap(columns[1]) * np.cos(np.radians(np.mean(columns[0])))
     points = np.stack(columns, 1)
     if not np.ptp(points, axis=0).any():
         raise ValueError(
@@ -184,7 +193,7 @@ def describe_axis(
         on_circle = False
     if on_circle:
         # With both end points, the last meridian is the first one again.
-        values = _unwrap(np.where(values > 359.999, 0, values) + origin)
+        values = unwrap(np.where(values > 359.999, 0, values) + origin)
         origin = 0.0
     ordered, places = np.unique(values, return_inverse=True)
     positions, unit = _in_cells(ordered)

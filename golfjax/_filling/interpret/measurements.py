@@ -48,12 +48,16 @@ def loaded(data: _Data, **scheduling: Any) -> _Data:
 
 
 def masked(
-    dataset: xr.Dataset, files: Files, stored: xr.DataArray, options: Options
+    dataset: xr.Dataset,
+    files: Files,
+    stored: xr.DataArray,
+    options: Options,
+    notes: Notes | None = None,
 ) -> tuple[xr.DataArray, np.ndarray]:
     """The unpacked variable, with NaN outside the cells to keep, and those cells."""
     array = unpack(loaded(stored))
     mask = None if wants_observed_sites(dataset, files, options) else options.mask
-    keep = cells_to_keep(dataset, files, array, mask)
+    keep = cells_to_keep(dataset, files, array, mask, notes)
     return array.copy(data=np.where(keep, array.values, np.nan)), keep
 
 
@@ -104,7 +108,7 @@ def measure(
 ) -> Quantity:
     """A part of a grid comes with the `meaning` of the whole."""
     name = str(stored.name)
-    array, keep = masked(dataset, files, stored, options)
+    array, keep = masked(dataset, files, stored, options, notes)
     everywhere = meaning.values if meaning else None
     meaning = meaning or judge(array, *tally_values(dataset, array, options), options, notes)
     values, coded = meaning.screen.apply(array.values)

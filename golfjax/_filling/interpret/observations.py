@@ -170,6 +170,9 @@ def record_choices(opened: Opened, covariates: Iterable[str], options: Options) 
     return {
         "var": opened.names if opened.names[1:] else opened.names[0],
         "mask": _recorded(options.mask),
+        "regions": _recorded(options.regions),
+        "combine": list(map(_recorded, as_list(options.combine))),
+        "grid": list(map(_recorded, options.grid_templates)) or options.grid,
         "covariate": list(covariates),
         "nodata": [str(marker) for marker in as_list(options.nodata)],
         "each": list(opened.each),
@@ -212,6 +215,7 @@ def interpret(opened: Opened, options: Options) -> Observations:
     opened.notes.merge(notes)
     check_observed(opened.names[0], any(q.array.count() for q in quantities))
     keep = np.any([quantity.keep for quantity in quantities], 0)
-    covariates = covariate_fields(dataset, files, quantities[0].array, opened.covariates, keep)
+    array = quantities[0].array
+    covariates = covariate_fields(dataset, files, array, opened.covariates, keep, opened.notes)
     choices = record_choices(opened, covariates, options)
     return observations_of(opened, quantities, covariates, choices)

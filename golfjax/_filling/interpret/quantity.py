@@ -6,6 +6,7 @@ import re
 import numpy as np
 import xarray as xr
 
+from ..names import is_longitude
 from ..notes import Notes
 from ..phrases import UNBOUNDED, Bounds
 from .tallies import Tally, tally
@@ -23,7 +24,7 @@ _AMOUNT = re.compile(
     r"\b(counts?|number of|pm ?(2[. ]?5|10)|prcp|aod|chl(or)? ?a?)\b"
 )
 _AMOUNT_UNITS = re.compile(
-    r"([munkµμ]?(g|mol)|micrograms?)[ ./]*(m|cm|l|kg)[*^]*-?[123²³]?|pp[mbt]v?|counts?|"
+    r"([munkµμ]?(g|mol?)|micro(gram|mole?)s?)[ ./]*(m|cm|l|kg)[*^]*-?[123²³]?|pp[mbt]v?|counts?|"
     r"mm([ /.]*(d|day|h|hr)(-1)?)?"
 )
 _RADIATION = re.compile(r"radiation|irradiance|insolation|sunshine|\b(ghi|dni|dhi|ppfd)\b")
@@ -122,6 +123,14 @@ def _units(array: xr.DataArray) -> str:
     return str(array.attrs.get("units", "")).strip().lower()
 
 
+def same_units(first: xr.DataArray, second: xr.DataArray) -> bool:
+    """Unless they say otherwise."""
+    spelled = {
+        re.sub(r"[\s_*^]|deg(rees?)?|°|elsius|elvin", "", _units(own)) for own in (first, second)
+    }
+    return len(spelled - {""}) < 2
+
+
 def is_signed(array: xr.DataArray) -> bool:
     return bool(_SIGNED.search(words_of(array)) or _SIGNED_UNITS.fullmatch(_units(array)))
 
@@ -135,7 +144,9 @@ def bound_tolerance(array: xr.DataArray, values: Tally) -> float:
 def declared_period(array: xr.DataArray, values: Tally, notes: Notes) -> float | None:
     units = _units(array)
     period = None
-    if found := _ANGLE.search(words_of(array)):
+    if is_longitude(array) and 180 < np.ptp(values.distinct) <= 360:  # or it meets no seam
+        period = 360.0
+    elif found := _ANGLE.search(words_of(array)):
         if re.fullmatch(r"deg(rees?)?([ _]?(t|true|from north))?|°", units):
             period = 360.0
         elif re.fullmatch(r"rad(ians?)?", units):
@@ -168,6 +179,8 @@ def _limits(array: xr.DataArray, values: Tally, tolerance: float) -> list[tuple[
         elif _RADIATION.search(words) and not re.search(r"\bnet\b", words):
             # Many sensors read a little below zero at night, which is no fault.
             limits += [(0, 0.0, "radiation")] * bool(values.distinct[0] >= -tolerance)
+        if not limits and values.distinct[0] == 0 and values.counts[0] > 1:
+            limits.append((0, 0.0, "the least value, which recurs"))
     declared = array.encoding["declared"]
     for low, high in declared.ranges:
         for side, limit in enumerate((low + declared.packing.slack, high - declared.packing.slack)):

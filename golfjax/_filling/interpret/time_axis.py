@@ -40,7 +40,9 @@ def _time_axis(array: xr.DataArray, options: Options) -> tuple[Hashable, Times] 
 def _ties_the_axis(dataset: xr.Dataset, files: Files, dim: Hashable, options: Options) -> bool:
     """Whether a covariate, or anything from elsewhere, has a value for each of today's steps."""
     covariates = [given for given in as_list(options.covariate) if isinstance(given, str)]
-    arrays = [given for given in options.companions if np.ndim(given)]
+    arrays = [
+        given for given in options.companions if getattr(given, "ndim", 0) or type(given) is list
+    ]
     return (
         any(dim in file.dims for file in files.values())
         or any(dataset.sizes[dim] in np.shape(array) for array in arrays)

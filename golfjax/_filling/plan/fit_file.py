@@ -35,6 +35,8 @@ _SCALE = {
     "heading": "heading",
     "spreads": "spreads",
     "centres": "centres",
+    "shift": "shift",
+    "offset": "offset",
     "name": "name",
 }
 _DESIGN = {
@@ -54,6 +56,8 @@ _DESIGN = {
     "outlier_scales": "outlier_scales",
     "layer_spreads": "layer_spreads",
     "finds_jumps": "finds_jumps",
+    "finds_relations": "finds_relations",
+    "learns_tails": "learns_tails",
 }
 _AXIS = {
     "name": "name",
@@ -85,15 +89,23 @@ def _fields(entry: Entry, keys: Mapping[str, str]) -> dict[str, Any]:
     return {keys[key]: value for key, value in entry.items()}
 
 
+def store_scale(scale: Scale) -> Entry:
+    return _entry(scale, _SCALE)
+
+
+def read_scale(entry: Entry) -> Scale:
+    return Scale(**_fields(entry, _SCALE))
+
+
 def _store_design(design: Design) -> Entry:
-    return _entry(design, _DESIGN) | {"scales": [_entry(s, _SCALE) for s in design.scales]}
+    return _entry(design, _DESIGN) | {"scales": list(map(store_scale, design.scales))}
 
 
 def _read_design(entry: Entry, version: int) -> Design:
     if version == 1:
         scale = {"transform": entry.pop("transform"), "spreads": [entry.pop("spread")]}
         entry |= {"scales": [scale], "unordered": [], "outlier_scales": []}
-    entry["scales"] = [Scale(**_fields(scale, _SCALE)) for scale in entry["scales"]]
+    entry["scales"] = list(map(read_scale, entry["scales"]))
     entry["model"] = Family(entry["model"])
     return Design(**_fields(entry, _DESIGN))
 
@@ -219,7 +231,7 @@ def fits_to_dataset(
 
 def records_of(dataset: xr.Dataset) -> dict[str, Any]:
     """With the defaults of the formats that had none."""
-    names = dataset.attrs.keys() & {"choices", "tiling"}
+    names = dataset.attrs.keys() & {"choices", "scattered", "tiling"}
     return {"choices": {"error": "none"}} | {n: json.loads(dataset.attrs[n]) for n in sorted(names)}
 
 

@@ -9,6 +9,7 @@ from ..._estimator.fitted import FittedModel
 from ..._estimator.geometry import Lattice
 from ..._estimator.plan import Plan, make_plan
 from ..._estimator.scene import Scene
+from ..._estimator.structure.relations import Relations, find_relations
 from ..interpret.observations import Observations
 from ..options import Options
 from .fit_file import fits_from_dataset
@@ -26,6 +27,7 @@ class Job:
     error: Lattice | None = None
     plan: Plan | None = None
     may_hold_out: bool = True
+    relations: Relations = dataclasses.field(default_factory=Relations)
 
 
 def _fingerprint(scene: Scene, parts: list[Part]) -> str:
@@ -44,6 +46,20 @@ def with_plan(job: Job, options: Options, saved: FittedModel | None) -> Job:
     fingerprint = _fingerprint(job.scene, job.parts)
     plan = make_plan(job.scene, scales, job.error, fingerprint, choices, saved)
     return dataclasses.replace(job, plan=plan)
+
+
+def _with_relations(job: Job) -> Job:
+    """Among the variables that are plain numbers, with a model and no stated error."""
+    assert job.plan
+    if len(job.parts) < 2 or not job.plan.design.finds_relations:
+        return job
+    columns = []
+    for part in job.parts:
+        quantity = part.quantity
+        is_plain = part.scale is not None and not (quantity.period or quantity.total)
+        values = quantity.array.transpose(..., *filter(None, [job.plan.scene.axes[0].name])).values
+        columns.append(np.where(is_plain and quantity.error is None, values.ravel(), np.nan))
+    return dataclasses.replace(job, relations=find_relations(np.transpose(columns).astype(float)))
 
 
 def plan(observations: Observations, options: Options, must_fit: bool = False) -> list[Job]:
@@ -66,6 +82,6 @@ def plan(observations: Observations, options: Options, must_fit: bool = False) -
             scene, error = make_scene(job.parts, covariates, sites, options, saved)
             job = dataclasses.replace(job, scene=scene, error=error)
             if must_fit or scene.wanted.any():
-                job = with_plan(job, options, saved)
+                job = _with_relations(with_plan(job, options, saved))
         jobs.append(job)
     return jobs

@@ -8,13 +8,15 @@ import numpy as np
 import xarray as xr
 
 from ..._estimator.fitted import FittedModel
-from ..._estimator.scales import Scale, choose_scale, rounded
+from ..._estimator.scales import Scale, Transform, choose_scale, rounded
 from ..._estimator.scene import LAYER, Lattice, Scene
 from ..._estimator.structure.texture import choose_transform
 from ..interpret.quantity import Quantity, check_bounds
 from ..interpret.tallies import merge
 from ..options import Options
 from .arrange import arrange
+
+_NEGLIGIBLE_CHANCE = 0.05
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +36,17 @@ class Part:
         """What fills the gaps of a part with no model."""
         return next(iter(self.quantity.values.distinct), np.nan)
 
+    @property
+    def constant_sd(self) -> float:
+        """By Laplace's rule of succession, a few equal readings leave a chance of another.
+
+        Only the reading's own size says how far off that could be.
+        """
+        chance = 1 / (self.quantity.values.counts.sum() + 2)
+        if np.isnan(self.constant):
+            return np.nan
+        return (abs(self.constant) or 1.0) * chance**0.5 if chance > _NEGLIGIBLE_CHANCE else 0.0
+
 
 def _scale(quantities: Sequence[Quantity], options: Options, saved: Scale | None) -> Scale:
     """One scale for all of these."""
@@ -43,12 +56,13 @@ def _scale(quantities: Sequence[Quantity], options: Options, saved: Scale | None
     typical = np.concatenate([quantity.typical().ravel() for quantity in quantities])
     if saved:
         return saved.centred_on(typical)
-    transform = options.transform or ("auto" if options.family.adapts else "none")
-    if transform == "auto" and first.may_be_skewed and not is_total:
+    asked = options.transform or ("auto" if options.family.adapts else "none")
+    transform = Transform(asked.replace("auto", "none"))
+    if asked == "auto" and first.may_be_skewed and not is_total:
         values = np.array([quantity.snapped() for quantity in quantities])
         together = xr.DataArray(values, first.array.coords, (LAYER, *first.array.dims))
         transform = choose_transform(arrange(together).values, np.nanmin(typical), *first.bounds)
-    return choose_scale(typical, transform.replace("auto", "none"), first.bounds, first.period)
+    return choose_scale(typical, transform, first.bounds, first.period)
 
 
 def _within(quantity: Quantity, saved: Scale | None) -> Quantity:

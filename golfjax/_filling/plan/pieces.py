@@ -20,12 +20,15 @@ def _obstacle(opened: Opened, options: Options) -> str | None:
         "--monotone": any(map(phrases.monotone, phrases.by_name(options.monotone).values())),
         f"--model {options.model}": not options.family.adapts,
         f"--trend {options.trend}": options.trend not in (None, "none"),
+        "--regions": options.regions is not None,
         "--rank": options.rank is not None,
         "--imputation factors": options.imputation == "factors",
         "a --fit that was made in one piece": opened.fit is not None,
     }
     if opened.fit is not None and "tiling" in opened.fit.attrs:
-        return "--imputation factors" if obstacles["--imputation factors"] else None
+        return next(
+            (name for name in ("--imputation factors", "--regions") if obstacles[name]), None
+        )
     return next((name for name, is_there in obstacles.items() if is_there), None)
 
 

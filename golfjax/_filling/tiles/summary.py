@@ -57,6 +57,7 @@ def _overall(reader: Reader, mosaic: Mosaic) -> Report | None:
         residual=max(found.residual for found in fine),
         held_out=sum(found.held_out for found in fine),
         widening=float(np.median([found.widening for found in fine])),
+        tails=max(found.tails for found in fine),
         doubts=[_in_tiles(doubt, names) for doubt, names in doubts.values()],
     )
 

@@ -145,7 +145,7 @@ def _trimmed(latent: Latent, tile: Tile, units: Units) -> Latent:
     trimmed = {}
     for name, field in latent.items():
         field = field[own]
-        if name != "outlier":
+        if name not in ("outlier", "tails"):
             field = units.stretch * field + units.shift * name.endswith("mean")
         is_rough = tile.level > 0 and name in ("members", "inherited")
         trimmed[name] = field.astype(np.float16 if is_rough else np.float32)

@@ -21,7 +21,7 @@ from .interpolation import interpolations, seasonal_average
 from .scores import coverage, distribution_scores, point_scores
 
 _NOMINAL = np.append(np.arange(1, 20) / 20, 0.99)
-_FEWEST_OBSERVATIONS = 10
+FEWEST_OBSERVATIONS = 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,7 +77,7 @@ def make_trial(
     quantity: Quantity, share: float, rng: np.random.Generator, options: Options
 ) -> Trial:
     layout: dict[str, Any] = {"periodic": options.periodic, "along": options.along}
-    if quantity.array.count() < _FEWEST_OBSERVATIONS:
+    if quantity.array.count() < FEWEST_OBSERVATIONS:
         return Trial(quantity, np.zeros(quantity.array.shape, bool), {})
     scene = arrange(quantity.array, quantity.keep, **layout)
     hidden = scene.restore(hide_like_own_gaps(scene, share, rng)) & quantity.array.notnull().values

@@ -11,10 +11,12 @@ from ..assemble.dataset import Result, assemble
 from ..assemble.fields import latent_fields
 from ..fitted import as_options
 from ..interpret.observations import Opened, interpret
+from ..maps.run import is_scattered
 from ..options import Options, PathLike
 from ..plan.pieces import needs_tiles
 from ..stages import FittedScene, announce, open_data
 from ..write.outputs import write
+from .scattered import of_scattered
 from .trials import Outcomes, check_hidden, make_trial, score
 
 
@@ -75,7 +77,9 @@ def validate(
     started = time.perf_counter()
     opened, chosen = open_data(data, chosen, None)
     run = _in_one_piece
-    if needs_tiles(opened, chosen, None, has_result=False):
+    if is_scattered(opened, chosen):
+        run = of_scattered
+    elif needs_tiles(opened, chosen, None, has_result=False):
         from .tiled import in_tiles as run  # Dask is slow to import
     result, outcomes = run(opened, share, chosen)
     announce(result.summary, chosen, started)

@@ -22,6 +22,9 @@ from .zarr import write_zarr
 
 
 def check_outputs(data: Any, options: Options, output: PathLike | None) -> None:
+    suffix = "" if output is None else Path(output).suffix.lower()
+    if options.regions is not None and suffix in (".csv", *GEOTIFF_SUFFIXES):
+        raise ValueError(f"A {suffix} file has no room for --regions. Write to .nc or .zarr.")
     outputs = {"output": output, "fit": options.save_fit, "plot": options.plot}
     inputs = [*(input_paths(data) or [data]), options.fit, options.sites, *options.companions]
     check_destinations(outputs, inputs, overwrite=options.overwrite)

@@ -62,7 +62,8 @@ class PooledModel(Model):
     def outline(self) -> Outline:
         order = sum(_ORDERS[kind] for kind in self._components)
         terms = self._mean.per_site_terms
-        return Outline(self._shape, self._ranks, order, terms, self._links is not None)
+        outline = Outline(self._shape, self._ranks, order, terms, self._links is not None)
+        return outline._replace(is_toeplitz=self._inputs.regular)
 
     def spectrum(self, parameters: Values | None = None) -> Spectrum | None:
         if self._mean.per_site is not None:

@@ -13,6 +13,9 @@ from .columns import Column, Table, names_coordinate
 
 Codes = Int[np.ndarray, " rows"]
 
+_CELLS_PER_POINT = 30
+_SMALL_GRID = 10_000
+
 
 def combined(columns: Iterable[np.ndarray], rows: int) -> Codes:
     """A number from 0 up for each combination of values."""
@@ -84,6 +87,9 @@ def coordinate_columns(
     is_value = not asked and (not names_coordinate(last) or bare(last) in LEVEL_NAMES)
     values = set(asked) or ({last} if is_value and table[last].kind == "number" else set())
     candidates = [name for name in table if name not in values or name in clocks]
+    if clocks and not asked and all(name in clocks or names_coordinate(name) for name in table):
+        # With nothing else to fill, positions with gaps are the measurements.
+        candidates = [name for name in candidates if name in clocks or table[name].is_complete]
     indexes = [n for n in candidates if table[n].is_index and len(table[n].distinct) > 1]
     timed = [n for n in candidates if n in clocks or table[n].counts_days]
     named = [n for n in candidates if n in timed or names_coordinate(n) or n in indexes]
@@ -117,7 +123,31 @@ def _scattered_pair(keys: pd.DataFrame) -> list[str]:
         return []
     points = len(keys[pair].drop_duplicates())
     sides = keys[pair].nunique()
-    return pair if 2 * points <= sides.prod() and points < 3 * sides.min() else []
+    is_sparse = points < 3 * sides.min() or 10 * _CELLS_PER_POINT * points < sides.prod()
+    return pair if 2 * points <= sides.prod() and is_sparse else []
+
+
+def are_points(keys: pd.DataFrame) -> bool:
+    """Whether the rows are readings at places of their own, which make no grid of stations."""
+    pair = _scattered_pair(keys)
+    if not pair:
+        return False
+    others = [name for name in keys if name not in pair]
+    times = [name for name in others if keys[name].dtype.kind == "M" or bare(name) == "time"]
+    if not times:
+        return bool(keys.duplicated().any()) or _is_vast(keys, pair, others)
+    if keys[times[0]].is_unique:  # a track
+        return False
+    station = station_column(keys)
+    if station and all(follows(keys[n].to_numpy(), pd.factorize(keys[station])[0]) for n in pair):
+        return False
+    return station is not None or _is_vast(keys, pair, others)
+
+
+def _is_vast(keys: pd.DataFrame, pair: list[str], others: list[str]) -> bool:
+    """Whether their grid would be almost wholly empty."""
+    cells = len(keys[pair].drop_duplicates()) * keys[others].nunique().astype(float).prod()
+    return bool(cells > max(_CELLS_PER_POINT * len(keys), _SMALL_GRID))
 
 
 def station_column(keys: pd.DataFrame) -> str | None:

@@ -14,7 +14,7 @@ from ...options import Options, as_list
 from ...timeline.rounding import rounded
 from ...timeline.zones import to_utc
 from .columns import Column, Table, names_coordinate
-from .keys import combined, coordinate_columns, find_owners, follows, station_column
+from .keys import are_points, combined, coordinate_columns, find_owners, follows, station_column
 from .times import Clock, combine_time
 
 MOST_CELLS = 10**9
@@ -147,6 +147,14 @@ def _grid(
     return xr.Dataset(variables, coords | described)
 
 
+def _points(keys: pd.DataFrame, values: dict[str, np.ndarray], notes: Notes) -> xr.Dataset:
+    notes.say(f"Each row is a reading at its own {listed(list(keys))}.")
+    columns = {n: xr.Variable("point", v, encoding={"is_column": True}) for n, v in values.items()}
+    dataset = xr.Dataset(columns, {name: ("point", _plain(keys[name])) for name in keys})
+    dataset.encoding |= {"is_table": True, "is_points": True}
+    return dataset
+
+
 def read_long_table(table: Table, options: Options, notes: Notes) -> xr.Dataset:
     first = next(iter(table.values()))
     dims = options.dims
@@ -165,6 +173,8 @@ def read_long_table(table: Table, options: Options, notes: Notes) -> xr.Dataset:
     check_cells([len(first.lines), len(names)], MOST_CELLS, "Name the coordinates with --dims")
     labels = {n: times[n] if n in times else table[n].labels(table[n] is first) for n in names}
     keys = pd.DataFrame(labels or {"row": np.arange(len(first.lines))}, index=first.lines)
+    if are_points(keys):
+        return _points(keys, _values(table, keys, asked, options, notes), notes)
     owners = find_owners(keys, notes)
     axes = [name for name in keys if name not in owners]
     station = station_column(keys[axes])

@@ -1,0 +1,138 @@
+"""The mean, the spread and joint draws at any places, and their calibration."""
+
+import dataclasses
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from ..._inference.compilation import program
+from ..geometry import Geometry
+from ..problem import Tick
+from ..spread.calibration import Calibration, calibrate, for_few_observations
+from .fitting import MOST_FOR_EXACT, Block, whitened
+from .model import Parameters, Places
+from .neighbours import Groups, Neighbours, compact_groups, points_of, speeds
+from .simulation import Waves
+
+# Neighbours of a lone target, and of a group of them.
+_NEIGHBOURS = 100
+_SHARED_NEIGHBOURS = 200
+_LARGEST_GROUP = 64
+_GROUPS_IN_A_BATCH = 128
+_LEFT_OUT = 1000
+_FEWEST_LEFT_OUT = 150
+
+
+class Kriged(NamedTuple):
+    """`departures` are those of joint normal draws from the mean."""
+
+    mean: Float[np.ndarray, "*targets"]
+    sd: Float[np.ndarray, "*targets"]
+    departures: Float[np.ndarray, "*targets members"]
+
+
+class _Group(NamedTuple):
+    """With draws from the prior of the readings and of the targets."""
+
+    block: Block
+    targets: Places
+    drawn_readings: Float[np.ndarray, "*groups neighbours members"]
+    drawn_targets: Float[np.ndarray, "*groups size members"]
+
+
+@partial(program, statics=1)
+@jax.default_matmul_precision("highest")
+def _krige(has_time: bool, parameters: Parameters, groups: _Group) -> Kriged:
+    def one(group: _Group) -> Kriged:
+        block, targets, drawn_readings, drawn_targets = group
+        root, white = whitened(parameters, block, has_time)
+        cross = parameters.covariance(block.places, targets, has_time) * block.present[:, None]
+        gains = solve_triangular(root, cross, lower=True)
+        prior = jnp.sum(jnp.exp(parameters.log_variances)) + parameters.noise(targets)
+        # The neighbours say how rough this part of the field is.
+        degrees = jnp.exp(parameters.log_degrees)
+        size: Array = jnp.sqrt((degrees + white @ white) / (degrees + jnp.sum(block.present)))
+        sd = jnp.sqrt(jnp.maximum(prior - jnp.sum(gains**2, 0), 0))
+        explained = solve_triangular(root, gains, lower=True, trans="T").T @ drawn_readings
+        mean = parameters.mean(targets) + white @ gains
+        return Kriged(mean, size * sd, size * (drawn_targets - explained))  # type: ignore[arg-type]
+
+    return jax.lax.map(one, groups)
+
+
+@dataclasses.dataclass(frozen=True)
+class Kriging:
+    parameters: Parameters
+    readings: Places
+    values: Float[np.ndarray, " readings"]
+    has_time: bool
+
+    def _stretched(self, places: Places) -> Places:
+        return places._replace(space=places.space @ np.asarray(self.parameters.stretch()))
+
+    def _neighbour_count(self, group_size: int) -> int:
+        if len(self.values) <= MOST_FOR_EXACT:
+            return len(self.values)
+        return _NEIGHBOURS if group_size < 4 else _SHARED_NEIGHBOURS
+
+    def _drawn(self, waves: Waves, places: Places, rng: np.random.Generator) -> np.ndarray:
+        field = waves.at(places)
+        sds = np.sqrt(np.asarray(self.parameters.noise(places), np.float32))
+        return field + sds[:, None] * rng.standard_normal(field.shape, np.float32)
+
+    def _in_groups(
+        self, targets: Places, groups: Groups, members: int, seed: int, tick: Tick
+    ) -> Kriged:
+        """Targets that are the readings themselves are each left out."""
+        rng = np.random.default_rng(seed)
+        are_readings = targets is self.readings
+        readings = self._stretched(self.readings)
+        targets = self._stretched(targets)
+        waves = Waves.drawn(self.parameters, members, rng)
+        drawn_readings = self._drawn(waves, readings, rng)
+        drawn_targets = self._drawn(waves, targets, rng)
+        neighbours = Neighbours(readings, speeds(self.parameters, self.has_time))
+        count = self._neighbour_count(groups.shape[1])
+        zeros = np.zeros(len(targets.time))
+        found = Kriged(zeros, zeros.copy(), np.zeros_like(drawn_targets))
+        width = min(_GROUPS_IN_A_BATCH, len(groups))
+        for batch in np.resize(groups, (-(-len(groups) // width), width, groups.shape[1])):
+            near, present = neighbours.near(targets, batch, count, but_themselves=are_readings)
+            block = Block(readings.take(near), self.values[near], present)
+            inputs = _Group(block, targets.take(batch), drawn_readings[near], drawn_targets[batch])
+            for whole, part in zip(
+                found, _krige(self.has_time, self.parameters, inputs), strict=True
+            ):
+                whole[batch] = part
+            tick()
+        return found
+
+    def calibration(self, seed: int, tick: Tick) -> Calibration:
+        """By leaving out readings of the first source, one at a time."""
+        own = np.flatnonzero(self.readings.source == 0)
+        if len(own) < _FEWEST_LEFT_OUT:
+            return for_few_observations(len(self.values))
+        affordable = _LEFT_OUT // self.readings.space.shape[1]
+        tried = np.random.default_rng(seed).permutation(own)[:affordable, None]
+        mean, sd, _ = self._in_groups(self.readings, tried, 0, seed, tick)
+        squares = ((self.values[tried] - mean[tried]) / sd[tried]) ** 2
+        holes = 1 + np.arange(len(tried))[:, None]
+        found = calibrate(Geometry(False, {}), holes, squares, np.ones(squares.shape))
+        return found._replace(ratios=found.ratios.mean())
+
+    def predict(self, targets: Places, members: int, seed: int, tick: Tick) -> Kriged:
+        """Targets that lie closer together than the readings share their neighbours."""
+        count = len(targets.time)
+        if not count:
+            return Kriged(np.zeros(0), np.zeros(0), np.zeros((0, members)))
+        size = int(np.clip(8 * count / len(self.values), 1, _LARGEST_GROUP))
+        if len(self.values) <= MOST_FOR_EXACT:
+            size = min(count, MOST_FOR_EXACT)
+        speed = max(speeds(self.parameters, self.has_time))
+        groups = compact_groups(points_of(self._stretched(targets), speed), size)
+        return self._in_groups(targets, groups, members, seed, tick)

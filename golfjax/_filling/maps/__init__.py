@@ -1,0 +1,1 @@
+"""Readings that lie on no lattice, or that are wanted on another one."""

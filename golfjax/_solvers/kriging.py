@@ -1,0 +1,171 @@
+"""A direct solver for few readings: the Cholesky factor of their own covariance.
+
+At even steps and under a stationary kernel, every entry of it is in one table, by lag and by pair
+of sites.
+"""
+
+import functools
+import math
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jaxtyping import Array, Bool, Float, Int
+
+from .._core.covariance import Covariance, Field, Outline, Scalar
+from .._core.factors import LOG_TWO_PI
+from .._core.kernels import kernel_matrix
+from .._core.pytree import is_concrete, pytree
+from .cholesky import usual_count
+from .direct import DirectSolver, DirectSystem, Kriged
+from .protocol import Cost, Pattern, Readings, White, product_cost
+
+Index = Int[Array, " _cells"]
+Table = Float[Array, "lags sites sites"]
+Square = Float[Array, "n n"]
+
+# What fetching an entry from the table costs, in operations of a matrix product.
+_ENTRY = 100
+
+
+def _table(covariance: Covariance) -> Table:
+    """Without the scale."""
+    inputs = covariance.inputs
+    ranks = covariance.loadings.ranks
+    by_lag = kernel_matrix(
+        covariance.kernel, inputs.values, inputs.values[:1], inputs.start, len(ranks)
+    )
+    by_lag = jnp.broadcast_to(by_lag[:, 0], (len(inputs), *ranks)).reshape(len(inputs), 1, -1)
+    loadings = functools.reduce(jnp.kron, covariance.loadings.matrices)
+    table = jnp.matmul(loadings * by_lag, loadings.T, precision="highest")
+    return table.at[0].add(covariance.noise_variance * jnp.eye(len(loadings), dtype=table.dtype))
+
+
+def _entries(table: Table, rows: Index, columns: Index) -> Float[Array, "rows columns"]:
+    sites = table.shape[1]
+    lags = jnp.abs(rows[:, None] // sites - columns // sites)
+    return table[lags, rows[:, None] % sites, columns % sites]
+
+
+@jax.custom_jvp
+def _normal_log_density(matrix: Square, values: Float[Array, " n"]) -> Scalar:
+    """Without its constant. Its own derivative takes a third of the time of Cholesky's."""
+    root = jnp.linalg.cholesky(matrix)
+    white = solve_triangular(root, values, lower=True)
+    return -white @ white / 2 - jnp.sum(jnp.log(jnp.diagonal(root)))
+
+
+@_normal_log_density.defjvp
+@jax.default_matmul_precision("highest")
+def _normal_log_density_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
+    matrix, values = primals
+    root = jnp.linalg.cholesky(matrix)
+    inverse = cho_solve((root, True), jnp.eye(len(matrix), dtype=matrix.dtype))
+    weights = inverse @ values
+    value = -weights @ values / 2 - jnp.sum(jnp.log(jnp.diagonal(root)))
+    slopes = (jnp.outer(weights, weights) - inverse) / 2
+    return value, jnp.sum(slopes * tangents[0]) - weights @ tangents[1]
+
+
+@pytree
+class KrigingSystem(DirectSystem):
+    """`scales` is 0 at the entries of the index that turn out to have no reading."""
+
+    solver: "Kriging"
+    covariance: Covariance
+    readings: Readings
+    scales: Float[Array, " n"]
+    root: Square
+
+    def _in_field(self, values: Float[Array, " n"]) -> Field:
+        like = self.readings.values
+        flat = jnp.zeros(like.size, values.dtype).at[self.solver.index].set(values)
+        return flat.reshape(like.shape)
+
+    def krige(self, values: Field, white: White | None = None) -> Kriged:
+        covariance = self.covariance.unpadded()
+        prior = jnp.zeros_like(values) if white is None else covariance.colour(white.field)
+        surprise = values - prior
+        if white is not None and white.errors is not None:
+            surprise -= jnp.sqrt(self.readings.own_variances) * white.errors
+        surprise = jnp.where(self.scales > 0, surprise.ravel()[self.solver.index], 0)
+        weights = self._in_field(cho_solve((self.root, True), surprise))
+        field = prior + covariance.multiply(weights)
+        return Kriged(jnp.where(self.readings.latent, field, values), -weights)
+
+    def _inverse_root(self) -> Square:
+        identity = jnp.diag((self.scales > 0).astype(self.root.dtype))
+        return solve_triangular(self.root, identity, lower=True)
+
+    def field_variance(self) -> Field:
+        table = _table(self.covariance)
+        steps, sites, _ = table.shape
+        whitener = self._inverse_root() * self.scales
+
+        def at_step(cells: Index) -> Float[Array, " sites"]:
+            cross = _entries(table, self.solver.index, cells)
+            explained = jnp.matmul(whitener, cross, precision="highest")
+            return jnp.diagonal(table[0]) - jnp.sum(explained**2, 0)
+
+        left = lax.map(at_step, jnp.arange(steps * sites).reshape(steps, sites))
+        variance = self.covariance.scale**2 * left.reshape(self.covariance.shape)
+        return jnp.where(self.readings.latent, jnp.maximum(variance, 0), 0)
+
+    def precision_diagonal(self) -> Field:
+        return self._in_field(jnp.sum(self._inverse_root() ** 2, 0))
+
+
+@pytree
+class Kriging(DirectSolver):
+    """The flat `index` has at least every cell with a reading."""
+
+    index: Index
+
+    @classmethod
+    def unknowns(cls, pattern: Pattern) -> int:
+        if pattern.seen is None or not is_concrete(pattern.seen):
+            return math.prod(pattern.latent.shape)
+        return int(np.count_nonzero(pattern.seen))
+
+    @classmethod
+    def cost(cls, outline: Outline, count: int) -> Cost:
+        if not outline.is_toeplitz or outline.terms or outline.has_links:
+            return Cost(np.inf, np.inf)
+        table = outline.shape[0] * math.prod(outline.shape[1:]) ** 2
+        building = table * (math.prod(outline.ranks) + _ENTRY) + _ENTRY * count**2
+        solving = 2 * product_cost(outline) + 2 * count**2
+        return Cost(building + count**3 / 3, solving, table + count**2)
+
+    @classmethod
+    def takes_no_noise(cls, outline: Outline, pattern: Pattern) -> bool:
+        return False
+
+    @classmethod
+    def of(cls, pattern: Pattern) -> Self:
+        if pattern.seen is None or not is_concrete(pattern.seen):
+            return cls(np.arange(math.prod(pattern.latent.shape)))  # type: ignore[arg-type]
+        seen_first = np.argsort(~np.ravel(pattern.seen), kind="stable")
+        return cls(seen_first[: usual_count(cls.unknowns(pattern))])  # type: ignore[arg-type]
+
+    def with_fewer_gaps(self, pattern: Pattern) -> Self:
+        return self.of(pattern)
+
+    def _matrix(self, covariance: Covariance, readings: Readings) -> tuple[Square, Array]:
+        is_seen: Bool[Array, " n"] = readings.seen.ravel()[self.index]
+        scales = is_seen * jnp.broadcast_to(covariance.scale, covariance.shape).ravel()[self.index]
+        matrix = scales[:, None] * _entries(_table(covariance), self.index, self.index) * scales
+        return matrix + jnp.diag(readings.own_variances.ravel()[self.index] + ~is_seen), scales
+
+    @jax.jit
+    def factorise(self, covariance: Covariance, readings: Readings) -> KrigingSystem:
+        matrix, scales = self._matrix(covariance, readings)
+        return KrigingSystem(self, covariance, readings, scales, jnp.linalg.cholesky(matrix))
+
+    @jax.jit
+    def log_density(self, covariance: Covariance, readings: Readings) -> Scalar:
+        matrix, scales = self._matrix(covariance, readings)
+        values = jnp.where(scales > 0, readings.values.ravel()[self.index], 0)
+        return _normal_log_density(matrix, values) - jnp.sum(scales > 0) * LOG_TWO_PI / 2
