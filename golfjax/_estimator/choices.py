@@ -3,7 +3,7 @@
 import dataclasses
 import datetime
 import enum
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from .._inference.models.base import Rank
 
@@ -32,4 +32,7 @@ class Choices:
     outliers: bool = False
     may_hold_out: bool = True
     may_relate: bool = True
+    may_curve: bool = True
+    drift: Mapping[str, float] | None = None
+    forecasts: bool = False
     seed: int = 0

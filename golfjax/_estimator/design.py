@@ -17,6 +17,7 @@ from .choices import Choices, Family
 from .geometry import Lattice
 from .scales import Scale
 from .scene import LAYER, Axis, Scene, roughness
+from .structure.drift import describe_drift
 from .structure.texture import outlier_scale
 
 _MEDIAN_OF_SQUARED_NORMAL = 0.455
@@ -48,6 +49,7 @@ class Design:
     finds_jumps: bool = False
     finds_relations: bool = False
     learns_tails: bool = False
+    drift: list[float] = dataclasses.field(default_factory=list)
 
     def _transforms(self) -> list[str]:
         names = collections.defaultdict(list)
@@ -67,6 +69,7 @@ class Design:
             ]
             parts.append(" + ".join(kinds))
             parts += [f"periodic {names[1 + i]}" for i in self.periodic]
+            parts += [describe_drift(self.drift, axes)] if self.drift else []
         else:
             parts.append(f"{self.kernel} factors, {self.loading_kernel} loadings")
         parts.append(" x ".join(map(str, self.ranks)) + " factors")
@@ -161,7 +164,7 @@ def choose_design(
         if family.adapts
         else [],
         periodic=[i for i, axis in enumerate(scene.axes[1:]) if axis.periodic],
-        site_scale=scaled and bool(long_records),
+        site_scale=scaled and bool(long_records) and scene.shifts is None,
         step_scale=scaled and observed >= 100 * steps,
         unordered=unordered if family.adapts else [],
         outlier_scales=list(map(outlier_scale, scene.layers())) if choices.outliers else [],
@@ -190,7 +193,24 @@ def site_scales(scene: Scene, design: Design) -> np.ndarray:
     ]
     modes = ["wrap" if axis.periodic else "nearest" for axis in scene.axes[1:]]
     total, weight = (gaussian_filter(x, widths, mode=modes) for x in (weights * logs, weights))
-    return np.exp(0.85 * total / (weight + 1))
+    logs = 0.85 * total / (weight + 1)
+    for number, axis in enumerate(scene.axes[1:]):
+        if axis.scattered:
+            logs = _from_neighbours(logs, weights > 0, axis.positions, number)
+    return np.exp(logs)
+
+
+def _from_neighbours(
+    values: np.ndarray, is_known: np.ndarray, positions: np.ndarray, axis: int
+) -> np.ndarray:
+    """At the stations that are not known, a mean of the others by inverse distance."""
+    distances = np.linalg.norm(positions[:, None] - positions, axis=-1)
+    nearness = np.maximum(distances, 1e-6 * distances.max()) ** -3
+    total, weight = (
+        np.moveaxis(np.tensordot(nearness, own, (1, axis)), 0, axis)
+        for own in (is_known * values, is_known.astype(float))
+    )
+    return np.where(is_known | (weight == 0), values, total / np.where(weight > 0, weight, 1))
 
 
 def regressors(scene: Scene) -> Float[np.ndarray, "steps *sites terms"] | None:
@@ -215,7 +235,7 @@ def scaled_steps(design: Design, scene: Scene) -> Bool[np.ndarray, " steps"]:
 
 def stretch(design: Design, axis: Axis) -> float:
     """A saved fit may meet another time step. Calendar months only seem to differ."""
-    ratio = axis.unit / design.step
+    ratio = axis.unit / design.step if len(axis) > 1 else 1
     if not 1e-3 < ratio < 1e3:
         raise ValueError(
             f"{axis.name!r} is in other units than the fit's. Convert it, or drop --fit."
@@ -244,7 +264,9 @@ def build_model(
             inputs,
             sites,
             components=design.components,
-            periodic=design.periodic,
+            periodic=[
+                i for i, axis in enumerate(axes[1:]) if axis.periodic or i in design.periodic
+            ],
             unordered=design.unordered,
             site_scale=site_scale,
             step_scale=step_scale,

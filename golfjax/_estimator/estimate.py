@@ -49,10 +49,10 @@ def _roughness(problem: Problem, moments: Moments) -> Lattice:
 
 
 class _Trial(NamedTuple):
-    """How the held-out cells were predicted, and the loss at each."""
+    """How the held-out cells were predicted, and the loss in each hole."""
 
     calibration: Calibration
-    losses: Float[np.ndarray, " cells"]
+    losses: Float[np.ndarray, " holes"]
 
 
 def _try_held_out(
@@ -80,7 +80,8 @@ def _try_held_out(
     calibration = calibrate(problem.geometry, scored, squares, rough, problem.learns_tails)
     errors = unit * (y - np.clip(moments.mean, lower, upper))
     sds = unit * np.sqrt(variance * rough * calibration.ratios)
-    return _Trial(calibration, crps(errors[holes > 0], sds[holes > 0])), moments.last
+    losses = np.bincount(holes[holes > 0], crps(errors[holes > 0], sds[holes > 0]))
+    return _Trial(calibration, losses), moments.last
 
 
 def _calibration(problem: Problem, moments: Moments, trial: _Trial | None) -> Calibration:
@@ -247,10 +248,8 @@ def estimate_best(problems: Sequence[Problem], progress: Progress) -> tuple[int,
     tick = progress("Fitting", None)
     with working() as threads:
         contenders = [_Contender(problem, tick, threads) for problem in problems]
-        best = 0
-        if len(contenders) > 1 and (held_out := problems[0].held_out):
-            losses = [own.trial.losses for own in contenders if own.trial]
-            best = winner(losses, held_out.holes[held_out.holes > 0])
+        losses = [own.trial.losses for own in contenders if own.trial]
+        best = winner(losses) if losses else 0
         return best, contenders[best].with_all_cells(tick)
 
 

@@ -10,9 +10,12 @@ from .._inference.models.in_units import InUnits
 from .._inference.models.learned import Learned
 from .._inference.observation import Values
 from .design import Design, build_model
+from .links.bands import FEWEST_LINKED_STEPS
 from .problem import Parameters
 from .scene import LAYER, ROUNDING, Axis, Scene
 from .structure.baseline import Baseline, DatedSeason
+from .structure.drivers import Responses
+from .structure.growth import Growth
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +49,8 @@ class FittedModel:
     season: DatedSeason | None = None
     calibrates_layers: bool = True  # formats 1 and 2 calibrate by site
     frame: Frame | None = None  # which fits before format 4 lack
+    responses: Responses = ()
+    growth: Growth | None = None
 
     @property
     def along(self) -> str | None:
@@ -72,8 +77,8 @@ class FittedModel:
                 {name: len(c) for name, c in grid.items() if name} for grid in (self.grid, new)
             ]
             raise ValueError(
-                f"The fit was made on another grid: {sizes[0]}, against {sizes[1]} here, or other "
-                "coordinates. Use the same grid and --mask, or fit again without --fit."
+                f"The fit is of other data, on another grid: {sizes[0]}, against {sizes[1]} here, "
+                "or other coordinates. Use the same grid and --mask, or fit again without --fit."
             )
         if list(scene.covariates) != self.design.covariates:
             raise ValueError(
@@ -86,6 +91,8 @@ class FittedModel:
     def links_for(self, scene: Scene, fingerprint: str) -> Learned | None:
         if self.links is None or fingerprint == self.fingerprint:
             return self.links
+        if len(scene.values) < FEWEST_LINKED_STEPS:
+            return None
         has_same_step = abs(scene.axes[0].unit / self.design.step - 1) < ROUNDING
         return self.links.for_other_steps(len(scene.values)) if has_same_step else None
 
@@ -113,6 +120,11 @@ class FittedModel:
             raise ValueError(
                 "This fit is from a release that did not save the scene's level and layout. "
                 "Bring them back with golfjax.fit(data, fit=...), which fits nothing again."
+            )
+        if self.design.drift:
+            raise ValueError(
+                "This fit's features drift, which no process on the data's own lattice can hold. "
+                'Fit again with drift="none".'
             )
         model = build_model(
             self.design, frame.axes, frame.regressors, frame.scaled_steps, self.site_scale

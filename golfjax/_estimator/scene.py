@@ -60,6 +60,8 @@ class Scene:
     """Sorted, cropped to the mask, and with the Kalman axis first. `values` has NaN in its gaps.
 
     Along `layer_axes` lie things of different kinds. `strays` are steps far from all the others.
+    `doubts` are the standard deviations of covariates whose own gaps were filled. In a frame that
+    drifts, each step has been moved back by its `shifts`.
     """
 
     axes: tuple[Axis, ...]
@@ -70,6 +72,8 @@ class Scene:
     user_shape: tuple[int, ...]
     layer_axes: tuple[int, ...]
     strays: Bool[np.ndarray, " steps"]
+    doubts: dict[str, Lattice] = dataclasses.field(default_factory=dict)
+    shifts: Int[np.ndarray, "steps axes"] | None = None
 
     @property
     def observed(self) -> Bool[np.ndarray, "steps *sites"]:
@@ -117,6 +121,7 @@ class Scene:
             values=self.values[kept],
             keep=self.keep[kept],
             covariates={},
+            doubts={},
             strays=self.strays[kept],
         )
 
@@ -141,6 +146,18 @@ class Scene:
         number = names.index(LAYER)
         return np.stack(layers, number).take(np.argsort(self.axes[number].places), number)
 
+    def _rolled(self, field: np.ndarray, direction: int) -> np.ndarray:
+        if self.shifts is None:
+            return field
+        axes = tuple(range(field.ndim - 1))
+        pairs = zip(field, direction * self.shifts, strict=True)
+        return np.array([np.roll(frame, shift, axes) for frame, shift in pairs])
+
+    def carried(self, still: np.ndarray, blank: float) -> np.ndarray:
+        """From the frame of the grid to that of this scene."""
+        more = [(0, len(axis) - n) for axis, n in zip(self.axes, still.shape, strict=True)]
+        return self._rolled(np.pad(still, more, constant_values=blank), -1)
+
     def gather(self, field: np.ndarray) -> Lattice:
         """From the user's layout, where it must be NaN outside the mask."""
         places = self.restore(np.arange(self.values.size).reshape(self.values.shape))
@@ -151,6 +168,7 @@ class Scene:
 
     def restore(self, field: Lattice) -> np.ndarray:
         """In the user's layout. Cells that were cropped away get arbitrary values."""
+        field = self._rolled(field, 1)
         field = field[np.ix_(*(np.clip(axis.places, 0, len(axis) - 1) for axis in self.axes))]
         names = [axis.name for axis in self.axes]
         order = [names.index(dim) for dim in self.user_dims if dim in names]

@@ -125,6 +125,7 @@ class Options:
         repeatable=True,
     )
     regions: Any = _data("labels of the sites, given as a mask is; adds each region's mean", "VAR")
+    forecast: Any = _data("add N steps after the last, or a duration such as 48h", "N")
     each: Names = _data("fill each slice of this dimension separately", "DIM", repeatable=True)
 
     bounds: Any = _values(
@@ -177,6 +178,15 @@ class Options:
     season: Any = _model(
         "a period, as a duration or in steps, or `none` (default: found in the data)",
         "PERIOD",
+        repeatable=True,
+    )
+    response: str | None = _model(
+        "to the covariates (default: auto, which curves it where that predicts better)",
+        choices=("auto", "linear"),
+    )
+    drift: Any = _model(
+        "features move by so many cells at each step, or `none` (default: auto)",
+        "DIM=CELLS",
         repeatable=True,
     )
     transform: str | None = _model(
@@ -242,6 +252,9 @@ class Options:
         phrases.markers(self.nodata), phrases.step(self.step), phrases.zone(self.timezone)
         if phrases.seasons(self.season) and not self.family.adapts:
             raise ValueError("Only the pooled model has seasons. Drop --season or --model.")
+        if phrases.drift(self.drift) and (self.rank is not None or not self.family.adapts):
+            raise ValueError("Only the pooled model at full rank drifts. Drop --drift.")
+        phrases.horizon(self.forecast)
         if self.tile and self.tile < SMALLEST_TILE:
             raise ValueError(f"--tile is {self.tile}. Give {SMALLEST_TILE} or more, or 0 for none.")
         if self.workers and self.scheduler:
@@ -272,6 +285,9 @@ class Options:
             outliers=self.outliers,
             may_hold_out=self.imputation == "joint",
             may_relate=not any(map(phrases.is_none, phrases.by_name(self.bounds).values())),
+            may_curve=self.response != "linear",
+            drift=phrases.drift(self.drift),
+            forecasts=self.forecast is not None,
             seed=self.seed,
         )
 

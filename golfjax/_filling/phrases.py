@@ -177,6 +177,32 @@ def seasons(given: Any) -> list[float | pd.Timedelta] | None:
     )
 
 
+def drift(given: Any) -> dict[str, float] | None:
+    """Cells for each step, by dimension. None leaves them to the search."""
+    speeds = by_name(given)
+    if not speeds or speeds == {None: "auto"}:
+        return None
+    if speeds.keys() == {None} and is_none(speeds[None]):
+        return {}
+    found = {name: _number(speed) for name, speed in speeds.items()}
+    if not all(name and speed is not None and np.isfinite(speed) for name, speed in found.items()):
+        raise ValueError(f"--drift is {given!r}. Give DIM=CELLS, as in x=1.5, or auto or none.")
+    return found  # type: ignore[return-value]
+
+
+def horizon(given: Any) -> int | pd.Timedelta | None:
+    if given is None:
+        return None
+    text = str(given).strip()
+    try:
+        found = int(text) if re.fullmatch(r"[-+.\d]+", text) else duration(text)
+        if found > (0 if isinstance(found, int) else pd.Timedelta(0)):  # type: ignore[operator]
+            return found
+    except ValueError:
+        pass
+    raise ValueError(f"--forecast is {given!r}. Give a count of steps, or a duration such as 48h.")
+
+
 def monotone(given: Any) -> int:
     directions = {"increasing": 1, "decreasing": -1, "none": 0}
     if not isinstance(given, str) or given.lower() not in directions:

@@ -10,6 +10,7 @@ from scipy.ndimage import median_filter
 
 from ..._core.links import to_columns
 
+FEWEST_LINKED_STEPS = 4
 _LARGEST_SIZE = 200
 _COLUMNS_PER_ENTRY = 3
 _GROWTH = 1.6
@@ -38,7 +39,7 @@ def candidate_axes(
     options = [(0,), tuple(range(1, len(shape)))] * is_stack + [(1 + axis,) for axis in unordered]
     for axes in dict.fromkeys(options):
         size = math.prod(shape[axis] for axis in axes)
-        has_frequencies = axes == (0,) or shape[0] >= 4
+        has_frequencies = axes == (0,) or shape[0] >= FEWEST_LINKED_STEPS
         if (
             size <= _LARGEST_SIZE
             and math.prod(shape) >= _COLUMNS_PER_ENTRY * size**2

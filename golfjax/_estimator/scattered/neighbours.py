@@ -63,9 +63,12 @@ class Neighbours:
         ]
 
     def near(
-        self, places: Places, groups: Groups, count: int, *, but_themselves: bool = False
+        self, places: Places, groups: Groups, count: int, apart: np.ndarray | None = None
     ) -> tuple[Groups, Bool[np.ndarray, "groups count"]]:
-        """The places may be the readings themselves, each in a group of its own."""
+        """The places may be the readings themselves, each in a group of its own.
+
+        They then have no neighbour with their own number in `apart`.
+        """
         probes = groups[:, :: math.ceil(groups.shape[1] / _PROBES)]
         lists = []
         for speed, members, tree in self._trees:
@@ -74,6 +77,6 @@ class Neighbours:
             ]
             lists.append(np.append(members, -1)[found].reshape(*probes.shape, count))
         by_rank = np.concatenate(lists, 1).mT.reshape(len(groups), -1)
-        if but_themselves:
-            by_rank = np.where(by_rank == groups, -1, by_rank)
+        if apart is not None:
+            by_rank = np.where(apart[by_rank] == apart[groups], -1, by_rank)
         return _first_distinct(by_rank, min(count, self._total))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..._inference.compilation import program
 from ..geometry import Geometry
@@ -75,6 +75,9 @@ class Kriging:
     def _stretched(self, places: Places) -> Places:
         return places._replace(space=places.space @ np.asarray(self.parameters.stretch()))
 
+    def _place_numbers(self) -> Int[np.ndarray, " readings"]:
+        return np.unique(self.readings.space[:, 0], axis=0, return_inverse=True)[1].ravel()
+
     def _neighbour_count(self, group_size: int) -> int:
         if len(self.values) <= MOST_FOR_EXACT:
             return len(self.values)
@@ -88,9 +91,9 @@ class Kriging:
     def _in_groups(
         self, targets: Places, groups: Groups, members: int, seed: int, tick: Tick
     ) -> Kriged:
-        """Targets that are the readings themselves are each left out."""
+        """Targets that are the readings themselves are left out, with all others at their place."""
         rng = np.random.default_rng(seed)
-        are_readings = targets is self.readings
+        apart = self._place_numbers() if targets is self.readings else None
         readings = self._stretched(self.readings)
         targets = self._stretched(targets)
         waves = Waves.drawn(self.parameters, members, rng)
@@ -102,7 +105,7 @@ class Kriging:
         found = Kriged(zeros, zeros.copy(), np.zeros_like(drawn_targets))
         width = min(_GROUPS_IN_A_BATCH, len(groups))
         for batch in np.resize(groups, (-(-len(groups) // width), width, groups.shape[1])):
-            near, present = neighbours.near(targets, batch, count, but_themselves=are_readings)
+            near, present = neighbours.near(targets, batch, count, apart)
             block = Block(readings.take(near), self.values[near], present)
             inputs = _Group(block, targets.take(batch), drawn_readings[near], drawn_targets[batch])
             for whole, part in zip(
@@ -113,7 +116,7 @@ class Kriging:
         return found
 
     def calibration(self, seed: int, tick: Tick) -> Calibration:
-        """By leaving out readings of the first source, one at a time."""
+        """By leaving out places of the first source, one at a time."""
         own = np.flatnonzero(self.readings.source == 0)
         if len(own) < _FEWEST_LEFT_OUT:
             return for_few_observations(len(self.values))
@@ -121,7 +124,7 @@ class Kriging:
         tried = np.random.default_rng(seed).permutation(own)[:affordable, None]
         mean, sd, _ = self._in_groups(self.readings, tried, 0, seed, tick)
         squares = ((self.values[tried] - mean[tried]) / sd[tried]) ** 2
-        holes = 1 + np.arange(len(tried))[:, None]
+        holes = 1 + self._place_numbers()[tried]
         found = calibrate(Geometry(False, {}), holes, squares, np.ones(squares.shape))
         return found._replace(ratios=found.ratios.mean())
 

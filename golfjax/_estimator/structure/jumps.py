@@ -42,9 +42,9 @@ def _discount(calm: Series, lag: int) -> float:
     one, many = ((calm[k:] - calm[:-k]) ** 2 for k in (1, lag))
     one = one[~np.isnan(one)]
     many = many[~np.isnan(many)]
-    if min(len(one), len(many)) < _FEWEST_STRETCHES * lag or not many.any():
+    if min(len(one), len(many)) < _FEWEST_STRETCHES * lag:
         return np.nan
-    return min(one.mean() / many.mean(), 1)
+    return one.mean() / many.mean() if many.mean() > one.mean() else 1.0
 
 
 def _outweighing(values: Table, times: Series, column: int) -> list[Jump]:

@@ -18,6 +18,7 @@ from ..options import Options
 from ..phrases import quality
 from ..plan.jobs import Job
 from .fields import Fields, blank_fields, insert, latent_fields
+from .poles import is_vector, join_poles
 from .relations import keep_relations
 from .summary import Summary
 
@@ -178,7 +179,11 @@ def assemble(
     fields = [blank_fields(array.values, options) for array in arrays]
     for job, prediction in zip(jobs, predictions, strict=True):
         summary.add(job, prediction, options.method_name)
-        latent = latent_fields(job.plan, prediction) if job.plan and prediction else None
+        latent = None
+        if job.plan and prediction:
+            latent = latent_fields(job.plan, prediction, options.seed)
+            if not any(is_vector(part.quantity) for part in job.parts):
+                join_poles(latent, job.parts[0].quantity.array)
         index = (..., *job.index)
         here = [{suffix: field[index] for suffix, field in own.items()} for own in fields]  # type: ignore[index]
         for own, part in zip(here, job.parts, strict=True):

@@ -8,7 +8,6 @@ from ..._estimator.geometry import Cells
 from ..._estimator.plan import Plan
 from ..._estimator.problem import Prediction
 from ..._estimator.structure.baseline import Baseline
-from ..._estimator.structure.jumps import timing_errors
 from ..options import Options
 from ..plan.parts import Part
 from .laws import Law, law_of
@@ -35,21 +34,17 @@ def blank_fields(values: np.ndarray, options: Options) -> Fields:
     return {suffix: field.copy() for suffix, field in fields.items()}
 
 
-def _add_timing_errors(latent: Latent, plan: Plan) -> None:
-    """Of jumps that came at some time within a gap."""
-    scene = plan.scene
+def _add_doubts(latent: Latent, plan: Plan, seed: int) -> None:
     members = latent.get("members", np.zeros(0))
-    variance, departures = timing_errors(
-        plan.jumps, scene.axes[0].positions, scene.values[0].size, len(members)
-    )
-    sd = scene.restore(np.sqrt(variance).reshape(scene.values.shape))
-    for name in latent.keys() & {"sd", "smooth_sd"}:
-        latent[name] = np.hypot(latent[name], sd)
-    for member, departure in zip(members, departures, strict=True):
-        member += scene.restore(departure.reshape(scene.values.shape))
+    for variance, departures in plan.doubts(len(members), seed):
+        sd = plan.scene.restore(np.sqrt(variance))
+        for name in latent.keys() & {"sd", "smooth_sd"}:
+            latent[name] = np.hypot(latent[name], sd)
+        for member, departure in zip(members, departures, strict=True):
+            member += plan.scene.restore(departure)
 
 
-def latent_fields(plan: Plan, found: Prediction) -> Latent:
+def latent_fields(plan: Plan, found: Prediction, seed: int = 0) -> Latent:
     scene = plan.scene
     marginals = found.marginals
     sizes = Baseline(0.0, plan.baseline.scale)
@@ -80,8 +75,7 @@ def latent_fields(plan: Plan, found: Prediction) -> Latent:
         latent["smooth_sd"] = spread_out(found.signal.sd, scene.keep)
     if found.outliers is not None:
         latent["outlier"] = spread_out(found.outliers, scene.observed, 0, Baseline())
-    if plan.jumps:
-        _add_timing_errors(latent, plan)
+    _add_doubts(latent, plan, seed)
     return latent
 
 

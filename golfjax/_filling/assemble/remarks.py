@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
+from ..._estimator.plan import Plan
 from ..._estimator.structure.stuck import stuck_run
 from ..._estimator.structure.texture import count_spikes
 from ..names import is_x, is_y, names_station
@@ -12,6 +13,8 @@ from ..notes import Notes, listed
 from ..plan.jobs import Job
 from ..plan.parts import Part
 from .relations import described
+
+_UNLIKE = 5.0
 
 
 def _label(value: np.ndarray) -> str:
@@ -98,6 +101,25 @@ def _mention_stuck(job: Job, notes: Notes) -> None:
         )
 
 
+def _mention_guesses(plan: Plan, notes: Notes) -> None:
+    if plan.verdict:
+        notes.say(plan.verdict)
+    if plan.drivers and plan.drivers.responses:
+        notes.say("The response to the covariates is curved, and so is the spread. See --response.")
+    if plan.growth and plan.extends_growth:
+        notes.say("The forecast carries on a trend that the whole field shares.")
+    if not plan.is_borrowed:
+        return
+    notes.say("The fit was made on other data.")
+    # The fitted data had a spread of 1. A short record may well have less.
+    values = plan.baseline.mean + plan.baseline.scale * plan.scene.values
+    if (ratio := np.nanstd(values)) > _UNLIKE or 0 < ratio < _UNLIKE**-3:
+        notes.warn(
+            f"These data vary {ratio:.2g} times as much as those of the fit. See that they have "
+            "the same units, or fit again."
+        )
+
+
 def remarks(job: Job) -> Notes:
     notes = Notes()
     scene = job.scene
@@ -118,8 +140,7 @@ def remarks(job: Job) -> Notes:
                 notes.warn("So few observations say nothing of the spread, which is only a guess.")
     if scene is None or job.plan is None:
         return notes
-    if job.plan.verdict:
-        notes.say(job.plan.verdict)
+    _mention_guesses(job.plan, notes)
     if relations := list(described(job)):
         notes.say(
             f"Every whole row obeys {listed(relations, 4)}, and so do the fills. See --bounds."

@@ -12,7 +12,7 @@ from ..notes import Notes, listed
 from ..options import Options
 from ..read.source import plain_array
 from .regridding import is_measured, regridded, with_our_names
-from .values import companion_values
+from .values import companion_values, without_markers
 from .variables import choose_variables, lookup
 
 Files = Mapping[str, xr.Dataset]
@@ -127,18 +127,15 @@ def covariate_fields(
     files: Files,
     array: xr.DataArray,
     covariates: Sequence[Any],
-    keep: np.ndarray,
-    notes: Notes | None = None,
+    options: Options,
+    notes: Notes,
 ) -> dict[str, np.ndarray]:
+    """With NaN in their gaps."""
     fields: dict[str, np.ndarray] = {}
     for given in covariates:
         covariate = on_grid(dataset, files, array, given, "--covariate", notes)
         name = str(covariate.name or f"covariate {len(fields)}")
         name += "'" * (name in fields)
-        fields[name] = spread(covariate, array)
-        if not np.isfinite(fields[name][keep]).all():
-            raise ValueError(
-                f"The covariate {name!r} has gaps. Fill both together, with --var {array.name} "
-                f"--var {name}, or mask those cells."
-            )
+        values = without_markers(name, covariate.values, options, notes)
+        fields[name] = spread(covariate.copy(data=values), array)
     return fields

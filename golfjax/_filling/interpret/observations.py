@@ -12,7 +12,7 @@ import xarray as xr
 
 from .. import phrases
 from ..memory import check_shape
-from ..notes import Notes
+from ..notes import Notes, listed
 from ..options import Options, as_list
 from ..read.files import Groups
 from ..read.source import Source
@@ -24,7 +24,7 @@ from .measurements import measure
 from .quantity import Quantity
 from .series import join
 from .sites import describe_sites
-from .time_axis import on_time_axis
+from .time_axis import extended, on_time_axis
 from .totals import with_direction
 from .variables import arrays_of, choose_variables, find
 
@@ -117,7 +117,9 @@ def open_input(source: Source, options: Options) -> Opened:
     names = choose_variables(dataset, options, source.notes)
     for option in ("bounds", "circular", "error", "monotone", "nodata"):
         read = phrases.markers if option == "nodata" else phrases.by_name
-        for name in read(getattr(options, option)).keys() - {None, *names}:
+        marked = [given for given in as_list(options.covariate) if isinstance(given, str)]
+        known = {None, *names, *marked * (option == "nodata")}
+        for name in read(getattr(options, option)).keys() - known:
             raise ValueError(
                 f"--{option} names {name!r}, which is not filled. Choose from {names}."
             )
@@ -134,6 +136,8 @@ def open_input(source: Source, options: Options) -> Opened:
         raise ValueError(f"--each {dim!r} is not a dimension. Choose from {list(dims)}.")
     files = {path: _decoded(groups, Options())[0] for path, groups in source.others.items()}
     on_steps = on_time_axis(dataset, files, names, others, options, source.notes)
+    if options.forecast is not None:
+        on_steps = extended(on_steps, names, others, options, source.fit)
     if on_steps is not dataset:
         dataset = on_steps
         stored_times = {}
@@ -216,6 +220,8 @@ def interpret(opened: Opened, options: Options) -> Observations:
     check_observed(opened.names[0], any(q.array.count() for q in quantities))
     keep = np.any([quantity.keep for quantity in quantities], 0)
     array = quantities[0].array
-    covariates = covariate_fields(dataset, files, array, opened.covariates, keep, opened.notes)
+    covariates = covariate_fields(dataset, files, array, opened.covariates, options, opened.notes)
+    if gappy := [name for name, field in covariates.items() if np.isnan(field[keep]).any()]:
+        opened.notes.say(f"The covariates' own gaps are filled first: {listed(gappy)}.")
     choices = record_choices(opened, covariates, options)
     return observations_of(opened, quantities, covariates, choices)

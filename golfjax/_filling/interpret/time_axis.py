@@ -1,5 +1,6 @@
 """The time axis of any input: which steps it gains, and which readings share a step."""
 
+import json
 import math
 from collections.abc import Hashable
 
@@ -24,6 +25,7 @@ from .resampling import resampled
 # Unasked, an axis grows by no more than this. Files may well be the few scenes worth keeping.
 _TABLE_GROWTH = 10
 _SERIES_GROWTH = 2
+_MONTH = pd.Timedelta(days=365.2425 / 12)
 
 
 def _time_axis(array: xr.DataArray, options: Options) -> tuple[Hashable, Times] | None:
@@ -142,3 +144,63 @@ def on_time_axis(
         return dataset
     places = np.searchsorted(ordered, times)
     return resampled(dataset, dim, ordered, places, names, others, options, notes)
+
+
+def _later(ordered: Times, horizon: int | pd.Timedelta, step: float | None) -> Times:
+    """The times of a forecast. The `step` of a fit, in seconds for dates, serves a single time."""
+    last = ordered[-1]
+    if len(ordered) == 1 and step is None:
+        raise ValueError("--forecast needs two steps or a --fit, to know the length of a step.")
+    if len(ordered) > 1:
+        length = np.quantile(np.diff(ordered), 0.5, method="lower")
+    else:
+        length = pd.Timedelta(seconds=step).to_pytimedelta() if are_dates(ordered) else step
+    if not are_dates(ordered):
+        if not isinstance(horizon, int):
+            raise ValueError("The times are no dates. Give --forecast as a count of steps.")
+        return last + length * np.arange(1, _checked(horizon) + 1)
+    length = pd.Timedelta(length)
+    count = _checked(horizon if isinstance(horizon, int) else math.ceil(horizon / length))
+    months = round(length / _MONTH)
+    days = np.array([own.day for own in xr.DataArray(ordered).to_index()])
+    if not months or abs(length / _MONTH - months) > 0.1:
+        steps = [length.to_pytimedelta() * n for n in range(1, count + 1)]
+        return last + np.array(steps, "m8[us]" if ordered.dtype.kind == "M" else object)
+    # Months keep their day, or their end.
+    calendar = getattr(last, "calendar", "standard")
+    final = xr.DataArray(ordered).to_index()[-1]
+    ends = days.min() > 27
+    start = final if ends else final.replace(day=1)
+    how: dict = {"calendar": calendar, "use_cftime": ordered.dtype.kind == "O"}
+    later = xr.date_range(start, periods=count + 1, freq=f"{months}M{'E' if ends else 'S'}", **how)
+    return (later[1:] + (final - start)).values
+
+
+def _checked(count: int) -> int:
+    check_cells([count], LONGEST_AXIS, "Give --forecast fewer steps")
+    return count
+
+
+def extended(
+    dataset: xr.Dataset,
+    names: list[str],
+    others: list[str],
+    options: Options,
+    fit: xr.Dataset | None,
+) -> xr.Dataset:
+    """With the steps of --forecast, which are gaps."""
+    found = _time_axis(dataset[names[0]], options)
+    horizon = phrases.horizon(options.forecast)
+    if found is None or horizon is None:
+        raise ValueError(f"{names[0]!r} has no time axis. Drop --forecast.")
+    dim, times = found
+    ordered = np.unique(times)
+    slices = [] if fit is None else json.loads(fit.attrs["slices"])
+    step = next((entry["design"]["step"] for entry in slices if entry), None)
+    whole = np.concatenate([ordered, _later(ordered, horizon, step).astype(ordered.dtype)])
+    absent = dataset.encoding.get("absent", {}).get(dim, whole[:0])
+    longer = resampled(
+        dataset, dim, whole, np.searchsorted(whole, times), names, others, options, Notes()
+    )
+    longer.encoding["absent"] = {dim: np.concatenate([absent, whole[len(ordered) :]])}
+    return longer

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
+from .. import phrases
 from ..notes import Notes
 from ..options import Options
 from .packing import Declared, Packing, unpack
@@ -189,6 +190,25 @@ def companion_values(array: xr.DataArray) -> np.ndarray:
     coded = np.isin(distinct, codes)
     markers = _range_markers("", distinct, counts, declared, Notes())
     return Screen(distinct[markers], distinct[coded & ~coded.all()]).apply(values)[0]
+
+
+def without_markers(name: str, values: np.ndarray, options: Options, notes: Notes) -> np.ndarray:
+    """Of a covariate. A marker that was not given for it by name must lie far from the rest."""
+    given = phrases.markers(options.nodata)
+    distinct, counts = tally(values)
+    is_marker = np.isinf(distinct) | np.isin(
+        np.float32(distinct), np.array(given.get(name, []), "f4")
+    )
+    suspects = np.append(_USUAL_SENTINELS, given.get(None, []))
+    is_suspect = np.isin(np.float32(distinct), np.float32(suspects)) | (np.abs(distinct) > 1e19)
+    rest = distinct[~is_suspect & ~is_marker]
+    if len(rest) > 1 and not np.isnan(options.markers(name)).any():
+        is_marker |= is_suspect & (
+            np.maximum(rest[0] - distinct, distinct - rest[-1]) > np.ptp(rest)
+        )
+    for marker, count in zip(distinct[is_marker], counts[is_marker], strict=True):
+        notes.say(f"{name} holds the marker {marker:.7g} in {count:,} cells, which are gaps.")
+    return np.where(np.isin(values, distinct[is_marker]), np.nan, values)
 
 
 def check_measurements(name: str, values: Tally) -> None:

@@ -30,7 +30,7 @@ from .sources import Readings, check_overlap, has_place, other_source, placed, r
 
 # These belong to the model of a lattice.
 _OF_A_LATTICE = ["model", "along", "kernel", "rank", "trend", "periodic", "season", "each", "sites"]
-_OF_A_LATTICE += ["outliers", "smooth", "tile", "max_gap", "warmup"]
+_OF_A_LATTICE += ["outliers", "smooth", "tile", "max_gap", "warmup", "forecast", "drift"]
 # The readings of a track are this much nearer to the next than to one taken at random.
 _NEARER_ON_A_TRACK = 0.5
 
@@ -243,6 +243,8 @@ def _check_kinds(observations: Observations, options: Options) -> None:
             "--grid and --combine take no --covariate. Drop it, or if it measures the same "
             "quantity, give it to --combine."
         )
+    for name in (name for name, field in observations.covariates.items() if np.isnan(field).any()):
+        raise ValueError(f"The covariate {name!r} has gaps. Fill it first, or drop those rows.")
     if options.combine is not None and len(observations.quantities) > 1:
         raise ValueError("--combine merges sources of one quantity. Choose it with --var.")
     for quantity in observations.quantities:

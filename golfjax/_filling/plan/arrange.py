@@ -79,6 +79,13 @@ def describe_axes(array: xr.DataArray, periodic: Names, format_1: bool = False) 
     return [dataclasses.replace(axis, periodic=axis.name in as_list(periodic)) for axis in axes]
 
 
+def _only_step(array: xr.DataArray, dim: str, step: float) -> Axis:
+    if dim not in array.coords:
+        return Axis(dim, np.zeros(1), np.zeros(1, int), unit=step)
+    axis = describe_axis(array if dim in array.dims else array.expand_dims(dim), dim)
+    return dataclasses.replace(axis, unit=step)
+
+
 def arrange(
     array: xr.DataArray,
     keep: np.ndarray | bool = True,
@@ -87,10 +94,12 @@ def arrange(
     periodic: Names = None,
     along: str | None = None,
     format_1: bool = False,
+    step: float | None = None,
 ) -> Scene:
     """`array` holds measurements, with NaN in its gaps.
 
-    Fits of `format_1` put stations on a plane, and cut a globe that does not wrap at 0°.
+    Fits of `format_1` put stations on a plane, and cut a globe that does not wrap at 0°. A fit
+    gives its `step`, so that the data may be a single one along its axis.
     """
     axes = describe_axes(array, periodic, format_1)
     covariates = covariates or {}
@@ -104,14 +113,16 @@ def arrange(
     window = tuple(own[1] for own in crops)
     cropped = [own[0] for own in crops]
     values = tidy(array.values)[window]
-    first = kalman_axis(cropped, values, along)
+    is_one_step = along is not None and step is not None and array.sizes.get(along, 1) == 1
+    first = None if is_one_step else kalman_axis(cropped, values, along)
     # A fixed order of the site axes makes the result independent of the user's.
     sites = sorted(
         set(range(len(axes))) - {first}, key=lambda i: (len(cropped[i]), cropped[i].name)
     )
     single = Axis("", np.zeros(1), np.zeros(1, int))
+    only_step = _only_step(array, along, step) if is_one_step and along and step else None
     ordered = [
-        single if first is None else cropped[first],
+        cropped[first] if first is not None else only_step or single,
         *([cropped[i] for i in sites] or [single]),
     ]
     order = [i for i in itertools.chain([first], sites) if i is not None]

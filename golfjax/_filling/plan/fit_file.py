@@ -17,6 +17,9 @@ from ..._estimator.fitted import FittedModel, Frame
 from ..._estimator.scales import Scale
 from ..._estimator.scene import Axis
 from ..._estimator.structure.baseline import Baseline, DatedSeason
+from ..._estimator.structure.drivers import Responses
+from ..._estimator.structure.growth import Growth
+from ..._estimator.structure.response import Response
 from ..._estimator.structure.seasons import Season
 from ..._inference.models.learned import Learned
 from ..options import Options, as_list
@@ -58,6 +61,7 @@ _DESIGN = {
     "finds_jumps": "finds_jumps",
     "finds_relations": "finds_relations",
     "learns_tails": "learns_tails",
+    "drift": "drift",
 }
 _AXIS = {
     "name": "name",
@@ -69,6 +73,14 @@ _AXIS = {
     "is_labelled": "is_labelled",
     "is_dated": "is_dated",
     "epoch": "epoch",
+}
+_RESPONSE = {
+    "centres": "centres",
+    "spreads": "spreads",
+    "vectors": "vectors",
+    "coefficients": "coefficients",
+    "root": "root",
+    "log_variances": "log_variances",
 }
 
 
@@ -148,6 +160,22 @@ def _read_season(entry: Entry, arrays: Arrays) -> DatedSeason:
     return DatedSeason(season, entry["start"], entry["unit"], tuple(entry["shape"]))
 
 
+def _store_responses(responses: Responses, arrays: Arrays) -> list[bool]:
+    for number, response in enumerate(responses):
+        for key, field in _RESPONSE.items() if response else ():
+            arrays[f"response{number}_{key}"] = getattr(response, field)
+    return list(map(bool, responses))
+
+
+def _read_responses(are_curved: list[bool], arrays: Arrays) -> Responses:
+    return [
+        Response(**{field: arrays[f"response{number}_{key}"] for key, field in _RESPONSE.items()})
+        if is_curved
+        else None
+        for number, is_curved in enumerate(are_curved)
+    ]
+
+
 def _store_frame(frame: Frame, arrays: Arrays) -> Entry:
     for number, axis in enumerate(frame.axes):
         arrays[f"frame_positions{number}"] = axis.positions
@@ -190,12 +218,15 @@ def _store(fit: FittedModel) -> tuple[Entry, Arrays]:
         "season": fit.season and _store_season(fit.season, arrays),
         "calibrates_layers": fit.calibrates_layers,
         "frame": fit.frame and _store_frame(fit.frame, arrays),
+        "responses": _store_responses(fit.responses, arrays),
+        "growth": fit.growth and {"slopes": fit.growth.slopes, "errors": fit.growth.errors},
         "applies_to": fit.applies_to,
     }
     return entry, arrays
 
 
 def _read(entry: Entry, arrays: Arrays, version: int) -> FittedModel:
+    growth = entry.get("growth")
     return FittedModel(
         design=_read_design(entry["design"], version),
         grid={name: arrays[f"axis{i}"] for i, name in enumerate(entry["axes"])},
@@ -206,6 +237,8 @@ def _read(entry: Entry, arrays: Arrays, version: int) -> FittedModel:
         season=_read_season(entry["season"], arrays) if entry.get("season") else None,
         calibrates_layers=entry.get("calibrates_layers", bool(version >= 3)),
         frame=_read_frame(entry["frame"], arrays) if entry.get("frame") else None,
+        responses=_read_responses(entry.get("responses", []), arrays),
+        growth=Growth(growth["slopes"], growth["errors"]) if growth else None,
     )
 
 

@@ -7,11 +7,13 @@ import numpy as np
 
 from ..._estimator.fitted import FittedModel
 from ..._estimator.geometry import Lattice
-from ..._estimator.plan import Plan, make_plan
+from ..._estimator.plan import Plan
+from ..._estimator.planning import make_plan
 from ..._estimator.scene import Scene
 from ..._estimator.structure.relations import Relations, find_relations
 from ..interpret.observations import Observations
 from ..options import Options
+from .covariates import completed
 from .fit_file import fits_from_dataset
 from .parts import Part, make_parts, make_scene
 
@@ -79,7 +81,9 @@ def plan(observations: Observations, options: Options, must_fit: bool = False) -
             if stored is not None and saved is None:
                 raise ValueError(f"The fit has no model for {label or 'these data'}. Drop --fit.")
             covariates = {name: field[index] for name, field in observations.covariates.items()}
-            scene, error = make_scene(job.parts, covariates, sites, options, saved)
+            keep = np.any([quantity.keep for quantity in quantities], 0)
+            covariates, doubts = completed(covariates, quantities[0].array, keep, options)
+            scene, error = make_scene(job.parts, covariates, sites, options, saved, doubts)
             job = dataclasses.replace(job, scene=scene, error=error)
             if must_fit or scene.wanted.any():
                 job = _with_relations(with_plan(job, options, saved))

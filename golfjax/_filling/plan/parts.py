@@ -116,14 +116,31 @@ def _layered_covariates(
     return fields
 
 
+def _layered_doubts(
+    doubts: dict[str, np.ndarray], layers: int, sites: xr.Dataset | None
+) -> dict[str, np.ndarray]:
+    """Under the names of `_layered_covariates`."""
+    if sites is not None or layers == 1:
+        return {name: np.array([sd] * layers) for name, sd in doubts.items()}
+    return {
+        f"{name} {i + 1}": np.multiply.outer(np.arange(layers) == i, sd)
+        for name, sd in doubts.items()
+        for i in range(layers)
+    }
+
+
 def make_scene(
     parts: list[Part],
     covariates: dict[str, np.ndarray],
     sites: xr.Dataset | None,
     options: Options,
     saved: FittedModel | None,
+    doubts: dict[str, np.ndarray] | None = None,
 ) -> tuple[Scene, Lattice | None]:
-    """The scene, and the stated errors of its cells if there are any."""
+    """The scene, and the stated errors of its cells if there are any.
+
+    `doubts` are the standard deviations of some of the covariates.
+    """
     layers = []
     keep = []
     errors = []
@@ -149,8 +166,15 @@ def make_scene(
         _layered_covariates(covariates, array.values, sites),
         periodic=(saved or options).periodic,
         along=(saved or options).along,
+        step=saved.design.step if saved else None,
     )
     scene = lay_out()
     scene = lay_out(format_1=True) if saved and not saved.has_sites_of(scene) else scene
+    layered = _layered_doubts(doubts or {}, len(layers), sites)
+    fields = {
+        name: np.nan_to_num(scene.gather(np.where(keep, own, np.nan)))
+        for name, own in layered.items()
+    }
+    scene = dataclasses.replace(scene, doubts=fields)
     has_errors = any(part.quantity.error is not None for part in parts)
     return scene, np.nan_to_num(scene.gather(np.array(errors))) if has_errors else None

@@ -12,6 +12,7 @@ from ..options import Options, PathLike
 # Beyond these, tiles are faster. Those of a stack lose more to their halos and to their own fits.
 _LARGEST_IMAGE = 1_000_000
 _LARGEST_STACK = 4_000_000
+_EVEN_WITH_A_TILED_FIT = "--imputation factors", "--regions", "--forecast"
 
 
 def _obstacle(opened: Opened, options: Options) -> str | None:
@@ -21,14 +22,14 @@ def _obstacle(opened: Opened, options: Options) -> str | None:
         f"--model {options.model}": not options.family.adapts,
         f"--trend {options.trend}": options.trend not in (None, "none"),
         "--regions": options.regions is not None,
+        "--drift": bool(phrases.drift(options.drift)),
+        "--forecast": options.forecast is not None,
         "--rank": options.rank is not None,
         "--imputation factors": options.imputation == "factors",
         "a --fit that was made in one piece": opened.fit is not None,
     }
     if opened.fit is not None and "tiling" in opened.fit.attrs:
-        return next(
-            (name for name in ("--imputation factors", "--regions") if obstacles[name]), None
-        )
+        return next((name for name in _EVEN_WITH_A_TILED_FIT if obstacles[name]), None)
     return next((name for name, is_there in obstacles.items() if is_there), None)
 
 

@@ -152,14 +152,20 @@ class Reader:
                 bits = np.unpackbits(self.seen[self.column(block)], count=sites.size)
                 sites = bits.reshape(sites.shape) > 0
             keep &= sites
-        covariate_fields(
-            part, {}, quantities[0].array, self.options.covariate, np.asarray(keep.any(0))
-        )
+        for name, field in self._covariates(part, quantities[0].array).items():
+            if np.isnan(field[keep.any(0)]).any():
+                raise ValueError(
+                    f"The covariate {name!r} has gaps, which tiles do not take. Fill it first, "
+                    "mask those cells, or pass --tile 0."
+                )
         if self.hidden:
             hidden = self._hidden_among(entries)
             keep &= hidden | [quantity.array.notnull().values for quantity in quantities]
             quantities = list(map(Quantity.without, quantities, hidden))
         return [dataclasses.replace(q, keep=own) for q, own in zip(quantities, keep, strict=True)]
+
+    def _covariates(self, part: xr.Dataset, array: xr.DataArray) -> dict[str, np.ndarray]:
+        return covariate_fields(part, {}, array, self.options.covariate, self.options, Notes())
 
     def window(self, cells: Sequence[Index]) -> tuple[list[Quantity], dict[str, np.ndarray]]:
         """The quantities and covariates in order of position, with every cell kept."""
@@ -178,7 +184,7 @@ class Reader:
             quantities = list(map(Quantity.without, quantities, self._hidden_among(entries)))
         array = quantities[0].array
         everywhere = np.ones(quantities[0].keep.shape, bool)
-        covariates = covariate_fields(part, {}, array, self.options.covariate, ~everywhere)
+        covariates = self._covariates(part, array)
         return [dataclasses.replace(q, keep=everywhere) for q in quantities], covariates
 
 

@@ -78,7 +78,7 @@ def fit_tile(context: Context, tile: Tile) -> Checkpoint | None:
     if not any(np.ptp(layer[~np.isnan(layer)].tolist() or 0) for layer in layers):
         return None
     draws = min(_DRAWS_OF_PARAMETERS, reader.options.draws or _DRAWS_OF_PARAMETERS)
-    options = window.options(_FITTING, draws=draws, ensemble=0, smooth=False)
+    options = window.options(_FITTING, draws=draws, ensemble=0, smooth=False, response="linear")
     job = dataclasses.replace(window.job(window.scales(layers)), may_hold_out=False)
     job = with_plan(job, options, None)
     assert job.plan

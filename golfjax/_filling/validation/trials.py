@@ -1,19 +1,22 @@
 """Hiding cells of one variable in one region, and scoring what was made of them."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ..._estimator.scales import Scale
+from ..._estimator.scene import Scene
 from ..._estimator.structure.baseline import scene_season
+from .. import phrases
 from ..assemble.fields import Latent, law_at, total_law
 from ..assemble.laws import Law
 from ..interpret.quantity import Quantity
 from ..options import Options
-from ..phrases import seasons
 from ..plan.arrange import arrange
 from ..plan.parts import Part
 from .hiding import hide_like_own_gaps
@@ -58,7 +61,7 @@ def _interpolated(
         fields = interpolations(scene)
         if (
             not quantity.total
-            and (season := scene_season(scene, seasons(given_season)))
+            and (season := scene_season(scene, phrases.seasons(given_season)))
             and season.season.periods
         ):
             fields["seasonal average"] = seasonal_average(scene, season.season.periods, fields)
@@ -73,6 +76,24 @@ def _interpolated(
     }
 
 
+def _forecast_trial(quantity: Quantity, scene: Scene, horizon: int | pd.Timedelta) -> Trial:
+    """The last steps, at the sites that were seen before them."""
+    axis = scene.axes[0]
+    if not (axis.is_time and (axis.is_dated or isinstance(horizon, int))):
+        raise ValueError(f"{quantity.name!r} has no such time axis. Drop --forecast.")
+    steps = horizon if isinstance(horizon, int) else math.ceil(horizon.total_seconds() / axis.unit)
+    if steps >= len(axis):
+        raise ValueError(f"There are only {len(axis)} steps. Give --forecast fewer.")
+    before = pd.DataFrame(scene.values[:-steps].reshape(len(axis) - steps, -1))
+    last = np.full(scene.values.shape, np.nan)
+    last[-steps:] = before.ffill().to_numpy()[-1].reshape(scene.values.shape[1:])
+    is_late = np.zeros(last.shape, bool)
+    is_late[-steps:] = True
+    hidden = scene.restore(is_late) & quantity.array.notnull().values
+    guesses = np.nan_to_num(scene.restore(last)[hidden], nan=np.nanmean(before))
+    return Trial(quantity, hidden, {"last value": guesses})
+
+
 def make_trial(
     quantity: Quantity, share: float, rng: np.random.Generator, options: Options
 ) -> Trial:
@@ -80,6 +101,8 @@ def make_trial(
     if quantity.array.count() < FEWEST_OBSERVATIONS:
         return Trial(quantity, np.zeros(quantity.array.shape, bool), {})
     scene = arrange(quantity.array, quantity.keep, **layout)
+    if (horizon := phrases.horizon(options.forecast)) is not None:
+        return _forecast_trial(quantity, scene, horizon)
     hidden = scene.restore(hide_like_own_gaps(scene, share, rng)) & quantity.array.notnull().values
     baselines = _interpolated(quantity.without(hidden), layout, options.season)
     return Trial(quantity, hidden, {method: field[hidden] for method, field in baselines.items()})

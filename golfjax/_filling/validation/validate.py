@@ -59,7 +59,7 @@ def validate(
         data: as for `fill`.
         share: about how much of the observed data to hide.
         plot: where to save a calibration plot.
-        options: any options of `fill`.
+        options: any options of `fill`. With `forecast`, the last steps are hidden and scored.
 
     Returns:
         rmse, mae, crps, interval_score, coverage and interval_length for each `predictor`, and
@@ -75,7 +75,9 @@ def validate(
         raise ValueError(f"--share is {share}. Give a fraction above 0 and at most 0.5.")
     chosen = as_options(options | {"plot": plot})
     started = time.perf_counter()
-    opened, chosen = open_data(data, chosen, None)
+    # The last steps are hidden, in place of new ones being added.
+    opened, unforeseen = open_data(data, dataclasses.replace(chosen, forecast=None), None)
+    chosen = dataclasses.replace(unforeseen, forecast=chosen.forecast)
     run = _in_one_piece
     if is_scattered(opened, chosen):
         run = of_scattered
