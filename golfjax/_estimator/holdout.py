@@ -104,4 +104,5 @@ def hold_out(seen: Cells, wanted: Cells, geometry: Geometry, seed: int) -> Holes
             least = cost
     assert best is not None
     # No site loses its whole record.
-    return best * (seen & (best == 0)).any(0) if geometry.is_stack else best
+    holes = best * (seen & (best == 0)).any(0) if geometry.is_stack else best
+    return holes if holes.any() else None

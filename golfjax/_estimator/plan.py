@@ -25,7 +25,8 @@ from .structure.jumps import Jump, timing_errors
 
 def limits(scene: Scene, scales: list[Scale]) -> tuple[np.ndarray, np.ndarray]:
     each = np.repeat([s.limits for s in scales], [s.layers for s in scales], 0)
-    return scene.by_layer(rounded(each[:, 0])), scene.by_layer(rounded(each[:, 1]))
+    lower, upper = (scene.by_layer(rounded(own)) for own in each.T)
+    return lower, upper
 
 
 class Doubt(NamedTuple):
@@ -79,6 +80,9 @@ class Plan:
         """Bounds matter to the fit only if observations lie on them."""
         scene = self.scene
         lower, upper = map(self.baseline.remove, limits(scene, self.design.scales))
+        if np.any(scene.censored):
+            lower = np.where(np.less(scene.censored, 0), scene.values, lower)
+            upper = np.where(np.greater(scene.censored, 0), scene.values, upper)
         is_censored = ((scene.values <= lower) | (scene.values >= upper)).any()
         outlier_scales = self.design.outlier_scales
         outlier_scale = scene.by_layer(outlier_scales) if outlier_scales else None

@@ -95,7 +95,8 @@ class _Planner:
     @property
     def _meets_bounds(self) -> bool:
         lower, upper = limits(self.scene, self.scales)
-        return bool(np.any((self.scene.values <= lower) | (self.scene.values >= upper)))
+        values = self.scene.values
+        return bool(np.any((values <= lower) | (values >= upper) | (self.scene.censored != 0)))
 
     @property
     def _finds_jumps(self) -> bool:
@@ -296,7 +297,7 @@ def _holes(scene: Scene, choices: Choices, saved: FittedModel | None) -> Holes |
     is_plain = family.adapts and trend in (None, "none") and not choices.outliers
     if not (is_plain and choices.may_hold_out):
         return None
-    return hold_out(scene.observed, scene.wanted, scene.geometry, choices.seed)
+    return hold_out(scene.observed & ~scene.wanted, scene.wanted, scene.geometry, choices.seed)
 
 
 def make_plan(

@@ -61,7 +61,8 @@ class Scene:
 
     Along `layer_axes` lie things of different kinds. `strays` are steps far from all the others.
     `doubts` are the standard deviations of covariates whose own gaps were filled. In a frame that
-    drifts, each step has been moved back by its `shifts`.
+    drifts, each step has been moved back by its `shifts`. A cell that is `censored` lies beyond
+    its value: above it for 1, and below for -1.
     """
 
     axes: tuple[Axis, ...]
@@ -73,6 +74,7 @@ class Scene:
     layer_axes: tuple[int, ...]
     strays: Bool[np.ndarray, " steps"]
     doubts: dict[str, Lattice] = dataclasses.field(default_factory=dict)
+    censored: Int[np.ndarray, "#steps *#sites"] | int = 0
     shifts: Int[np.ndarray, "steps axes"] | None = None
 
     @property
@@ -81,7 +83,7 @@ class Scene:
 
     @property
     def wanted(self) -> Bool[np.ndarray, "steps *sites"]:
-        return self.keep & ~self.observed
+        return self.keep & (~self.observed | (self.censored != 0))
 
     @property
     def is_stack(self) -> bool:
@@ -122,6 +124,7 @@ class Scene:
             keep=self.keep[kept],
             covariates={},
             doubts={},
+            censored=0,
             strays=self.strays[kept],
         )
 

@@ -59,6 +59,7 @@ def fill(
     decimal: str | None = None,
     date_format: str | None = None,
     encoding: str | None = None,
+    keep_layout: bool = Options.keep_layout,
     tile: int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,

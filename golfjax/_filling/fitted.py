@@ -31,9 +31,18 @@ from .write.outputs import check_outputs, rehearse, write, write_fit
 
 # These change nothing that was fitted.
 _OF_THE_RESULT = {"level", "ensemble", "smooth", "draws", "seed"}
-_OF_THE_RESULT |= {"plot", "save_fit", "overwrite", "quiet"}
+_OF_THE_RESULT |= {"plot", "save_fit", "overwrite", "quiet", "keep_layout"}
 # These are about one run or one scene, and do not carry over from a fit to its fills.
-_NOT_INHERITED = {"fit", "plot", "save_fit", "overwrite", "quiet", "monotone", "tile"}
+_NOT_INHERITED = {
+    "fit",
+    "plot",
+    "save_fit",
+    "overwrite",
+    "quiet",
+    "monotone",
+    "tile",
+    "keep_layout",
+}
 _MOST_PARTS_SHOWN = 3
 
 

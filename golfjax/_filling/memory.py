@@ -11,6 +11,7 @@ import psutil
 
 # Generous allowances, in bytes.
 _PROGRAM = 1.3e9
+_READER = 0.3e9
 _PER_FITTED_CELL = 1100
 _PER_STORED_CELL = 80
 _PER_MEMBER_CELL = 32
@@ -58,6 +59,14 @@ def check_memory(sizes: Sizes, needed: float, given: str | float | None, remedy:
             f"A grid of {' x '.join(f'{size:,}' for size in sizes.values())} cells needs about "
             f"{needed / 1e9:,.1f} GB of memory, and the limit is {limit / 1e9:,.1f} GB. "
             f"{remedy}, or raise --max-memory."
+        )
+
+
+def check_reading(name: str, needed: float, given: str | float | None) -> None:
+    if (needed := needed + _READER) > (limit := memory_limit(given)):
+        raise MemoryError(
+            f"Reading {name} needs about {needed / 1e9:,.1f} GB of memory, and the limit is "
+            f"{limit / 1e9:,.1f} GB. Save it as Parquet or NetCDF, or raise --max-memory."
         )
 
 

@@ -87,3 +87,12 @@ def is_time(coordinate: xr.DataArray) -> bool:
         or str(coordinate.attrs.get("standard_name")) == "time"
         or bool(re.search(r" since | as %Y", str(coordinate.attrs.get("units"))))
     )
+
+
+def is_flag_name(name: Hashable) -> bool:
+    return bool(re.search(r"(^|[\W_])(flags?|qc|qa|quality|status|cd)\d*($|[\W_])", bare(name)))
+
+
+def limit_names(name: Hashable) -> tuple[str, str]:
+    """Of the variables that hold the limits of a table's censored cells."""
+    return f"{name} at least", f"{name} at most"

@@ -15,6 +15,7 @@ from .._estimator.choices import Choices, Family
 from .._estimator.problem import Sampling
 from .._inference.models.base import KERNELS, Rank, choose
 from . import phrases
+from .secrets import file_name, without_secrets
 
 Names = str | Sequence[str] | None
 PathLike = str | os.PathLike
@@ -222,6 +223,7 @@ class Options:
     decimal: str | None = _table("the decimal mark, . or ,", "MARK", choices=(".", ","))
     date_format: str | None = _table("e.g. %d/%m/%Y", "FORMAT")
     encoding: str | None = _table("of the text, e.g. cp1252")
+    keep_layout: bool = _table("write it back as it came, with its gaps filled", default=False)
 
     tile: int | None = _tiles(
         "cells on a tile's side, or 0 for one piece (default: by size and gaps)", "N", least=0
@@ -302,7 +304,8 @@ class Options:
         """`fit` is a path, or the dataset that a `Fit` would save."""
         if self.fit is None:
             return None
-        return os.fspath(self.fit) if isinstance(self.fit, str | os.PathLike) else "a Fit"
+        is_path = isinstance(self.fit, str | os.PathLike)
+        return without_secrets(os.fspath(self.fit)) if is_path else "a Fit"
 
     @property
     def resolved_method(self) -> str:
@@ -352,8 +355,8 @@ class Options:
         """As JSON, the options that decide the result. Arrays must be `resolved` to names."""
         given = {name: getattr(self, name) for name, o in DECLARED.items() if o.group != "files"}
         given |= resolved
-        given["fit"] = self.fit_name and os.path.basename(self.fit_name)
-        given["sites"] = self.sites and os.path.basename(self.sites)
+        given["fit"] = self.fit_name and file_name(self.fit_name)
+        given["sites"] = self.sites and file_name(self.sites)
         given = {
             name: value
             for name, value in given.items()

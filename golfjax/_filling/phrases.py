@@ -35,7 +35,12 @@ def by_name(given: Any) -> dict[str | None, Any]:
     is_listed = isinstance(given, list | tuple) and all(isinstance(item, str) for item in given)
     found: dict[str | None, Any] = {}
     for item in given if is_listed else [given]:
-        name, _, value = item.rpartition("=") if isinstance(item, str) else ("", "", item)
+        name, value = "", item
+        if isinstance(item, str):
+            # An equals sign in a URL's query names nothing.
+            front, mark, rest = item.partition("://")
+            name, _, value = front.rpartition("=")
+            value += mark + rest
         found[name or None] = value
     return found
 

@@ -146,5 +146,6 @@ def drifted(scene: Scene, velocity: Sequence[float]) -> Scene:
         values=moved.carried(scene.values, np.nan),
         keep=moved.carried(scene.keep, False),
         covariates={name: moved.carried(own, np.nan) for name, own in scene.covariates.items()},
+        censored=moved.carried(np.broadcast_to(scene.censored, scene.values.shape), 0),
         doubts={name: moved.carried(own, 0) for name, own in scene.doubts.items()},
     )

@@ -17,6 +17,7 @@ from ..notes import listed
 from ..options import Options
 from ..phrases import quality
 from ..plan.jobs import Job
+from ..read.tables.origin import Origin
 from .fields import Fields, blank_fields, insert, latent_fields
 from .poles import is_vector, join_poles
 from .relations import keep_relations
@@ -38,6 +39,7 @@ class Result:
     fits: list[FittedModel | None]
     records: dict[str, Any]
     stored_times: dict[Hashable, xr.Variable]
+    origin: Origin | None = None
 
 
 def _frame(source: xr.Dataset, array: xr.DataArray) -> xr.Dataset:
@@ -75,20 +77,24 @@ def _frame(source: xr.Dataset, array: xr.DataArray) -> xr.Dataset:
 def _variables(source: xr.Dataset, array: xr.DataArray, fields: Fields, level: float) -> xr.Dataset:
     name = str(array.name)
     frame = _frame(source, array)
-    attrs = frame[name].attrs
+    attrs = {k: v for k, v in frame[name].attrs.items() if not k.startswith("quantization")}
     result = frame.drop_vars(name)
     label = attrs.get("long_name", name)
     common = {key: attrs[key] for key in ("grid_mapping",) if key in attrs}
-    units = common | {key: attrs[key] for key in ("units",) if key in attrs}
+    units = common | {key: attrs[key] for key in ("units", "units_metadata") if key in attrs}
+    spread = units | {"units_metadata": "temperature: difference"}
+    spread = spread if "temperature" in str(attrs.get("units_metadata")) else units
+    # CF allows an ancillary variable no dimension of its own.
+    ancillaries = [name + end for end in fields if end not in ("", "_ensemble")]
     interval = f"bound of the {100 * level:g}% predictive interval of {label}"
     described = {
-        "": attrs | {"ancillary_variables": " ".join(name + end for end in fields if end)},
-        "_sd": units | {"long_name": f"predictive standard deviation of {label}"},
+        "": attrs | {"ancillary_variables": " ".join(ancillaries)},
+        "_sd": spread | {"long_name": f"predictive standard deviation of {label}"},
         "_lower": units | {"long_name": f"lower {interval}"},
         "_upper": units | {"long_name": f"upper {interval}"},
         "_ensemble": units | {"long_name": f"joint predictive draws of {label}"},
         "_smooth": units | {"long_name": f"{label} without its noise"},
-        "_smooth_sd": units | {"long_name": f"standard deviation of {label} without its noise"},
+        "_smooth_sd": spread | {"long_name": f"standard deviation of {label} without its noise"},
         "_outlier": common | {"long_name": f"probability that {label} is an outlier", "units": "1"},
         "_filled": common | {"long_name": f"whether {label} was filled"} | _FILLED_FLAGS,
     }
@@ -157,14 +163,18 @@ def finish(
     fits: list[FittedModel | None],
     options: Options,
 ) -> Result:
+    done = f"golfjax {__version__}: {summary.headline}."
     dataset.attrs |= summary.attributes() | {
+        "history": "\n".join(filter(None, [str(dataset.attrs.get("history", "")), done])),
         "golfjax_version": __version__,
         "golfjax_seed": options.seed,
         "golfjax_options": options.record(**observations.choices),
     }
     names = [quantity.name for quantity in observations.quantities]
     records = fit_records(observations, options)
-    return Result(dataset, names, summary, fits, records, observations.stored_times)
+    return Result(
+        dataset, names, summary, fits, records, observations.stored_times, observations.origin
+    )
 
 
 def assemble(
@@ -185,7 +195,7 @@ def assemble(
             if not any(is_vector(part.quantity) for part in job.parts):
                 join_poles(latent, job.parts[0].quantity.array)
         index = (..., *job.index)
-        here = [{suffix: field[index] for suffix, field in own.items()} for own in fields]  # type: ignore[index]
+        here = [{suffix: field[index] for suffix, field in fields[n].items()} for n in job.numbers]  # type: ignore[index]
         for own, part in zip(here, job.parts, strict=True):
             insert(own, part, latent, options.level, options.seed)
         if latent:

@@ -142,6 +142,10 @@ def insert(fields: Fields, part: Part, latent: Latent | None, level: float, seed
         _put_constant(fields, part, level, seed)
     else:
         _put(fields, law_at(part, latent, gaps), part, latent, gaps, level)
+        if part.quantity.limits is not None and not scale.period:
+            lower, upper = part.quantity.limits
+            limits = np.nan_to_num(lower, nan=-np.inf), np.nan_to_num(upper, nan=np.inf)
+            put_between(fields, part, latent, *limits, level)
         if "_smooth" in fields:
             signal = law_at(part, latent, keep, "smooth_")
             fields["_smooth"][keep], fields["_smooth_sd"][keep] = signal.moments()

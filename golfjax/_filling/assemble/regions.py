@@ -85,12 +85,8 @@ class Regions:
                 units, long_name=f"standard deviation of {label}"
             )
         dataset = dataset.isel({members.dims[0]: slice(options.ensemble)})
-        for name in result.names if not options.ensemble else ():
-            dataset = dataset.drop_vars(f"{name}_ensemble")
-            attrs = dataset[name].attrs
-            attrs["ancillary_variables"] = attrs["ancillary_variables"].replace(
-                f" {name}_ensemble", ""
-            )
+        if not options.ensemble:
+            dataset = dataset.drop_vars([f"{name}_ensemble" for name in result.names])
         return dataclasses.replace(result, dataset=dataset)
 
 

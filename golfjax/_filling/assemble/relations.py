@@ -22,6 +22,9 @@ def _keep_orders(
     for place in {place for order in orders for place in order}:
         lower = np.fmax.reduce([-unlimited, *(readings[a] for a, b in orders if b == place)])
         upper = np.fmin.reduce([unlimited, *(readings[b] for a, b in orders if a == place)])
+        if (own := parts[place].quantity.limits) is not None:
+            lower = np.fmax(lower, own[0])
+            upper = np.fmin(upper, own[1])
         put_between(fields[place], parts[place], latent, lower, upper, level)
     for low, high in [*orders, *reversed(orders)]:
         both = parts[low].gaps & parts[high].gaps

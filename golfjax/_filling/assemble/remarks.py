@@ -24,6 +24,9 @@ def _label(value: np.ndarray) -> str:
 def jump_labels(job: Job) -> list[str]:
     assert job.plan
     axis = job.plan.scene.axes[0]
+    if job.periods:
+        times = np.sort(job.periods.times, None)
+        return [_label(np.asarray(times[jump.after])) for jump in job.plan.jumps]
     array = job.parts[0].quantity.array
     entries = [np.argmax(axis.places == jump.after) for jump in job.plan.jumps]
     return [_label(np.asarray(array[axis.name].values[entry])) for entry in entries]
@@ -91,7 +94,7 @@ def _stuck_sensors(part: Part, along: str) -> Iterator[str]:
 def _mention_stuck(job: Job, notes: Notes) -> None:
     assert job.scene
     axis = job.scene.axes[0]
-    if not axis.is_time or job.scene.geometry.near_axes != (0,):
+    if job.periods or not axis.is_time or job.scene.geometry.near_axes != (0,):
         return
     parts = (part for part in job.parts if part.scale and not part.quantity.total)
     if stuck := [text for part in parts for text in _stuck_sensors(part, axis.name)]:
@@ -153,7 +156,7 @@ def remarks(job: Job) -> Notes:
     if scene.is_stack and (unseen := np.sum(scene.keep.any(0) & ~scene.observed.any(0))):
         mention_unseen(int(unseen), notes)
         along = scene.axes[0].name
-        for name in _telling_coordinates(array, along) if along else ():
+        for name in _telling_coordinates(array, along) if along in array.dims else ():
             if name not in scene.covariates:
                 notes.say(f"The sites' levels go with {name}. Try --covariate {name}.")
     mention_spikes(spike_shares(job), notes)
@@ -164,7 +167,8 @@ def spike_shares(job: Job) -> dict[str, float]:
     if not job.plan or job.plan.design.outlier_scales or job.error is not None:
         return {}
     layers = job.plan.scene.layers()
-    return {p.quantity.name: count_spikes(layers[p.layers.start]) for p in job.parts if p.scale}
+    parts = job.parts[:1] if job.periods else job.parts
+    return {p.quantity.name: count_spikes(layers[p.layers.start]) for p in parts if p.scale}
 
 
 def mention_spikes(shares: dict[str, float], notes: Notes) -> None:

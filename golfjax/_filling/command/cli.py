@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 from ..._version import __version__
 from ..options import DECLARED, Options, describe, flag
 from ..process import prepare_process
+from ..secrets import without_secrets
 from ..stages import run_stages
 from ..validation.validate import validate
 
@@ -93,7 +94,7 @@ def _run(command: str, options: dict[str, Any]) -> None:
 
 
 def _complain(kind: str, message: object) -> None:
-    print(f"golfjax: {kind}:", *str(message).split(), file=sys.stderr)
+    print(f"golfjax: {kind}:", *without_secrets(str(message)).split(), file=sys.stderr)
 
 
 def _show_warning(message: object, *_: Any, **__: Any) -> None:

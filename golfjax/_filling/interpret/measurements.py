@@ -1,23 +1,28 @@
 """One variable, loaded: which cells are measurements, which are wanted, and what they mean."""
 
 import dataclasses
+import re
+import sys
 from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from .. import phrases
+from ..names import limit_names
 from ..notes import Notes
 from ..options import Options
+from ..secrets import without_secrets
 from .ancillary import accepted_cells, declared_error, stated_errors
 from .companions import Files, cells_to_keep
 from .packing import unpack
 from .quantity import Quantity, bound_tolerance, check_bounds, declared_bounds, declared_period
 from .reach import ever_observed, within_reach
 from .tallies import Tally, tally
-from .values import Screen, check_measurements, screen
+from .values import Screen, check_measurements, companion_values, screen
 from .variables import find
 
+_DEPTH = re.compile(r"(?i)z|depth|pres(_adjusted)?")
 _Data = TypeVar("_Data", xr.DataArray, xr.Dataset)
 
 
@@ -37,14 +42,21 @@ def wants_observed_sites(dataset: xr.Dataset, files: Files, options: Options) ->
     return is_asked and not (find(dataset, "observed") or "observed" in files)
 
 
+def _read_errors() -> tuple[type[Exception], ...]:
+    """A remote store is read through aiohttp, whose errors are its own."""
+    remote = sys.modules.get("aiohttp")
+    return (OSError, RuntimeError, *([remote.ClientError] if remote else []))
+
+
 def loaded(data: _Data, **scheduling: Any) -> _Data:
     try:
         return data.compute(**scheduling)
-    except (OSError, RuntimeError) as error:
+    except _read_errors() as error:
         name = data.name if isinstance(data, xr.DataArray) else next(iter(data))
         raise ValueError(
-            f"{name!r} cannot be read ({error}). Get a complete copy of the file."
-        ) from error
+            f"{name!r} cannot be read ({without_secrets(str(error))}). Get a complete copy of the "
+            "file."
+        ) from None
 
 
 def masked(
@@ -125,4 +137,22 @@ def measure(
     given = declared_error(dataset, name) if given is None else phrases.error(given)
     errors = None if given is None else stated_errors(dataset, files, array, given, notes)
     known = meaning.bounds, meaning.period, meaning.tolerance
-    return Quantity(array, keep, errors, *known, everywhere)
+    limits = None
+    if limit_names(name)[0] in dataset:
+        limits = np.array([dataset[own].transpose(*array.dims).values for own in limit_names(name)])
+        limits[:, ~np.isnan(values)] = np.nan  # another reading shares the step
+    keep = keep & ~_padding(dataset, array)
+    return Quantity(array, keep, errors, *known, everywhere, limits=limits)
+
+
+def _padding(dataset: xr.Dataset, array: xr.DataArray) -> np.ndarray:
+    """The cells after the end of each profile, which have neither a value nor a depth."""
+    padding = np.zeros(array.shape, bool)
+    for name, variable in dataset.variables.items() if array.ndim == 2 else ():
+        is_depth = variable.attrs.get("axis") == "Z" or _DEPTH.fullmatch(str(name))
+        if is_depth and name != array.name and variable.dims == array.dims:
+            if variable.encoding.get("is_column") or variable.dtype.kind not in "fiu":
+                continue
+            is_empty = np.isnan(companion_values(dataset[name])) & np.isnan(array.values)
+            padding |= np.logical_and.accumulate(is_empty[:, ::-1], 1)[:, ::-1]
+    return padding

@@ -12,15 +12,19 @@ import xarray as xr
 
 from .. import phrases
 from ..memory import check_shape
+from ..names import limit_names
 from ..notes import Notes, listed
 from ..options import Options, as_list
 from ..read.files import Groups
 from ..read.source import Source
+from ..read.tables.origin import Origin
+from ..secrets import file_name
 from .ancillary import declared_error, mention_flags
 from .companions import Files, covariate_fields
 from .coordinates import decode_coordinates, with_positions
 from .groups import flatten
 from .measurements import measure
+from .places import with_places
 from .quantity import Quantity
 from .series import join
 from .sites import describe_sites
@@ -34,7 +38,7 @@ class Observations:
     """The `quantities` to fill share one grid. `choices` is the record for the output.
 
     `dataset` is the input around them, and `stored_times` are its times as the file had them.
-    With `sites`, the quantities are one thing measured at those places.
+    With `sites`, the quantities are one thing measured at those places. A table has an `origin`.
     """
 
     dataset: xr.Dataset
@@ -46,6 +50,7 @@ class Observations:
     stored_times: dict[Hashable, xr.Variable]
     fit: xr.Dataset | None
     notes: Notes
+    origin: Origin | None = None
 
     @property
     def array(self) -> xr.DataArray:
@@ -71,7 +76,7 @@ def _decoded(groups: Groups, options: Options) -> tuple[xr.Dataset, dict[Hashabl
     dataset = flatten(groups, options)
     for variable in dataset.variables.values():
         check_shape(variable.shape)
-    return decode_coordinates(with_positions(dataset))
+    return decode_coordinates(with_positions(with_places(dataset)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,6 +95,7 @@ class Opened:
     files: Files
     fit: xr.Dataset | None
     notes: Notes
+    origin: Origin | None = None
 
     @functools.cached_property
     def arrays(self) -> list[xr.DataArray]:
@@ -114,6 +120,7 @@ def _sites_and_covariates(
 def open_input(source: Source, options: Options) -> Opened:
     decoded = {path: _decoded(groups, options) for path, groups in source.files.items()}
     dataset, stored_times = next(iter(decoded.values()))
+    origin = dataset.encoding.pop("origin", None) if len(decoded) == 1 else None
     names = choose_variables(dataset, options, source.notes)
     for option in ("bounds", "circular", "error", "monotone", "nodata"):
         read = phrases.markers if option == "nodata" else phrases.by_name
@@ -152,6 +159,7 @@ def open_input(source: Source, options: Options) -> Opened:
         files=files,
         fit=source.fit,
         notes=source.notes,
+        origin=origin,
     )
 
 
@@ -159,13 +167,14 @@ def named_variables(dataset: xr.Dataset, names: list[str], options: Options) -> 
     """Those to fill, and the others of the dataset that a fill reads."""
     named = [find(dataset, given) for given in options.companions if isinstance(given, str)]
     errors = [declared_error(dataset, name) for name in names]
-    return list(dict.fromkeys(filter(None, [*names, *named, *errors])))
+    limits = [own for name in names for own in limit_names(name) if own in dataset.variables]
+    return list(dict.fromkeys(filter(None, [*names, *named, *errors, *limits])))
 
 
 def _recorded(given: Any) -> Any:
     """A file by its name, and an array by the fact that there was one."""
     if isinstance(given, str | os.PathLike):
-        return os.path.basename(given)
+        return file_name(given)
     return given if given is None or isinstance(given, int | float | np.number) else True
 
 
@@ -205,6 +214,7 @@ def observations_of(
         stored_times=opened.stored_times,
         fit=opened.fit,
         notes=opened.notes,
+        origin=opened.origin,
     )
 
 

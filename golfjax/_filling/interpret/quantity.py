@@ -59,7 +59,8 @@ class Total:
 class Quantity:
     """`array` has NaN in its gaps and outside `keep`. Within `tolerance` is at a bound.
 
-    If it is only a part of a grid, the values `everywhere` come with it.
+    If it is only a part of a grid, the values `everywhere` come with it. Censored cells are
+    gaps with `limits`: what each is at least, and at most, or NaN.
     """
 
     array: xr.DataArray
@@ -70,6 +71,7 @@ class Quantity:
     tolerance: float
     everywhere: Tally | None = None
     total: Total | None = None
+    limits: np.ndarray | None = None
 
     @property
     def modelled(self) -> "Quantity":
@@ -90,8 +92,9 @@ class Quantity:
 
     def __getitem__(self, index: tuple[slice, ...]) -> "Quantity":
         error = None if self.error is None else self.error[index]
+        limits = None if self.limits is None else self.limits[:, *index]
         return dataclasses.replace(
-            self, array=self.array[index], keep=self.keep[index], error=error
+            self, array=self.array[index], keep=self.keep[index], error=error, limits=limits
         )
 
     def without(self, hidden: np.ndarray) -> "Quantity":
@@ -123,6 +126,10 @@ def _units(array: xr.DataArray) -> str:
     return str(array.attrs.get("units", "")).strip().lower()
 
 
+def is_fraction(array: xr.DataArray) -> bool:
+    return bool(_FRACTION.search(words_of(array)))
+
+
 def same_units(first: xr.DataArray, second: xr.DataArray) -> bool:
     """Unless they say otherwise."""
     spelled = {
@@ -146,6 +153,11 @@ def declared_period(array: xr.DataArray, values: Tally, notes: Notes) -> float |
     period = None
     if is_longitude(array) and 180 < np.ptp(values.distinct) <= 360:  # or it meets no seam
         period = 360.0
+    elif re.search(r"(?<!unwrapped )\bphase\b", words_of(array)) and units.startswith(
+        ("rad", "deg")
+    ):
+        turn = 2 * np.pi if units.startswith("rad") else 360.0
+        period = turn if turn / 2 < np.ptp(values.distinct) <= 1.0001 * turn else None
     elif found := _ANGLE.search(words_of(array)):
         if re.fullmatch(r"deg(rees?)?([ _]?(t|true|from north))?|°", units):
             period = 360.0
@@ -167,7 +179,7 @@ def _limits(array: xr.DataArray, values: Tally, tolerance: float) -> list[tuple[
     units = _units(array)
     limits: list[tuple[int, float, str]] = []
     if not is_signed(array):
-        if _FRACTION.search(words):
+        if is_fraction(array):
             is_percent = units in ("%", "percent") or (not units and values.quantiles(3)[1] > 1.5)
             limits.append((0, 0.0, "a fraction"))
             if is_percent or units in ("", "1", "fraction", "(0 - 1)", "0-1"):

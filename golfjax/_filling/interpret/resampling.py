@@ -1,17 +1,18 @@
 """A dataset on another time axis, read as needed. Readings on one step are averaged."""
 
 import dataclasses
+import re
 from collections.abc import Hashable
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from ..notes import Notes
 from ..options import Options
 from ..read.lazy import OnDemand
-from ..timeline.intervals import Times
-from .axes import as_slices
+from ..timeline.intervals import MONTH, Times, are_dates, lengths, months_later, usual_interval
+from .axes import as_slices, in_seconds
 from .measurements import Meaning, judge, loaded
 from .packing import unpack
 from .tallies import merge, tally
@@ -42,7 +43,10 @@ def _mean_by_step(
 
 @dataclasses.dataclass
 class _Resampled(OnDemand):
-    """Entry i of the `array` goes to step `places[i]`. The `meaning` keeps markers out of means."""
+    """Entry i of the `array` goes to step `places[i]`. The `meaning` keeps markers out of means.
+
+    The mean of a step is multiplied by its `factor`, which for a sum is its number of readings.
+    """
 
     array: xr.DataArray
     dim: Hashable
@@ -50,6 +54,7 @@ class _Resampled(OnDemand):
     meaning: Meaning | None
     shape: tuple[int, ...]
     dtype: np.dtype
+    factors: Float[np.ndarray, " steps"] | None = None
 
     def _read(self, key: tuple) -> np.ndarray:
         chosen = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
@@ -64,7 +69,10 @@ class _Resampled(OnDemand):
             values = self.meaning.screen.apply(values)[0]
             period = self.meaning.period
         places = np.searchsorted(steps, self.places[entries])
-        means = _mean_by_step(values, places, len(steps), period)[order].astype(self.dtype)
+        means = _mean_by_step(values, places, len(steps), period)
+        if self.factors is not None:
+            means *= self.factors[steps].reshape(-1, *[1] * (means.ndim - 1))
+        means = means[order].astype(self.dtype)
         return np.moveaxis(means, 0, axis).reshape([n for own in chosen for n in own.shape])
 
 
@@ -83,9 +91,27 @@ def _meaning(
         firsts = np.flatnonzero(np.diff(places[entries], prepend=-1))
         counts = np.add.reduceat(part.notnull().values.astype(int), firsts)
         shared += counts[counts > 1].sum()
-    if shared:
+    if shared and not _is_sum(array, dim):
         notes.say(f"{array.name} has {shared:,} readings that share a step. They are averaged.")
     return judge(part, merge(tallies), merge(tallies), options, notes)
+
+
+def _is_sum(array: xr.DataArray, dim: Hashable) -> bool:
+    methods = str(array.attrs.get("cell_methods"))
+    return bool(re.search(rf"\b({re.escape(str(dim))}|time): *sum\b", methods))
+
+
+def _readings_in_a_step(clock: xr.DataArray, times: Times) -> Float[np.ndarray, " steps"]:
+    """If none were absent. Months differ in length, and the last step is like the one before."""
+    usual = usual_interval(np.diff(np.unique(in_seconds(clock))))
+    if len(times) < 2:
+        return np.array([clock.size], float)
+    steps = lengths(np.diff(times))
+    last = steps[-1]
+    if are_dates(times) and last > 0.9 * MONTH:
+        final = times[-1:]
+        [last] = lengths(months_later(final, np.array([round(last / MONTH)])) - final)
+    return np.append(steps, last) / usual
 
 
 def resampled(
@@ -118,7 +144,11 @@ def resampled(
         head = unpack(array[tuple(slice(1) for _ in array.dims)])
         flags = {k: v for k, v in array.attrs.items() if k.startswith("flag_")}
         shape = tuple((dict(array.sizes) | {dim: len(times)}).values())
-        lazy = _Resampled(array, dim, places, meaning, shape, head.dtype).lazily()
+        factors = None
+        if is_judged and _is_sum(array, dim):
+            factors = _readings_in_a_step(dataset[dim], times)
+            notes.say(f"{name} is a sum over each reading's time, so those of a step add up.")
+        lazy = _Resampled(array, dim, places, meaning, shape, head.dtype, factors).lazily()
         attrs = head.attrs if name in names else head.attrs | flags
         moving[name] = xr.Variable(array.dims, lazy, attrs, head.encoding)
 

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Hashable
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from .. import phrases
-from ..memory import LONGEST_AXIS, check_cells
+from ..memory import LONGEST_AXIS, check_cells, check_memory
 from ..names import is_time
 from ..notes import Notes, listed
 from ..options import Options, as_list
@@ -17,7 +18,7 @@ from ..phrases import Step
 from ..timeline.absent import Steps, given_steps, never_in_calendar, regular_steps
 from ..timeline.intervals import Times, are_dates, as_text, length_as_text, strays
 from ..timeline.rounding import rounded
-from ..timeline.zones import to_utc
+from ..timeline.zones import in_one_zone
 from .companions import Files
 from .coordinates import as_dates
 from .resampling import resampled
@@ -25,6 +26,8 @@ from .resampling import resampled
 # Unasked, an axis grows by no more than this. Files may well be the few scenes worth keeping.
 _TABLE_GROWTH = 10
 _SERIES_GROWTH = 2
+_BYTES_PER_STEP = 100
+_STATED_ZONE = re.compile(r":\d\d(\.\d+)? *(Z|UTC|GMT|[+-]\d\d?(:?\d\d)?)$")
 _MONTH = pd.Timedelta(days=365.2425 / 12)
 
 
@@ -62,11 +65,12 @@ def _mention_strays(ordered: Times, dim: Hashable, notes: Notes) -> None:
         )
 
 
-def _all_absent(steps: Steps, others: list[int]) -> Times:
+def _all_absent(steps: Steps, others: list[int], max_memory: str | float | None) -> Times:
     total = len(steps.ordered) + steps.absent_count
     remedy = "Look for a wrong date, or pass a longer --step"
     check_cells([total], LONGEST_AXIS, remedy)
     check_cells([total, math.prod(others)], None, remedy)
+    check_memory({"steps": total}, _BYTES_PER_STEP * total, max_memory, remedy)
     return steps.absent()
 
 
@@ -116,7 +120,9 @@ def on_time_axis(
         step = dataset.encoding.get("step", step)
     else:
         if (zone := phrases.zone(options.timezone)) and given.dtype.kind == "M":
-            times = to_utc(times, one_series, zone)
+            is_stated = _STATED_ZONE.search(str(array[dim].encoding.get("units")))
+            are_utc = np.full(len(times), bool(is_stated or dataset.encoding.get("has_zone")))
+            times = in_one_zone(times, are_utc, one_series, zone, step, notes)
         if step is not None:
             times, step = rounded(times, one_series, step, notes)
     ordered = np.unique(times)
@@ -130,7 +136,8 @@ def on_time_axis(
         if steps is None and is_table and len(ordered) > 2:
             notes.say(f"{dim} has no regular step, so no times are added to it. See --step.")
     elif step != "none" and steps:
-        absent = _all_absent(steps, [size for own, size in array.sizes.items() if own != dim])
+        sizes = [size for own, size in array.sizes.items() if own != dim]
+        absent = _all_absent(steps, sizes, options.max_memory)
     if steps and absent is not None and (len(absent) or isinstance(step, Step)):
         notes.say(
             f"{dim} has steps of {length_as_text(steps.usual, ordered)}. "

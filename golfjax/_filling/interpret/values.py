@@ -11,7 +11,7 @@ from .. import phrases
 from ..notes import Notes
 from ..options import Options
 from .packing import Declared, Packing, unpack
-from .quantity import words_of
+from .quantity import is_fraction, words_of
 from .tallies import Tally, tally
 
 _USUAL_SENTINELS = np.array(
@@ -219,6 +219,15 @@ def check_measurements(name: str, values: Tally) -> None:
         )
 
 
+def _could_be_readings(array: xr.DataArray, values: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Those that are the next reading up, or a percentage of a fraction."""
+    if len(others) < 2:
+        return np.zeros(len(values), bool)
+    is_next = (values > others[-1]) & (values - others[-1] < 1.5 * np.diff(others).min())
+    is_percent = is_fraction(array) and others[0] >= 0 and others[-1] > 1.5
+    return is_next | (is_percent & (values > 0) & (values <= 100))
+
+
 def _undeclared_markers(array: xr.DataArray, values: Tally, notes: Notes) -> np.ndarray:
     """A table has no way to declare one, so its plain ones are gaps. The rest are refused."""
     distinct, counts = values
@@ -229,18 +238,22 @@ def _undeclared_markers(array: xr.DataArray, values: Tally, notes: Notes) -> np.
         return markers
     usual = np.isin(distinct.astype(np.float32), _USUAL_SENTINELS.astype(np.float32))
     usual |= np.abs(distinct) > 1e19
+    real = usual & _could_be_readings(array, distinct, distinct[~usual])
+    usual &= ~real
     if is_column and usual.all() and len(distinct) == 1:  # a sensor that was never there
         markers[:] = True
     elif is_column and np.sum(~usual) > 1:
         low, high = distinct[~usual][[0, -1]]
         distance = np.maximum(low - distinct, distinct - high)
-        markers = usual & (distance > np.where(counts > 1, 1, 5) * (high - low))
+        is_far = distance > np.where(counts > 1, 1, 5) * (high - low)
+        markers = usual & (is_far | ((distinct < 0) & (low >= 0)))
     for marker, count in zip(distinct[markers], counts[markers], strict=True):
         notes.say(
             f"{name} holds the marker {marker:.7g} in {count:,} cells, which are gaps. "
             "--nodata=nan keeps it."
         )
-    _refuse_doubtful(name, values.where(~markers), usual[~markers], is_column)
+    left = ~markers & ~real
+    _refuse_doubtful(name, values.where(left), usual[left], is_column)
     return markers
 
 

@@ -4,14 +4,17 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from ..names import is_flag_name
 from ..notes import Notes, listed
 from ..options import Options, as_list
 from .values import is_named_as_classes
 
 # The CF attributes that name variables which describe the grid.
 REFERENCES = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms")
+_MOST_FLAGS = 12
 _PROJECTION_ATTRIBUTES = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
 
 
@@ -105,16 +108,22 @@ def candidates(dataset: xr.Dataset, options: Options) -> list[str]:
         if array.name not in taken
         and array.dtype.kind in "fiub"
         and not array.encoding.get("borrowed")
+        and not str(array.attrs.get("cf_role")).endswith("connectivity")
     ]
     most = max((array.ndim for array in numeric), default=0)
     numeric = [array for array in numeric if array.ndim == most]
     return [str(array.name) for array in [a for a in numeric if not is_flag(a)] or numeric]
 
 
+def _is_flag_column(array: xr.DataArray) -> bool:
+    return is_flag_name(array.name) and len(np.unique(array.values)) <= _MOST_FLAGS
+
+
 def _without_codes(dataset: xr.Dataset, names: list[str], notes: Notes) -> list[str]:
     """Among the columns of a table, one of codes need not stop the others."""
     columns = arrays_of(dataset, names)
-    codes = [str(own.name) for own in columns if is_named_as_classes(own) and not (own % 1).sum()]
+    named = (own for own in columns if is_named_as_classes(own) or _is_flag_column(own))
+    codes = [str(own.name) for own in named if not (own % 1).sum()]
     if 0 < len(codes) < len(names):
         notes.say(f"These columns are categorical, and not filled: {listed(codes)}.")
         return [name for name in names if name not in codes]

@@ -82,6 +82,10 @@ class Positions:
         return Spots(nodes(self.x, [-1, -1, 1, 1]), nodes(self.y, [-1, 1, -1, 1]), level, time)
 
 
+def _varies_in_place(level: xr.DataArray, x: xr.DataArray) -> bool:
+    return level.dims == x.dims and len(np.unique([level, x], axis=1).T) > len(np.unique(x))
+
+
 def find_positions(data: xr.DataArray | xr.Dataset, geographic: bool = False) -> Positions | None:
     """Where there are two systems, the `geographic` one or the other is taken."""
 
@@ -98,7 +102,13 @@ def find_positions(data: xr.DataArray | xr.Dataset, geographic: bool = False) ->
     clocks = [own for own in data.coords.values() if is_time(own) and own.size > 1]
     clocks = [own for own in clocks if own.dtype.kind in "fiu" or as_dates(own) is not None]
     # The height of a station describes it. That of a reading in a profile is a position.
-    level = first(lambda own: names_level(own.name) and own.dims in [(own.name,), ("point",)])
+    is_list = x.dims == y.dims and set(data.dims) == set(x.dims)
+    level = first(
+        lambda own: (
+            names_level(own.name)
+            and (own.name in own.dims or (is_list and _varies_in_place(own, x)))
+        )
+    )
     level = level if level is not None and level.size > 1 else None
     return Positions(x, y, next(iter(clocks), None), level)
 

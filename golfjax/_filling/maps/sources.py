@@ -14,6 +14,7 @@ from ..interpret.quantity import Quantity, same_units
 from ..interpret.variables import choose_variables
 from ..notes import Notes
 from ..options import Options
+from ..secrets import file_name
 from .positions import Column, Positions, Spots, find_positions
 
 
@@ -74,7 +75,7 @@ def check_overlap(ours: Spots, theirs: Spots, positions: Positions, role: str) -
 def other_source(given: Any, files: Files, first: Quantity, ours: Positions) -> Readings:
     """The cells of a grid are means over their extent."""
     is_file = isinstance(given, str | os.PathLike)
-    name = os.path.basename(given) if is_file else "the other source"
+    name = file_name(given) if is_file else "the other source"
     role = f"--combine {name}"
     if is_file and str(given) not in files:
         raise FileNotFoundError(f"There is no file {given}. Check --combine.")

@@ -15,6 +15,7 @@ from ..interpret.quantity import Quantity, check_bounds
 from ..interpret.tallies import merge
 from ..options import Options
 from .arrange import arrange
+from .periods import Periods
 
 _NEGLIGIBLE_CHANCE = 0.05
 
@@ -56,13 +57,14 @@ def _scale(quantities: Sequence[Quantity], options: Options, saved: Scale | None
     typical = np.concatenate([quantity.typical().ravel() for quantity in quantities])
     if saved:
         return saved.centred_on(typical)
+    bounds = min(own.bounds[0] for own in quantities), max(own.bounds[1] for own in quantities)
     asked = options.transform or ("auto" if options.family.adapts else "none")
     transform = Transform(asked.replace("auto", "none"))
     if asked == "auto" and first.may_be_skewed and not is_total:
         values = np.array([quantity.snapped() for quantity in quantities])
         together = xr.DataArray(values, first.array.coords, (LAYER, *first.array.dims))
-        transform = choose_transform(arrange(together).values, np.nanmin(typical), *first.bounds)
-    return choose_scale(typical, transform, first.bounds, first.period)
+        transform = choose_transform(arrange(together).values, np.nanmin(typical), *bounds)
+    return choose_scale(typical, transform, bounds, first.period)
 
 
 def _within(quantity: Quantity, saved: Scale | None) -> Quantity:
@@ -73,13 +75,19 @@ def _within(quantity: Quantity, saved: Scale | None) -> Quantity:
 
 
 def make_parts(
-    quantities: Sequence[Quantity], are_sites: bool, options: Options, saved: FittedModel | None
+    quantities: Sequence[Quantity],
+    are_sites: bool,
+    options: Options,
+    saved: FittedModel | None,
+    are_periods: bool = False,
 ) -> list[Part]:
-    """Sites share one scale, so that one with no data of its own can be filled."""
-    groups = [list(quantities)] if are_sites else [[quantity] for quantity in quantities]
+    """Sites share one scale, so that one with no data of its own can be filled. So do periods."""
+    groups = (
+        [list(quantities)] if are_sites or are_periods else [[quantity] for quantity in quantities]
+    )
     varies = [len(merge(q.modelled.values for q in group).distinct) > 1 for group in groups]
     count = sum(len(group) for group, has_model in zip(groups, varies, strict=True) if has_model)
-    if saved and count not in (0, len(saved.design.scales)):
+    if saved and count not in (0, len(saved.design.scales)) and not are_periods:
         raise ValueError(
             f"The fit is of {len(saved.design.scales)} variables, not {count}. Use the same --var."
         )
@@ -129,6 +137,19 @@ def _layered_doubts(
     }
 
 
+def _with_limits(quantity: Quantity, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
+    """The values, with each censored cell at its limit, and the side of it on which that lies."""
+    values = quantity.snapped()
+    sides = np.zeros(values.shape, np.int8)
+    if quantity.limits is None or scale.period:
+        return values, sides
+    for side, limits in zip((1, -1), quantity.limits, strict=True):
+        is_inside = quantity.keep & (scale.domain[0] < limits) & (limits < scale.domain[1])
+        values[is_inside] = limits[is_inside]
+        sides[is_inside] = side
+    return values, sides
+
+
 def make_scene(
     parts: list[Part],
     covariates: dict[str, np.ndarray],
@@ -136,6 +157,7 @@ def make_scene(
     options: Options,
     saved: FittedModel | None,
     doubts: dict[str, np.ndarray] | None = None,
+    periods: Periods | None = None,
 ) -> tuple[Scene, Lattice | None]:
     """The scene, and the stated errors of its cells if there are any.
 
@@ -144,9 +166,11 @@ def make_scene(
     layers = []
     keep = []
     errors = []
+    sides = []
     like = parts[0].quantity.array
     for quantity, scale in ((part.quantity.modelled, part.scale) for part in parts if part.scale):
-        values = quantity.snapped()
+        values, side = _with_limits(quantity, scale)
+        sides += [side] * scale.layers
         layers += scale.encode(values)
         keep += [quantity.keep] * scale.layers
         errors += scale.encode_error(
@@ -159,10 +183,12 @@ def make_scene(
         array = array.assign_coords(
             {k: (LAYER, c.values, c.attrs) for k, c in sites.coords.items()}
         )
+    shape = array.shape
+    array = periods.unfolded(array) if periods else array
     lay_out = partial(
         arrange,
         array,
-        np.array(keep),
+        np.reshape(keep, array.shape),
         _layered_covariates(covariates, array.values, sites),
         periodic=(saved or options).periodic,
         along=(saved or options).along,
@@ -170,11 +196,15 @@ def make_scene(
     )
     scene = lay_out()
     scene = lay_out(format_1=True) if saved and not saved.has_sites_of(scene) else scene
+    scene = dataclasses.replace(scene, user_shape=shape)
     layered = _layered_doubts(doubts or {}, len(layers), sites)
     fields = {
         name: np.nan_to_num(scene.gather(np.where(keep, own, np.nan)))
         for name, own in layered.items()
     }
     scene = dataclasses.replace(scene, doubts=fields)
+    if np.any(sides):
+        censored = np.nan_to_num(scene.gather(np.where(keep, sides, np.nan))).astype(int)
+        scene = dataclasses.replace(scene, censored=censored)
     has_errors = any(part.quantity.error is not None for part in parts)
     return scene, np.nan_to_num(scene.gather(np.array(errors))) if has_errors else None

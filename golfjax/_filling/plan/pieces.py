@@ -7,12 +7,13 @@ from .. import phrases
 from ..interpret.axes import describe_axis
 from ..interpret.observations import Opened
 from ..memory import check_memory, memory_limit, memory_needed
+from ..names import limit_names
 from ..options import Options, PathLike
 
 # Beyond these, tiles are faster. Those of a stack lose more to their halos and to their own fits.
 _LARGEST_IMAGE = 1_000_000
 _LARGEST_STACK = 4_000_000
-_EVEN_WITH_A_TILED_FIT = "--imputation factors", "--regions", "--forecast"
+_EVEN_WITH_A_TILED_FIT = "--imputation factors", "--regions", "--forecast", "--keep-layout"
 
 
 def _obstacle(opened: Opened, options: Options) -> str | None:
@@ -24,6 +25,8 @@ def _obstacle(opened: Opened, options: Options) -> str | None:
         "--regions": options.regions is not None,
         "--drift": bool(phrases.drift(options.drift)),
         "--forecast": options.forecast is not None,
+        "--keep-layout": options.keep_layout,
+        "censored cells": any(limit_names(name)[0] in opened.dataset for name in opened.names),
         "--rank": options.rank is not None,
         "--imputation factors": options.imputation == "factors",
         "a --fit that was made in one piece": opened.fit is not None,

@@ -1,6 +1,5 @@
 """Opening a file of any supported kind as lazy datasets, with their values as they are stored."""
 
-import contextlib
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +14,11 @@ from .formats import COMPRESSED, format_of, unpacked
 from .geotiff import read_geotiff
 from .grib import read_grib
 from .npy import read_npy
+from .odim import with_odim_packing
 from .paths import TEXT_SUFFIXES
+from .tables.files import read_table
 from .tables.frames import open_parquet, read_frame
-from .tables.layouts import read_table
-from .urls import download, name_in
+from .urls import NotThere, as_store, download, failure, name_in, speaks_opendap
 
 Groups = dict[str, xr.Dataset]  # by path; the root's is empty
 
@@ -38,24 +38,27 @@ def require_zarr() -> None:
         raise ImportError("Zarr needs an extra: install golfjax[zarr].") from error
 
 
-def _read_zarr(path: Path) -> Groups:
+def _read_zarr(store: Path | str, **storage: Any) -> Groups:
+    """A server cannot list a store, so one that is remote needs its consolidated metadata."""
     require_zarr()
     import zarr
 
-    for _, member in zarr.open_group(path, mode="r", use_consolidated=False).members(
-        max_depth=None
-    ):
+    consolidated = False if isinstance(store, Path) else None
+    how: dict[str, Any] = {"storage_options": storage} if storage else {}
+    root = zarr.open_group(store, mode="r", use_consolidated=consolidated, **how)
+    members = dict(root.members(max_depth=None))
+    for member in members.values():
         check_shape(getattr(member, "shape", ()))
-    groups = _open_groups(path, "zarr", consolidated=False)
+    groups = _open_groups(store, "zarr", consolidated=consolidated, **how)
     for group, dataset in groups.items():
         for name, variable in dataset.variables.items():
-            array = path / group / str(name)
             # Format 2 keeps _FillValue in the array's own fill value, whose default is zero.
-            if (path / ".zgroup").exists() and "_FillValue" in variable.attrs:
-                variable.encoding["fill_value"] = variable.attrs.pop("_FillValue")
-            elif "fill_value" not in variable.encoding and (array / "zarr.json").exists():
-                # Older versions of xarray do not pass it on.
-                variable.encoding["fill_value"] = zarr.open_array(array, mode="r").fill_value
+            if root.metadata.zarr_format == 2:
+                if "_FillValue" in variable.attrs:
+                    variable.encoding["fill_value"] = variable.attrs.pop("_FillValue")
+            elif "fill_value" not in variable.encoding:  # older versions of xarray leave it out
+                array: Any = members[f"{group}/{name}".lstrip("/")]
+                variable.encoding["fill_value"] = array.fill_value
     return groups
 
 
@@ -78,7 +81,7 @@ def _read_grid(path: Path, kind: str | None, notes: Notes) -> Groups:
         return {"": read_npy(path)}
     if kind == "HDF5":
         _check_netcdf(path)
-        return _open_groups(path, "netcdf4")
+        return with_odim_packing(_open_groups(path, "netcdf4"))
     if kind == "GRIB":
         return read_grib(path)
     if kind == "NetCDF":
@@ -91,16 +94,16 @@ def _reason(error: Exception) -> str:
 
 
 def _open_remote(url: str) -> Groups:
-    """What xarray reads in place: Zarr, and OPeNDAP."""
+    """What is read in place: Zarr, and OPeNDAP."""
     try:
         if not name_in(url).endswith(".zarr"):
             return {"": xr.open_dataset(url, engine="netcdf4", **_RAW)}
-        require_zarr()
-        return _open_groups(url, "zarr")
-    except ImportError:
+        store, storage = as_store(url)
+        return _read_zarr(store, **storage)
+    except (ImportError, MemoryError):
         raise
     except Exception as error:
-        raise OSError(f"{url} cannot be opened ({_reason(error)}). Check the address.") from error
+        raise failure(url, error) from None
 
 
 def local_file(given: Path | str) -> tuple[Path, str | None]:
@@ -142,9 +145,9 @@ def open_file(given: Path | str, options: Options, notes: Notes) -> Groups:
         return _open_remote(given)
     try:
         return _open_local(*local_file(given), options, notes)
-    except (OSError, ValueError):
+    except (NotThere, ValueError):
         # An OPeNDAP server has no file at a dataset's own address.
-        if given.startswith("http") and not name_in(given).endswith(TEXT_SUFFIXES):
-            with contextlib.suppress(OSError):
-                return _open_remote(given)
+        may_be_opendap = given.startswith("http") and not name_in(given).endswith(TEXT_SUFFIXES)
+        if may_be_opendap and speaks_opendap(given):
+            return _open_remote(given)
         raise

@@ -16,7 +16,7 @@ from typing import IO
 
 from ..names import GEOTIFF_SUFFIXES
 from ..notes import listed
-from .paths import GRIB_SUFFIXES, TEXT_SUFFIXES, WORKBOOK_SUFFIXES
+from .paths import GRIB_SUFFIXES, TEXT_SUFFIXES, WORKBOOK_SUFFIXES, is_partitioned
 
 MOST_UNPACKED_BYTES = 2 * 10**9
 COMPRESSED = ("gzip", "zip", "bzip2", "xz")
@@ -67,7 +67,7 @@ _BLOCK = 2**22
 def format_of(path: Path) -> str | None:
     suffix = path.suffix.lower()
     if path.is_dir():
-        return "Zarr"
+        return "Parquet" if is_partitioned(path) else "Zarr"
     with path.open("rb") as file:
         start = file.read(1024)
     found = (name for name, mark in _SIGNATURES.items() if re.match(mark, start, re.DOTALL))

@@ -1,7 +1,9 @@
 """GeoTIFF input, through the optional rioxarray and rasterio."""
 
+import contextlib
 import dataclasses
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -26,16 +28,22 @@ def raster_libraries() -> tuple[Any, Any]:
         import rioxarray
     except ImportError as error:
         raise ImportError("GeoTIFF needs an extra: install golfjax[geotiff].") from error
-    # An image with no place on the map is still an image.
-    warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
     return rasterio, rioxarray
+
+
+@contextlib.contextmanager
+def unplaced_images() -> Iterator[None]:
+    """An image with no place on the map is still an image."""
+    unplaced = raster_libraries()[0].errors.NotGeoreferencedWarning
+    with warnings.catch_warnings(action="ignore", category=unplaced):
+        yield
 
 
 @dataclasses.dataclass
 class _Bands(OnDemand):
     """Windows of the data bands, each band under its own scale, nodata and mask."""
 
-    path: Path
+    path: str
     bands: np.ndarray
     alpha: int | None
     shape: tuple[int, ...]
@@ -81,7 +89,23 @@ def _band_dates(descriptions: list[str], tags: list[dict[str, str]]) -> np.ndarr
 
 
 def read_geotiff(path: Path, notes: Notes) -> xr.Dataset:
-    with warnings.catch_warnings():
+    """Pages of one size are a stack."""
+    rasterio = raster_libraries()[0]
+    with unplaced_images(), rasterio.open(path) as file:
+        names = [f"GTIFF_DIR:{i + 1}:{path.resolve()}" for i in range(len(file.subdatasets))]
+    pages = [_read_page(name, notes) for name in names or [str(path.resolve())]]
+    if len(pages) > 1 and all(page.sizes == pages[0].sizes for page in pages):
+        check_shape((len(pages), *pages[0]["data"].shape))
+        return xr.concat(pages, "page", coords="minimal", compat="override", join="override")
+    if len(pages) > 1:
+        notes.warn(
+            f"The {len(pages)} pages of {path.name} differ in size, so only the first is read."
+        )
+    return pages[0]
+
+
+def _read_page(path: str, notes: Notes) -> xr.Dataset:
+    with unplaced_images():
         rasterio, rioxarray = raster_libraries()
         warnings.filterwarnings("ignore", "(Scales|Offsets) differ across bands")
         with rasterio.open(path) as file:
@@ -118,6 +142,6 @@ def read_geotiff(path: Path, notes: Notes) -> xr.Dataset:
     if is_packed and len(packings) == 1:
         encoding |= dict(zip(("scale_factor", "add_offset"), packings.pop(), strict=True))
     dtype = np.dtype(float) if is_packed else np.promote_types(stored, np.float32)
-    lazy = _Bands(path.resolve(), bands, alpha, frame.shape, dtype).lazily()
+    lazy = _Bands(path, bands, alpha, frame.shape, dtype).lazily()
     dataset = xr.Dataset({"data": xr.Variable(frame.dims, lazy, attrs, encoding)}, frame.coords)
     return dataset.squeeze("band", drop=True) if dataset.sizes.get("band") == 1 else dataset

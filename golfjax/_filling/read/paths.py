@@ -3,6 +3,8 @@
 import glob
 import os
 import re
+import urllib.parse
+import urllib.request
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,17 @@ _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 
 def is_zarr(path: Path) -> bool:
     return any((path / mark).exists() for mark in _ZARR_MARKS)
+
+
+def is_partitioned(path: Path) -> bool:
+    """Whether a folder is one Parquet table, with its parts under folders named KEY=VALUE."""
+    return any(any(part.rglob("*.parquet")) for part in path.glob("*=*") if part.is_dir())
+
+
+def _local(item: str | os.PathLike) -> str | os.PathLike:
+    if not (isinstance(item, str) and item.startswith("file://")):
+        return item
+    return urllib.request.url2pathname(urllib.parse.urlsplit(item).path)
 
 
 def is_url(given: Any) -> bool:
@@ -40,7 +53,7 @@ def _in_folder(folder: Path) -> list[Path]:
 
 
 def _expand(path: Path) -> list[Path]:
-    if path.is_dir() and not is_zarr(path) and path.suffix != ".zarr":
+    if path.is_dir() and not (is_zarr(path) or is_partitioned(path)) and path.suffix != ".zarr":
         return _in_folder(path)
     found = [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True)))
     if not found:
@@ -53,5 +66,7 @@ def input_paths(data: Any) -> list[Path | str]:
     items = as_list(data)
     if not all(isinstance(item, str | os.PathLike) for item in items):
         return []
-    each: list[Any] = [[item] if is_url(item) else _expand(Path(item)) for item in items]
+    each: list[Any] = [
+        [item] if is_url(item) else _expand(Path(item)) for item in map(_local, items)
+    ]
     return list(dict.fromkeys(path for paths in each for path in paths))

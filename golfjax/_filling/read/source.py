@@ -11,9 +11,10 @@ import xarray as xr
 
 from ..notes import Notes
 from ..options import Options, PathLike
+from ..secrets import without_secrets
 from .files import Groups, local_file, open_file
 from .paths import input_paths, is_url
-from .tables.frames import read_frame
+from .tables.frames import from_arrow, read_frame
 from .tables.sites import read_sites
 
 _UNNAMED = "data"
@@ -41,6 +42,8 @@ def plain_array(data: Any) -> Any:
 
 
 def _from_memory(data: Any, options: Options, notes: Notes) -> Groups:
+    if hasattr(data, "__arrow_c_stream__") and hasattr(data, "columns"):
+        data = data if isinstance(data, pd.DataFrame) else from_arrow(data)
     if isinstance(data, pd.Series | pd.DataFrame):
         return {"": read_frame(data, options, notes)}
     if isinstance(data, xr.DataTree):
@@ -65,7 +68,10 @@ def read(data: Any, options: Options) -> Source:
     notes = Notes()
     plain = Options()
     files: dict[Path | None, Groups]
-    files = {Path(path): open_file(path, options, notes) for path in input_paths(data)}
+    files = {
+        Path(without_secrets(str(path))): open_file(path, options, notes)
+        for path in input_paths(data)
+    }
     files = files or {None: _from_memory(data, options, notes)}
     variables = {name for group in next(iter(files.values())).values() for name in group.variables}
     others = {

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import locket
+import filelock
 import numpy as np
 
 from ..options import PathLike
@@ -118,10 +118,14 @@ def checkpoints_beside(output: PathLike | None) -> Iterator[Checkpoints]:
     folder = path.with_name(f".{path.name}.tiles")
     folder.mkdir(exist_ok=True)
     # The system frees the lock of a process that is killed.
-    lock = locket.lock_file(str(folder / _LOCK), timeout=0)
+    lock = filelock.FileLock(folder / _LOCK, timeout=0)
     try:
         lock.acquire()
-    except locket.LockError:
+    except NotImplementedError:
+        warnings.warn(
+            "Files cannot be locked here, so start no other run of this output.", stacklevel=2
+        )
+    except filelock.Timeout:
         raise OSError(
             f"Another run is writing {output}. Wait for it, stop it, or choose another output."
         ) from None

@@ -22,20 +22,27 @@ from .intervals import (
 
 # So many equal intervals in a row are a logging rate, and so many absences a habit.
 _BEYOND_CHANCE = 8
+_MOST_DAYS_OF_MONTH = 6
 
 
 @dataclasses.dataclass(frozen=True)
 class Steps:
-    """After each of the `ordered` times but the last come `counts` steps, each of that length."""
+    """After each of the `ordered` times but the last come `counts` steps, each of that length.
+
+    Steps such as dekads fall on fixed days of each month, and `on_days` are then all of them.
+    """
 
     ordered: Times
     local: Float[np.ndarray, " intervals"]
     counts: Int[np.ndarray, " intervals"]
     usual: float
     are_months: bool
+    on_days: Times | None = None
 
     @property
     def is_even(self) -> bool:
+        if self.on_days is not None:
+            return True
         ratios = lengths(np.diff(self.ordered)) / self.usual
         return bool(np.all(np.abs(ratios - self.counts) <= ROUNDING))
 
@@ -44,6 +51,8 @@ class Steps:
         return int(np.sum(self.counts - 1))
 
     def absent(self) -> Times:
+        if self.on_days is not None:
+            return np.setdiff1d(self.on_days, self.ordered)
         lacking = self.counts - 1
         owners = np.repeat(np.arange(len(lacking)), lacking)
         ranks = 1 + np.arange(len(owners)) - np.repeat(np.cumsum(lacking) - lacking, lacking)
@@ -76,11 +85,30 @@ def given_steps(ordered: Times, step: Step) -> Steps:
     return _in_steps(ordered, np.full(len(ordered) - 1, length), length, step.unit == "month")
 
 
+def _on_days_of_month(ordered: Times) -> Times | None:
+    """All the steps, if each time lies on one of a few days of its month, at one hour."""
+    if ordered.dtype.kind != "M" or len(ordered) < 2 * _BEYOND_CHANCE:
+        return None
+    dates = pd.DatetimeIndex(ordered[[0, -1]])
+    if lengths(np.diff(ordered)).min() < 4 * DAY or (lengths(np.diff(ordered)) % DAY).any():
+        return None
+    daily = pd.date_range(dates[0], dates[1], freq="D")
+    for days in (daily.day, np.where(daily.is_month_end, 31, daily.day)):
+        used = np.unique(days[daily.isin(ordered)])
+        every = daily[np.isin(days, used)].to_numpy().astype(ordered.dtype)
+        if 1 < len(used) <= _MOST_DAYS_OF_MONTH and len(every) < 3 * len(ordered):
+            return every
+    return None
+
+
 def regular_steps(ordered: Times) -> Steps | None:
     """None unless the intervals are whole steps, and many of them single ones."""
     if len(intervals := lengths(np.diff(ordered))) < 2:
         return None
     usual = usual_interval(intervals)
+    if (every := _on_days_of_month(ordered)) is not None:
+        counts = np.diff(np.searchsorted(every, ordered))
+        return Steps(ordered, np.full(len(intervals), usual), counts, usual, False, every)
     months = round(usual / MONTH) if are_dates(ordered) else 0
     are_months = months > 0 and abs(usual / MONTH - months) < 0.1 and (intervals % usual).any()
     usual = months * MONTH if are_months else usual

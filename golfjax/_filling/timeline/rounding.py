@@ -109,6 +109,9 @@ def automatic_step(times: Times, series: Series) -> Step | None:
         return None
     if times.dtype.kind not in "MmO":
         return Step(usual, "")
+    shortest = intervals.min()
+    if np.mean(intervals == shortest) > 0.1 and not (intervals % shortest).any() and shortest < DAY:
+        return Step(shortest, "s")
     length = _round_length(usual)
     is_monthly = are_dates(times) and length % MONTH == 0
     return Step(length / MONTH, "month") if is_monthly else Step(length, "s")

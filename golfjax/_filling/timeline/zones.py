@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from .intervals import Times
+from ..notes import Notes
+from ..phrases import Step
+from .intervals import DAY, Times
 
 
 def _are_second(stamps: pd.Series) -> Bool[np.ndarray, " stamps"]:
@@ -40,3 +42,23 @@ def to_utc(stamps: Times, series: Int[np.ndarray, " times"], zone: datetime.tzin
         repeated = night.index[_are_second(night.stamp)]
         first[repeated] = second[repeated]
     return first
+
+
+def in_one_zone(
+    stamps: Times,
+    are_utc: Bool[np.ndarray, " times"],
+    series: Int[np.ndarray, " times"],
+    zone: datetime.tzinfo,
+    step: Step | str | None,
+    notes: Notes,
+) -> Times:
+    """In UTC. For steps of whole days or months they are local, as those days are."""
+    stamps = stamps.copy()
+    if isinstance(step, Step) and (step.unit == "month" or step.size % DAY == 0):
+        local = pd.DatetimeIndex(stamps[are_utc]).tz_localize("UTC").tz_convert(zone)
+        stamps[are_utc] = local.tz_localize(None).to_numpy()
+        notes.say(f"The steps are local ones in {zone}, and have their local dates.")
+    elif not are_utc.all():
+        stamps[~are_utc] = to_utc(stamps[~are_utc], series[~are_utc], zone)
+        notes.say(f"{np.sum(~are_utc):,} times with no zone are taken from {zone} to UTC.")
+    return stamps

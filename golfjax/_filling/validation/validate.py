@@ -37,10 +37,14 @@ def _in_one_piece(opened: Opened, share: float, options: Options) -> tuple[Resul
     scene = FittedScene.of(observations, options)
     jobs = scene.jobs
     predictions = scene.predict(options)
-    outcomes = []
-    for job, prediction, *own in zip(jobs, predictions, *trials, strict=True):
+    found: list[dict] = [{} for _ in regions]
+    for place, (job, prediction) in enumerate(zip(jobs, predictions, strict=True)):
         latent = latent_fields(job.plan, prediction) if job.plan and prediction else None
-        outcomes.append([(t, t.law(part, latent)) for t, part in zip(own, job.parts, strict=True)])
+        region = place * len(regions) // len(jobs)
+        for number, part in zip(job.numbers, job.parts, strict=True):
+            trial = trials[number][region]
+            found[region][number] = trial, trial.law(part, latent)
+    outcomes = [[own[number] for number in sorted(own)] for own in found]
     return assemble(observations, jobs, predictions, options), outcomes
 
 

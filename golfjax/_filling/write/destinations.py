@@ -11,13 +11,14 @@ from typing import Any
 
 from ..names import GEOTIFF_SUFFIXES
 from ..options import PathLike
-from ..read.paths import is_zarr
+from ..read.paths import TEXT_SUFFIXES, WORKBOOK_SUFFIXES, is_zarr
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf")
 SIDECAR = ".aux.xml"
 _ALMOST_FULL = 2**20
 _SUFFIXES = {
     "output": (*NETCDF_SUFFIXES, ".zarr", *GEOTIFF_SUFFIXES, ".csv"),
+    "table": (*TEXT_SUFFIXES, *WORKBOOK_SUFFIXES, ".parquet"),
     "fit": NETCDF_SUFFIXES,
     "plot": (".png", ".pdf", ".svg", ".jpg", ".jpeg"),
 }
@@ -91,6 +92,7 @@ def atomically(destination: PathLike, *, overwrite: bool) -> Iterator[Path]:
         draft.replace(path)
         # GDAL trusts a sidecar over its raster, so an old one must not outlive the old raster.
         if draft.suffix.lower() in GEOTIFF_SUFFIXES and overwrite:
-            Path(f"{destination}{SIDECAR}").unlink(missing_ok=True)
+            for suffix in (SIDECAR, ".ovr", ".msk", ".msk.ovr"):
+                Path(f"{destination}{suffix}").unlink(missing_ok=True)
         if Path(f"{draft}{SIDECAR}").exists():
             shutil.move(f"{draft}{SIDECAR}", f"{destination}{SIDECAR}")

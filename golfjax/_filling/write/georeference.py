@@ -60,6 +60,16 @@ def in_raster_order(dataset: xr.Dataset, dim: Hashable) -> xr.Dataset:
     raise ValueError(f"A GeoTIFF needs {dim!r} to be evenly spaced numbers. Write NetCDF (.nc).")
 
 
+def north_up(dataset: xr.Dataset, name: str, rows: Hashable) -> xr.Dataset:
+    """A map's first row is its northernmost. A plain, rotated or pinned image stays as it is."""
+    if rows not in dataset.coords or not dataset[rows][0] < dataset[rows][-1]:
+        return dataset
+    keys = {key for mapping in grid_mappings(dataset, name) for key in dataset[mapping].attrs}
+    is_map = is_latitude(dataset[rows]) or bool(keys - {"GeoTransform"})
+    is_pinned = "gcps" in keys or "xc" in dataset.coords
+    return dataset.isel({rows: slice(None, None, -1)}) if is_map and not is_pinned else dataset
+
+
 def _crs(name: str, attrs: dict, metres: float) -> Any:
     import pyproj
 

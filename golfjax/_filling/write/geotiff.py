@@ -1,7 +1,6 @@
 """GeoTIFF output."""
 
 import dataclasses
-import warnings
 import zlib
 from collections.abc import Hashable
 from pathlib import Path
@@ -11,9 +10,9 @@ from xml.sax.saxutils import escape
 import numpy as np
 import xarray as xr
 
-from ..read.geotiff import raster_libraries
+from ..read.geotiff import raster_libraries, unplaced_images
 from .destinations import SIDECAR
-from .georeference import georeference, in_raster_order, raster_dims
+from .georeference import georeference, in_raster_order, north_up, raster_dims
 
 _MOST_BANDS = 65535
 _BLOCK = 256
@@ -49,6 +48,7 @@ def lay_out(dataset: xr.Dataset, names: list[str]) -> tuple[xr.Dataset, dict[str
     raster_libraries()
     rows, columns = raster_dims(dataset[names[0]])
     dataset = in_raster_order(in_raster_order(dataset, rows), columns)
+    dataset = north_up(dataset, names[0], rows)
     filled = dataset[names[0]]
     count = 0
     keys = [
@@ -114,7 +114,7 @@ def _write_bands(file: Any, rasters: xr.Dataset) -> list[tuple[int, tuple, int]]
 
 def write_geotiff(dataset: xr.Dataset, names: list[str], path: Path) -> None:
     """One band for each layer of each output variable, the filled values first."""
-    with warnings.catch_warnings():
+    with unplaced_images():
         rasterio = raster_libraries()[0]
         rasters, profile = lay_out(dataset, names)
         attrs = dataset[names[0]].attrs | dataset.attrs

@@ -13,9 +13,10 @@ from ..interpret.observations import Observations
 from ..names import GEOTIFF_SUFFIXES
 from ..options import Options, PathLike
 from ..plan.fit_file import fits_to_dataset
-from ..read.paths import input_paths
+from ..read.paths import input_paths, is_url
 from .destinations import NETCDF_SUFFIXES, atomically, check_destinations, draft_of
 from .geotiff import lay_out, write_geotiff
+from .layout import check_layout, write_back
 from .netcdf import write_netcdf
 from .table import write_csv
 from .zarr import write_zarr
@@ -25,8 +26,11 @@ def check_outputs(data: Any, options: Options, output: PathLike | None) -> None:
     suffix = "" if output is None else Path(output).suffix.lower()
     if options.regions is not None and suffix in (".csv", *GEOTIFF_SUFFIXES):
         raise ValueError(f"A {suffix} file has no room for --regions. Write to .nc or .zarr.")
-    outputs = {"output": output, "fit": options.save_fit, "plot": options.plot}
-    inputs = [*(input_paths(data) or [data]), options.fit, options.sites, *options.companions]
+    role = "table" if options.keep_layout else "output"
+    outputs = {role: output, "fit": options.save_fit, "plot": options.plot}
+    named = [options.fit, options.sites, *options.companions]
+    named += [path for given in named if is_url(given) for path in input_paths(given)]
+    inputs = [*(input_paths(data) or [data]), *named]
     check_destinations(outputs, inputs, overwrite=options.overwrite)
 
 
@@ -64,7 +68,9 @@ def rehearse_plot(blank: xr.Dataset, name: str, path: PathLike) -> None:
 
 
 def rehearse(observations: Observations, options: Options, output: PathLike | None) -> None:
-    if output is not None:
+    if options.keep_layout:
+        check_layout(observations.origin, options, output)
+    elif output is not None:
         arrays = [quantity.array for quantity in observations.quantities]
         few = dataclasses.replace(options, ensemble=min(options.ensemble, 1))
         fields = [blank_fields(array.values, few) for array in arrays]
@@ -81,7 +87,10 @@ def write(result: Result, options: Options, output: PathLike | None, figure: Any
     """`figure` takes the place of the plot of the result."""
     if output is not None:
         with atomically(output, overwrite=options.overwrite) as draft:
-            _write_dataset(result.dataset, result.names, result.stored_times, draft)
+            if options.keep_layout and result.origin:
+                write_back(result.origin, result.dataset, result.names, draft)
+            else:
+                _write_dataset(result.dataset, result.names, result.stored_times, draft)
     if options.save_fit is not None:
         stored = fits_to_dataset(result.fits, __version__, result.records)
         write_fit(stored, options.save_fit, options.overwrite)

@@ -33,6 +33,10 @@ def write_csv(dataset: xr.Dataset, names: list[str], path: Path) -> None:
         for i, member in enumerate(dataset.get(f"{name}_ensemble", ()))
     }
     table = pd.concat([table, pd.DataFrame(draws)], axis=1)
+    write_frame(table, path)
+
+
+def write_frame(table: pd.DataFrame, path: Path) -> None:
     for column in table.select_dtypes(exclude=["number", "datetime", "timedelta"]):
         table[column] = table[column].map(_as_text)
     table.rename(columns=_as_text).to_csv(path, index=False)

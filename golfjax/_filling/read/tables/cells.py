@@ -9,12 +9,14 @@ import numpy as np
 
 from ...dates import looks_like_date
 
-_MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "nil"}
-_MISSING |= {"missing", "nodata", "no data", "-", "--", "\u2013", "\u2014", ".", "?", "\\n"}
+MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "nil"}
+MISSING |= {"missing", "nodata", "no data", "-", "--", "\u2013", "\u2014", ".", "?", "\\n"}
 _NUMBER = {
     mark: re.compile(
-        rf"[+-]?((\d+|[1-9]\d{{0,2}}([{grouping} ']\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)"
-        r"(e[+-]?\d+)?|[+-]?inf(inity)?",
+        # Accounts put a negative number in brackets.
+        r"((\()|[+-]?)"
+        rf"((\d+|[1-9]\d{{0,2}}([{grouping} ']\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)"
+        r"(e[+-]?\d+)?(?(2)\))|[+-]?inf(inity)?",
         re.IGNORECASE | re.ASCII,
     )
     for mark, grouping in (".,", ",.")
@@ -22,10 +24,13 @@ _NUMBER = {
 _SPREADSHEET_ERROR = re.compile(r"#(N/?[AVD]|[¡¿]?[A-Z/0_]+[!?]|#+)|Err:\d+")
 _CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?( ?(z|utc|gmt|[+-]).*)?", re.IGNORECASE)
 _DURATION = re.compile(r"-?\d{1,5} days?( \+?\d\d:\d\d:\d\d(\.\d+)?)?")
+_BEYOND_LIMIT = re.compile(r"([<>≤≥])=? *(.+)")
 MOST_COLUMNS = 100_000
 
 
 class Row(NamedTuple):
+    """`line` is the last that it takes up."""
+
     line: int
     cells: list[str]
 
@@ -47,7 +52,7 @@ def is_spreadsheet_error(cell: str) -> bool:
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING or is_spreadsheet_error(cell)
+    return cell.lower() in MISSING or is_spreadsheet_error(cell)
 
 
 def is_number(cell: str) -> bool:
@@ -62,8 +67,14 @@ def is_text(cell: str) -> bool:
     return not (is_missing(cell) or is_number(cell) or is_date(cell))
 
 
+def beyond_limit(cell: str) -> tuple[int, str] | None:
+    """Of a cell such as <0.5: its side, which is -1 for below, and its limit."""
+    found = _BEYOND_LIMIT.fullmatch(cell)
+    return (1 if found[1] in ">≥" else -1, found[2]) if found and is_number(found[2]) else None
+
+
 def kind_of(cell: str) -> str:
-    if is_number(cell):
+    if is_number(cell) or beyond_limit(cell):
         return "number"
     if is_missing(cell):
         return "missing"
@@ -84,7 +95,9 @@ def check_columns(count: int) -> None:
 
 def decimal_mark(rows: Sequence[Row], delimiter: str) -> str:
     """The only mark under which every number in the table makes sense."""
-    cells = {cell for row in rows for cell in row.cells if "," in cell or "." in cell}
+    cells = {
+        cell.lstrip("<>≤≥= ") for row in rows for cell in row.cells if "," in cell or "." in cell
+    }
     fits = {mark: {c for c in cells if pattern.fullmatch(c)} for mark, pattern in _NUMBER.items()}
     only = {mark: fits[mark] - fits[other] for mark, other in (".,", ",.")}
     if only["."] and only[","]:
@@ -105,7 +118,9 @@ def decimal_mark(rows: Sequence[Row], delimiter: str) -> str:
 
 def parse_numbers(cells: Sequence[str], lines: Sequence[int], mark: str) -> np.ndarray:
     values = np.full(len(cells), np.nan)
-    grouping = str.maketrans({" ": None, "'": None, ".": None, ",": None} | {mark: "."})
+    grouping = str.maketrans(
+        {" ": None, "'": None, ".": None, ",": None, "(": "-", ")": None} | {mark: "."}
+    )
     for i, cell in enumerate(cells):
         if _NUMBER[mark].fullmatch(cell):
             values[i] = float(cell.translate(grouping))

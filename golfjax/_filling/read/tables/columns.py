@@ -5,17 +5,31 @@ import functools
 import re
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
 from ... import dates
-from ...names import LEVEL_NAMES, TIME_NAMES, X_NAMES, Y_NAMES, bare, names_date, names_station
-from ...notes import Notes
-from .cells import is_missing, kind_of, parse_numbers
+from ...names import (
+    LEVEL_NAMES,
+    TIME_NAMES,
+    X_NAMES,
+    Y_NAMES,
+    bare,
+    is_flag_name,
+    names_date,
+    names_station,
+)
+from ...notes import Notes, listed
+from .cells import beyond_limit, is_missing, kind_of, parse_numbers
 
 _MOST_WORDS = 12  # that stand for gaps in one column of numbers
+_TYPED_KINDS = {"f": "number", "M": "date"}
+# Words for a reading beyond the range of the instrument.
+_BELOW = re.compile(r"(?i)lo|low|n\.?d\.?|bdl|bql|blq|<.*|below.*|under.*")
+_ABOVE = re.compile(r"(?i)hi|high|>.*|above.*|over.*")
 _COUNTER_NAME = re.compile(r"rec(ord)?s?|index|unnamed: \d+")
 
 
@@ -30,11 +44,18 @@ class Spelling:
     date_format: str | None = None
 
 
+class Measurements(NamedTuple):
+    """A censored cell has no value, but `limits`: what it is at least, and at most, or NaN."""
+
+    values: Float[np.ndarray, " rows"]
+    limits: Float[np.ndarray, "2 rows"] | None
+
+
 @dataclasses.dataclass(frozen=True)
 class Column:
-    """Row i, on line `lines[i]`, holds `distinct[codes[i]]`: text, or floats that came as such.
+    """Row i, on line `lines[i]`, holds `distinct[codes[i]]`: text, or floats or dates as such.
 
-    An `index` of pandas is known to be no measurement.
+    An `index` of pandas is known to be no measurement. `place` counts the file's columns.
     """
 
     name: str
@@ -43,6 +64,7 @@ class Column:
     lines: Sequence[int]
     spelling: Spelling
     is_index: bool = False
+    place: int = 0
 
     @classmethod
     def of(
@@ -56,17 +78,25 @@ class Column:
     def texts(self) -> list[str]:
         if self.distinct.dtype.kind == "f":
             return ["" if np.isnan(value) else str(value) for value in self.distinct]
+        if self.distinct.dtype.kind == "M":
+            return np.char.replace(self.distinct.astype(str), "NaT", "").tolist()
         return self.distinct.tolist()
 
     @functools.cached_property
     def _kinds(self) -> np.ndarray:
-        if self.distinct.dtype.kind == "f":
-            return np.where(np.isnan(self.distinct), "missing", "number")
         return np.array(list(map(kind_of, self.distinct)))
+
+    @functools.cached_property
+    def _kinds_present(self) -> set[str]:
+        if (typed := _TYPED_KINDS.get(self.distinct.dtype.kind)) is None:
+            return set(self._kinds.tolist())
+        return {"missing" if own else typed for own in pd.unique(np.isnan(self.distinct))}
 
     @functools.cached_property
     def kind(self) -> str:
         """Number, date, clock, duration, text, or missing if every cell is."""
+        if len(kinds := self._kinds_present - {"missing"}) < 2:
+            return min(kinds, default="missing")
         distinct = Counter(self._kinds.tolist())
         cells = Counter(self._kinds[self.codes].tolist())
         del cells["missing"]
@@ -76,7 +106,7 @@ class Column:
 
     @property
     def is_complete(self) -> bool:
-        return "missing" not in self._kinds or (self.kind == "text" and all(self.texts))
+        return "missing" not in self._kinds_present or (self.kind == "text" and all(self.texts))
 
     @property
     def repeats(self) -> bool:
@@ -84,8 +114,11 @@ class Column:
 
     @functools.cached_property
     def whole_numbers(self) -> Int[np.ndarray, " rows"] | None:
-        if self.distinct.dtype.kind == "f" and np.any(self.distinct % 1 != 0):
+        if self.distinct.dtype.kind == "M":
             return None
+        if self.distinct.dtype.kind == "f":
+            is_whole = np.all((self.distinct % 1 == 0) & (np.abs(self.distinct) < 1e16))
+            return self.distinct.astype(int)[self.codes] if is_whole else None
         whole = re.compile(rf"-?\d{{1,18}}([{self.spelling.decimal}]0+)?", re.ASCII)
         if not all(map(whole.fullmatch, self.texts)):
             return None
@@ -96,7 +129,7 @@ class Column:
     def counts_days(self) -> bool:
         """As a spreadsheet writes the dates of our times when it has lost their format."""
         is_likely = self.is_index or names_date(self.name)
-        if not (is_likely and set(self._kinds) == {"number"}):
+        if not (is_likely and self._kinds_present == {"number"}):
             return False
         return 20_000 < self.numbers().min() < self.numbers().max() < 60_000
 
@@ -128,18 +161,32 @@ class Column:
             return self.distinct[self.codes]
         return self._parsed(self.texts)
 
-    def measurements(self, notes: Notes) -> Float[np.ndarray, " rows"]:
-        """A few words are gaps. A cell with a digit, such as <0.1, may be a reading: an error."""
-        words = [i for i in np.flatnonzero(self._kinds == "text") if is_word(self.distinct[i])]
-        if not words or len(words) > _MOST_WORDS or self.kind != "number":
-            return self.numbers()
-        counts = np.bincount(self.codes)
+    def measurements(self, notes: Notes) -> "Measurements":
+        """A few words are gaps. Low and High lie beyond the least and the greatest reading."""
+        if self.distinct.dtype.kind == "f" or self.kind != "number":
+            return Measurements(self.numbers(), None)
         texts = list(self.texts)
-        listed = ", ".join(f"{texts[i]!r} in {counts[i]:,} cells" for i in words)
-        notes.say(f"Words among the numbers of {self.name} are gaps: {listed}.")
-        for i in words:
+        sides = np.zeros(len(texts), int)
+        words = [i for i in np.flatnonzero(self._kinds == "text").tolist() if is_word(texts[i])]
+        for i in words if len(words) <= _MOST_WORDS else ():
+            sides[i] = bool(_ABOVE.fullmatch(texts[i])) - bool(_BELOW.fullmatch(texts[i]))
             texts[i] = ""
-        return self._parsed(texts)
+        for i, text in enumerate(texts):
+            if found := beyond_limit(text):
+                sides[i], texts[i] = found
+        values = self._parsed(texts)
+        counts = np.bincount(self.codes)
+        if gaps := [f"{self.texts[i]!r} in {counts[i]:,} cells" for i in words if not sides[i]]:
+            notes.say(f"Words among the numbers of {self.name} are gaps: {', '.join(gaps)}.")
+        if not sides.any():
+            return Measurements(values, None)
+        censored = [f"{self.texts[i]!r} in {counts[i]:,} cells" for i in np.flatnonzero(sides)]
+        notes.say(f"{self.name} is known only to lie beyond a limit: {listed(censored, 4)}.")
+        sides = sides[self.codes]
+        extremes = np.where(sides > 0, np.nanmax(values), np.nanmin(values))
+        limits = np.where(np.isnan(values), extremes, values)
+        each = [np.where(sides == side, limits, np.nan) for side in (1, -1)]
+        return Measurements(np.where(sides == 0, values, np.nan), np.array(each))
 
     def _stamps(self, texts: Sequence[str]) -> np.ndarray | None:
         # A spreadsheet may have saved them as numbers, with separators or decimals.
@@ -149,6 +196,8 @@ class Column:
         return dates.from_stamps([trimmings.sub("", text) for text in texts])
 
     def dates(self) -> np.ndarray:
+        if self.distinct.dtype.kind == "M" and self.is_complete:
+            return self.distinct[self.codes]
         layout = self.spelling.date_format
         found = None if layout else self._stamps(self.texts)
         found = dates.from_text(self.texts, layout) if found is None else found
@@ -160,6 +209,8 @@ class Column:
         return found[self.codes]
 
     def have_zones(self) -> np.ndarray:
+        if self.distinct.dtype.kind == "M":
+            return np.zeros(len(self.codes), bool)
         return np.array(list(map(dates.has_zone, self.texts)))[self.codes]
 
     def holds_dates(self, is_first: bool = False) -> bool:
@@ -170,6 +221,8 @@ class Column:
             return False
         if self.kind == "date":
             return True
+        if self.distinct.dtype.kind == "f" and np.any(self.distinct % 1 > 0) and not layout:
+            return False
         if not (is_named or (is_first and (layout or len(self.texts[0]) >= 8))):
             return False
         if layout:
@@ -180,18 +233,24 @@ class Column:
 
     def labels(self, is_first: bool = False) -> np.ndarray:
         """A coordinate: dates, durations, numbers or names, with none missing."""
+        is_typed = self.distinct.dtype.kind in _TYPED_KINDS and self.is_complete
+        is_spelled = self.kind == "number" and (
+            self.holds_dates(is_first) or names_station(self.name)
+        )
+        if is_typed and not is_spelled:
+            return self.distinct[self.codes]
         name = self.name
         texts = self.texts
         named = names_station(self.name)
-        dated = "date" in self._kinds
-        numbers = "number" in self._kinds
+        dated = "date" in self._kinds_present
+        numbers = "number" in self._kinds_present
         for text, line in zip(texts, self._lines(), strict=True):
             if not text or (not named and (dated or numbers) and is_missing(text)):
                 raise ValueError(
                     f"Line {line} has no {name!r}, which is read as a coordinate. Complete the "
                     "line, or say what the table is with --dims or --layout."
                 )
-        if (self._kinds == "duration").all():
+        if self._kinds_present == {"duration"}:
             return pd.to_timedelta(texts).to_numpy()[self.codes]
         must_be_dates = bare(name) in TIME_NAMES and (self.spelling.date_format or not numbers)
         if (dated and not named) or must_be_dates or self.holds_dates(is_first):
@@ -238,6 +297,9 @@ def with_names(columns: Sequence[Column]) -> Table:
             name = name if name and name not in taken else f"column_{place + 1}"
             column = dataclasses.replace(column, name=name)
             taken.add(name)
+        if name in table and (column.kind != "number" or is_flag_name(name)):
+            name = f"{name}_{place + 1}"
+            column = dataclasses.replace(column, name=name)
         if name in table:
             raise ValueError(f"The header must name each column once, but has {name!r} twice.")
         table[name] = column

@@ -14,6 +14,7 @@ from ...options import Options
 from .cells import Row, check_columns, clean, decimal_mark, is_number
 from .columns import Column, Spelling, Table, with_names
 from .long_table import MOST_CELLS, read_long_table
+from .origin import Origin
 
 
 def _as_instants(values: pd.Series | pd.Index) -> pd.Index:
@@ -37,6 +38,8 @@ def _column(name: str, values: pd.Series | pd.Index, options: Options) -> Column
     if values.dtype.kind == "f":
         return Column.of(name, _floats(values), lines, Spelling(".", options.date_format))
     values = _as_instants(values)
+    if values.dtype.kind == "M" and getattr(values, "tz", None) is None:
+        return Column.of(name, values.to_numpy(), lines, Spelling())
     try:
         codes, distinct = pd.factorize(values, use_na_sentinel=False)
     except (TypeError, NotImplementedError):  # lists and the like
@@ -63,7 +66,10 @@ def frame_columns(frame: pd.DataFrame, options: Options) -> Table:
         raise ValueError(f"The table has shape {frame.shape}, so there is nothing to fill.")
     levels = map(frame.index.get_level_values, range(frame.index.nlevels))
     indexes = [_column(_label(level.name), level, options) for level in levels]
-    columns = [_column(_label(name), values, options) for name, values in frame.items()]
+    columns = [
+        dataclasses.replace(_column(_label(name), values, options), place=place)
+        for place, (name, values) in enumerate(frame.items())
+    ]
     return with_names([*(dataclasses.replace(own, is_index=True) for own in indexes), *columns])
 
 
@@ -81,12 +87,19 @@ def _is_matrix(frame: pd.DataFrame, options: Options) -> bool:
 def _as_array(data: pd.Series | pd.DataFrame, name: str) -> xr.Dataset:
     values = _floats(data) if data.ndim == 1 else np.stack([_floats(v) for _, v in data.items()], 1)
     coords = []
+    has_zone = any(getattr(axis, "tz", None) for axis in data.axes)
     for number, axis in enumerate(data.axes):
         labels = _as_instants(axis)
         labels = labels.tz_convert(None) if getattr(labels, "tz", None) else labels
         coords.append((f"dim_{number}" if axis.name is None else str(axis.name), labels.to_numpy()))
     dataset = xr.DataArray(values, coords).to_dataset(name=name)
-    dataset.encoding["is_series"] = True
+    dataset.encoding |= {"is_series": True, "has_zone": has_zone}
+    return dataset
+
+
+def _as_table(frame: pd.DataFrame, options: Options, notes: Notes) -> xr.Dataset:
+    dataset = read_long_table(frame_columns(frame, options), options, notes)
+    dataset.encoding["origin"] = Origin(frame, dataset.encoding.pop("slots"))
     return dataset
 
 
@@ -96,23 +109,33 @@ def read_frame(data: pd.Series | pd.DataFrame, options: Options, notes: Notes) -
         index = data.index
         if index.dtype.kind in "fiu" and data.dtype.kind in "fiub" and not names_date(index.name):
             return _as_array(data, name)
-        return read_long_table(frame_columns(data.to_frame(name), options), options, notes)
+        return _as_table(data.to_frame(name), options, notes)
     if data.size and _is_matrix(data, options):
         if data.shape[1] == 1 and options.layout is None:  # an unnamed Series, once it is stored
             return read_frame(data.iloc[:, 0].rename(None), options, notes)
         return _as_array(data, "data")
-    return read_long_table(frame_columns(data, options), options, notes)
+    return _as_table(data, options, notes)
+
+
+def from_arrow(data: object) -> pd.DataFrame:
+    """Any data frame with Arrow's interchange, such as one of Polars."""
+    try:
+        import pyarrow
+    except ImportError as error:
+        raise ImportError("This data frame needs an extra: install golfjax[parquet].") from error
+    return pyarrow.table(data).to_pandas()
 
 
 def open_parquet(path: Path, options: Options) -> pd.DataFrame:
     try:
-        from pyarrow import parquet
+        from pyarrow import dataset
     except ImportError as error:
         raise ImportError("Parquet needs an extra: install golfjax[parquet].") from error
     try:
-        about = parquet.read_metadata(path)
-        sizes = {"rows": about.num_rows, "columns": about.num_columns}
-        check_columns(about.num_columns)
+        # A folder's parts are one table, with a column for each KEY=VALUE in their paths.
+        about = dataset.dataset(path, partitioning="hive")
+        sizes = {"rows": about.count_rows(), "columns": len(about.schema)}
+        check_columns(sizes["columns"])
         check_cells(list(sizes.values()), MOST_CELLS, "Save a part of the table")
         check_memory(sizes, memory_needed(sizes, {}), options.max_memory, "Save a part of it")
         return pd.read_parquet(path)

@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from ...names import LEVEL_NAMES, X_NAMES, Y_NAMES, bare, names_station
+from ...names import LEVEL_NAMES, TIME_NAMES, X_NAMES, Y_NAMES, bare, names_station
 from ...notes import Notes
 from ...timeline.rounding import without_jitter
 from .columns import Column, Table, names_coordinate
 
 Codes = Int[np.ndarray, " rows"]
 
+_REPEATS_OF_GAPPY_KEY = 4
 _CELLS_PER_POINT = 30
 _SMALL_GRID = 10_000
 
@@ -22,7 +23,7 @@ def combined(columns: Iterable[np.ndarray], rows: int) -> Codes:
     codes = np.zeros(rows, int)
     for column in columns:
         own, distinct = pd.factorize(column, use_na_sentinel=False)
-        codes = pd.factorize(codes * len(distinct) + own)[0]
+        codes = pd.factorize(codes * len(distinct) + own)[0] if codes.any() else own
     return codes
 
 
@@ -79,6 +80,44 @@ def _is_ordered(column: Column) -> bool:
     return bool((steps > 0).all() or (steps < 0).all())
 
 
+def _could_be_key(column: Column) -> bool:
+    """Labels, values that repeat, or steps of an axis in any order."""
+    if column.kind != "number":
+        return True
+    if not column.is_complete:
+        return _REPEATS_OF_GAPPY_KEY * len(column.distinct) <= len(column.codes)
+    steps = np.diff(np.unique(column.numbers()))
+    is_axis = len(column.distinct) == len(column.codes) and steps.mean() < 3 * steps.min()
+    return bool(column.repeats or is_axis)
+
+
+def _earns_its_name(
+    name: str, named: list[str], table: Table, clocks: Mapping[str, np.ndarray]
+) -> bool:
+    """A column such as T or LEVEL is a coordinate only if the rows need it, or it places them."""
+    column = table[name]
+    rows = len(column.codes)
+    labels = [n for n in table if n != name and (table[n].kind == "text" or names_station(n))]
+    labels = [n for n in labels if table[n].is_complete and (table[n].repeats or n in named)]
+
+    def tell_rows_apart(names: Iterable[str]) -> bool:
+        keys = [*clocks.values(), *(table[n].codes for n in names if n not in clocks)]
+        return bool(keys) and combined(keys, rows).max() + 1 == rows
+
+    if column.kind == "text":  # a weekday only repeats the date
+        return not (clocks and bare(name) in TIME_NAMES)
+    if column.kind not in ("number", "missing") or names_station(name):
+        return True
+    if not column.is_complete:
+        return not tell_rows_apart(n for n in named + labels if table[n].is_complete)
+    places = [n for n in named if bare(n) in X_NAMES | Y_NAMES and table[n].is_complete]
+    if not clocks or (name in places and len(places) > 1) or _is_ordered(column):
+        return True
+    is_fixed = follows(column.codes, combined((table[n].codes for n in labels), rows))
+    repeats_date = bare(name) in TIME_NAMES - {"t"}
+    return is_fixed or repeats_date or not tell_rows_apart(labels + places * (name not in places))
+
+
 def coordinate_columns(
     table: Table, clocks: Mapping[str, np.ndarray], asked: Collection[str]
 ) -> list[str]:
@@ -87,17 +126,18 @@ def coordinate_columns(
     is_value = not asked and (not names_coordinate(last) or bare(last) in LEVEL_NAMES)
     values = set(asked) or ({last} if is_value and table[last].kind == "number" else set())
     candidates = [name for name in table if name not in values or name in clocks]
-    if clocks and not asked and all(name in clocks or names_coordinate(name) for name in table):
-        # With nothing else to fill, positions with gaps are the measurements.
-        candidates = [name for name in candidates if name in clocks or table[name].is_complete]
     indexes = [n for n in candidates if table[n].is_index and len(table[n].distinct) > 1]
     timed = [n for n in candidates if n in clocks or table[n].counts_days]
     named = [n for n in candidates if n in timed or names_coordinate(n) or n in indexes]
+    named = [
+        n for n in named if n in timed or n in indexes or _earns_its_name(n, named, table, clocks)
+    ]
     numbering = [n for n in candidates if n not in clocks and table[n].is_counter]
     # Row numbers are a coordinate only for want of a better one.
     is_row_number = {n: n == "index" or bare(n) == "id" or n not in named for n in numbering}
     chosen = [name for name in named if not is_row_number.get(name)]
     rest = [name for name in candidates if name not in named and name not in numbering]
+    rest = [name for name in rest if not (clocks and names_coordinate(name))]
     if chosen:
         numeric = [name for name in table if table[name].kind == "number" and name not in chosen]
         late = [last] if not asked and last in values and len(numeric) > 1 else []
@@ -107,7 +147,10 @@ def coordinate_columns(
     elif candidates and (numbering or _is_ordered(table[candidates[0]])):
         chosen = (numbering or candidates)[:1]
     else:
-        chosen = candidates
+        chosen = [name for name in candidates if _could_be_key(table[name])]
+        is_whole = all(table[name].is_complete for name in chosen)
+        if not chosen or (len(chosen) < len(candidates) and not _tell_rows_apart(table, chosen)):
+            chosen = [] if is_whole or len(chosen) == 1 else chosen
     return sorted(chosen, key={name: place for place, name in enumerate(table)}.__getitem__)
 
 

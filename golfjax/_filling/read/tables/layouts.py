@@ -3,22 +3,16 @@
 import dataclasses
 import re
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
-from ...names import names_date
-from ...notes import Notes
 from ...options import Options
-from . import cells
 from .cells import Row, is_date, is_missing, is_number, is_text, kind_of, parse_numbers
 from .columns import Column, Spelling, Table, names_coordinate, with_names
-from .long_table import read_long_table
-from .rows import find_table, split_off_units, with_one_header, without_comments, without_padding
-from .text import read_rows
+from .origin import Slots
+from .rows import used_places, without_padding
 from .times import parts_by_contents
-from .workbook import read_sheet
 
 
 def _could_be_labels(line: Sequence[str], spelling: Spelling) -> bool:
@@ -29,6 +23,7 @@ def _could_be_labels(line: Sequence[str], spelling: Spelling) -> bool:
 
 
 def as_columns(rows: list[Row], spelling: Spelling, has_header: bool = True) -> Table:
+    places = used_places(rows) if len(rows[0].cells) > 1 else [0]
     rows = without_padding(rows) if len(rows[0].cells) > 1 else rows
     names, body = (rows[0].cells, rows[1:]) if has_header else ([""] * len(rows[0].cells), rows)
     if not body:
@@ -36,7 +31,8 @@ def as_columns(rows: list[Row], spelling: Spelling, has_header: bool = True) -> 
     lines = [row.line for row in body]
     cells = np.array([row.cells for row in body], object)
     columns = [
-        Column.of(name, own, lines, spelling) for name, own in zip(names, cells.T, strict=True)
+        dataclasses.replace(Column.of(name, own, lines, spelling), place=place)
+        for name, own, place in zip(names, cells.T, places, strict=True)
     ]
     if has_header and len(names) > 1:  # pandas gives an unnamed index no header, and a Series 0
         for place in range(next((i for i, name in enumerate(names) if name), 0)):
@@ -46,7 +42,7 @@ def as_columns(rows: list[Row], spelling: Spelling, has_header: bool = True) -> 
     return with_names(columns)
 
 
-def _is_headless(rows: list[Row], spelling: Spelling) -> bool:
+def is_headless(rows: list[Row], spelling: Spelling) -> bool:
     """Whether the first row has a date where the others do, in one cell or in several."""
     first, last = (list(map(kind_of, row.cells)) for row in (rows[0], rows[-1]))
     if any(top == bottom == "date" for top, bottom in zip(first, last, strict=True)):
@@ -65,13 +61,15 @@ def _are_numbered(names: Sequence[str]) -> bool:
     return any(numbers == [str(start + i) for i in range(len(names))] for start in (0, 1))
 
 
-def _layout(all_rows: list[Row], spelling: Spelling, options: Options) -> str:
+def choose_layout(all_rows: list[Row], spelling: Spelling, options: Options) -> str:
+    if options.layout or options.dims:
+        return options.layout or "long"
     rows = without_padding(all_rows)
     corner, *top = rows[0].cells
     side = [row.cells[0] for row in rows[1:]]
     names = [cell for cell in top if is_text(cell)]
     is_dated = bool(side) and kind_of(side[0]) in ("date", "duration")
-    if (not top and is_text(corner)) or _is_headless(rows, spelling):
+    if (not top and is_text(corner)) or is_headless(rows, spelling):
         return "long"
     if top[-1:] == ["0"] and not any(map(is_number, [corner, *top[:-1]])) and len(rows) > 2:
         return "long"
@@ -116,71 +114,40 @@ def _matrix(rows: Sequence[Row], spelling: Spelling, skip: int = 0) -> np.ndarra
     return np.array([parse_numbers(r.cells[skip:], [r.line] * len(r.cells), mark) for r in rows])
 
 
-def _labelled(rows: list[Row], spelling: Spelling) -> xr.Dataset:
+def read_labelled(rows: list[Row], spelling: Spelling) -> xr.Dataset:
     header, *body = without_padding(rows)
     corner, *top = header.cells
     if not (top and body):
         raise ValueError("A labelled matrix needs two rows and two columns. Drop --layout.")
     down = Column.of(corner or "row", [r.cells[0] for r in body], [r.line for r in body], spelling)
     side = down.labels(is_first=True)
-    across = Column.of("column", top, [header.line] * len(top), spelling).labels(
-        side.dtype.kind != "M"
-    )
+    heads = Column.of("column", top, [header.line] * len(top), spelling)
+    across = heads.labels(side.dtype.kind != "M")
+    dated = (side, down), (across, heads)
     names = re.split(r"\s*[\\/]\s*", corner)
     if len(set(names)) != 2 or len(names) != 2 or not all(names) or "data" in names:
         names = [corner if corner not in ("", "column", "data") else "row", "column"]
     coords = dict(zip(names, (side, across), strict=True))
     dataset = xr.DataArray(_matrix(body, spelling, 1), coords, names).to_dataset(name="data")
-    dataset.encoding["is_series"] = True
+    has_zone = any(own.dtype.kind == "M" and column.have_zones().all() for own, column in dated)
+    slots = _matrix_slots(body, used_places(rows)[1:], coords)
+    dataset.encoding |= {"is_series": True, "has_zone": has_zone, "slots": slots}
     return dataset
 
 
-def table_rows(
-    path: Path, kind: str | None, options: Options, notes: Notes
-) -> tuple[list[Row], dict[str, str], str]:
-    """The rows of the table itself, the unit of each column, and the delimiter."""
-    if kind == "workbook":
-        rows, sheet = read_sheet(path, options.sheet)
-        delimiter = ""
-        notes.say(f"Read the sheet {sheet!r}.")
-    else:
-        rows, delimiter = read_rows(path, options, notes)
-    rows, units = split_off_units(with_one_header(without_comments(rows)))
-    return find_table(rows, path), units, delimiter
+def _matrix_slots(
+    rows: list[Row], places: list[int], axes: dict[str, np.ndarray]
+) -> dict[str, Slots]:
+    down, across = np.indices((len(rows), len(places))).reshape(2, -1)
+    labels = {dim: axes[dim][index] for dim, index in zip(axes, (down, across), strict=True)}
+    lines = np.array([row.line for row in rows])
+    return {"data": Slots(lines[down], np.array(places)[across], labels)}
 
 
-def read_table(path: Path, options: Options, notes: Notes, kind: str = "text") -> xr.Dataset:
-    rows, units, delimiter = table_rows(path, kind, options, notes)
-    if errors := sum(cells.is_spreadsheet_error(cell) for row in rows for cell in row.cells):
-        notes.say(f"{errors:,} spreadsheet errors, such as #N/A or #DIV/0!, are gaps.")
-    spelling = Spelling(options.decimal or cells.decimal_mark(rows, delimiter), options.date_format)
-    dataset = _as_dataset(rows, spelling, options, notes)
-    if (
-        "data" in dataset
-        and len(shared := set(list(units.values())[1 - len(rows[0].cells) :])) == 1
-    ):
-        units.setdefault("data", shared.pop())
-    for name in units.keys() & set(map(str, dataset.variables)):
-        if dataset.variables[name].dtype.kind in "fiu":
-            dataset.variables[name].attrs["units"] = units[name]
-    for dim, index in dataset.indexes.items():
-        if (
-            names_date(dim)
-            and index.dtype.kind in "fi"
-            and 20_000 < index.min() < index.max() < 60_000
-        ):
-            notes.warn(
-                f"{dim!r} stays numbers. If they count a spreadsheet's days, save them as dates."
-            )
-    return dataset
-
-
-def _as_dataset(rows: list[Row], spelling: Spelling, options: Options, notes: Notes) -> xr.Dataset:
-    layout = options.layout or ("long" if options.dims else _layout(rows, spelling, options))
-    if layout == "long":
-        table = as_columns(rows, spelling, not _is_headless(without_padding(rows), spelling))
-        return read_long_table(table, options, notes)
-    if layout == "labelled":
-        return _labelled(rows, spelling)
+def read_matrix(rows: list[Row], spelling: Spelling) -> xr.Dataset:
     rows = rows[1:] if rows[1:] and all(map(is_text, rows[0].cells)) else rows
-    return xr.DataArray(_matrix(rows, spelling), dims=("row", "column")).to_dataset(name="data")
+    values = _matrix(rows, spelling)
+    dataset = xr.DataArray(values, dims=("row", "column")).to_dataset(name="data")
+    axes = {"row": np.arange(len(values)), "column": np.arange(values.shape[1])}
+    dataset.encoding["slots"] = _matrix_slots(rows, axes["column"].tolist(), axes)
+    return dataset

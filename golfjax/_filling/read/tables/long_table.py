@@ -8,14 +8,15 @@ import xarray as xr
 
 from ... import phrases
 from ...memory import check_cells, check_memory, memory_needed
-from ...names import TIME_NAMES, X_NAMES, Y_NAMES, bare, names_station
+from ...names import TIME_NAMES, X_NAMES, Y_NAMES, bare, limit_names, names_station
 from ...notes import Notes, listed
 from ...options import Options, as_list
 from ...timeline.rounding import rounded
-from ...timeline.zones import to_utc
+from ...timeline.zones import in_one_zone
 from .columns import Column, Table, names_coordinate
 from .keys import are_points, combined, coordinate_columns, find_owners, follows, station_column
-from .times import Clock, combine_time
+from .origin import Slots
+from .times import Clock, combine_time, with_stated_zones
 
 MOST_CELLS = 10**9
 
@@ -40,6 +41,11 @@ def _find_clocks(
     for own in dated:
         if not dims or own.name in dims:
             clocks[own.name] = Clock(own.labels(own is first), own.have_zones(), [own.name])
+    for name, clock in list(clocks.items())[:1]:
+        clocks[name] = with_stated_zones(clock, others)
+        for used in clocks[name].columns[len(clock.columns) :]:
+            notes.say(f"The times are taken from the zones in {used} to UTC.")
+            table = {key: column for key, column in table.items() if key != used}
     return table, clocks
 
 
@@ -54,11 +60,9 @@ def _on_steps(
     """Puts the `time` of the keys in UTC and on its steps, and returns what --step came to."""
     times = keys[time].to_numpy().copy()
     series = combined((keys[name].to_numpy() for name in axes if name != time), len(keys))
-    if (zone := phrases.zone(options.timezone)) and clock and times.dtype.kind == "M":
-        is_local = ~clock.have_zones
-        times[is_local] = to_utc(times[is_local], series[is_local], zone)
-        notes.say(f"{is_local.sum():,} times with no zone are taken from {zone} to UTC.")
     given = phrases.step(options.step)
+    if (zone := phrases.zone(options.timezone)) and clock and times.dtype.kind == "M":
+        times = in_one_zone(times, clock.have_zones, series, zone, given, notes)
     keys[time], step = rounded(times, series, given, notes)
     if given in (None, "none"):  # only rounding may bring two readings together
         _refuse_duplicates(keys[axes].assign(**{time: times}), is_dated=clock is not None)
@@ -91,13 +95,33 @@ def _values(
         if left := sorted(rest.keys() - {*measured, *named, "index"}):
             notes.say(f"These columns are text, counters or empty, and not filled: {listed(left)}.")
     wanted = {*measured, *named}
-    return {
-        name: np.array(column.texts)[column.codes]
-        if column.kind == "text" and name not in asked
-        else column.measurements(notes)
-        for name, column in rest.items()
-        if name in wanted
-    }
+    values = {}
+    for name, column in rest.items():
+        if name not in wanted:
+            continue
+        if column.kind == "text" and name not in asked:
+            values[name] = np.array(column.texts)[column.codes]
+            continue
+        values[name], limits = column.measurements(notes)
+        if limits is not None:
+            values |= zip(limit_names(name), limits, strict=True)
+    return values
+
+
+def _as_table(dataset: xr.Dataset, table: Table, labels: dict[str, np.ndarray]) -> xr.Dataset:
+    """With what the later stages know a table by."""
+    lines = np.asarray(next(iter(table.values())).lines)
+    slots = {}
+    for name, variable in dataset.data_vars.variables.items():
+        if name in table:
+            places = np.broadcast_to(table[str(name)].place, lines.shape)
+            slots[name] = Slots(
+                lines, places, {str(dim): labels[str(dim)] for dim in variable.dims}
+            )
+        else:  # the limits of censored cells, which are not to be filled
+            variable.encoding["borrowed"] = True
+    dataset.encoding |= {"is_table": True, "slots": slots}
+    return dataset
 
 
 def _axis(labels: np.ndarray, series: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -151,7 +175,7 @@ def _points(keys: pd.DataFrame, values: dict[str, np.ndarray], notes: Notes) -> 
     notes.say(f"Each row is a reading at its own {listed(list(keys))}.")
     columns = {n: xr.Variable("point", v, encoding={"is_column": True}) for n, v in values.items()}
     dataset = xr.Dataset(columns, {name: ("point", _plain(keys[name])) for name in keys})
-    dataset.encoding |= {"is_table": True, "is_points": True}
+    dataset.encoding["is_points"] = True
     return dataset
 
 
@@ -174,7 +198,8 @@ def read_long_table(table: Table, options: Options, notes: Notes) -> xr.Dataset:
     labels = {n: times[n] if n in times else table[n].labels(table[n] is first) for n in names}
     keys = pd.DataFrame(labels or {"row": np.arange(len(first.lines))}, index=first.lines)
     if are_points(keys):
-        return _points(keys, _values(table, keys, asked, options, notes), notes)
+        points = _points(keys, _values(table, keys, asked, options, notes), notes)
+        return _as_table(points, table, {"point": np.arange(len(keys))})
     owners = find_owners(keys, notes)
     axes = [name for name in keys if name not in owners]
     station = station_column(keys[axes])
@@ -195,10 +220,11 @@ def read_long_table(table: Table, options: Options, notes: Notes) -> xr.Dataset:
     # A height or a number that never changes at a station describes it, and is not to be filled.
     if station and len(axes) > 1:
         leader = pd.factorize(keys[station])[0]
-        steady = [name for name in values if name not in asked and follows(values[name], leader)]
+        own = [name for name in values if name in table and name not in asked]
+        steady = [name for name in own if follows(values[name], leader)]
         owners |= dict.fromkeys(steady if len(steady) < len(values) else (), station)
     dataset = _grid(keys, owners, time, values, options)
     if not time:
         _refuse_duplicates(keys[axes])
-    dataset.encoding |= {"is_table": True, "step": step}
-    return dataset
+    dataset.encoding["step"] = step
+    return _as_table(dataset, table, {name: keys[name].to_numpy() for name in axes})

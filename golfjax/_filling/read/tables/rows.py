@@ -5,11 +5,12 @@ import re
 from collections import Counter
 from pathlib import Path
 
-from .cells import Row, is_date, is_missing, is_number, is_text
+from .cells import Row, is_date, is_missing, is_number, is_text, kind_of
 from .columns import names_coordinate
 from .units import as_unit, is_units_row
 
 _COMMENT_LABEL = re.compile(r"(?i)^(columns?|fields?|names?|header|units?)\s*[:=]\s*")
+_OUT_OF_RANGE = {"7999", "-7999", "INF", "-INF"}
 _FIELD_WIDTH = re.compile(r"\d+[sdn]")
 
 
@@ -20,14 +21,56 @@ def _uncommented(row: Row) -> Row:
     return Row(row.line, cells[1:] if cells[:1] == [""] else cells)
 
 
+def _named_with_a_hash(rows: list[Row]) -> set[int]:
+    """The lines of a label such as "#3 well". A known label behind # was put aside."""
+    data = [row for row in rows if not row.is_comment and _is_surely_data(row)]
+    if not data or not is_text(data[0].cells[0]):
+        return set()
+    labels = {row.cells[0] for row in data}
+    kinds = {kind_of(cell) for row in data[:20] for cell in row.cells[1:2]}
+    return {
+        row.line
+        for row in rows
+        if row.is_comment and len(row.cells) == len(data[0].cells) and _is_surely_data(row)
+        if re.match(r"#\S", row.cells[0]) and row.cells[0][1:] not in labels
+        if set(map(kind_of, row.cells[1:2])) <= kinds
+    }
+
+
+def _without_campbells(rows: list[Row]) -> list[Row]:
+    """A TOA5 file has a line about its logger, and words of its own for a reading out of range."""
+    if not rows or rows[0].cells[:1] != ["TOA5"]:
+        return rows
+    names = rows[1].cells if rows[1:] else []
+    counter = names.index("RECORD") if "RECORD" in names else None
+
+    def measured(row: Row) -> list[str]:
+        return ["" if c in _OUT_OF_RANGE and i != counter else c for i, c in enumerate(row.cells)]
+
+    return [Row(row.line, measured(row)) for row in rows[1:]]
+
+
+def _without_usgs_lines(rows: list[Row]) -> list[Row]:
+    """The USGS gives each column's width and type under its name, and each site its own header."""
+    widths = [
+        i for i, row in enumerate(rows) if i and row.cells and _FIELD_WIDTH.fullmatch(row.cells[0])
+    ]
+    widths = [i for i in widths if all(map(_FIELD_WIDTH.fullmatch, rows[i].cells))]
+    if widths[:1] != [1]:
+        return rows
+    # A column's name starts with the number of its series, which differs from site to site.
+    headers = {tuple(re.sub(r"^\d+_", "", cell) for cell in rows[i - 1].cells) for i in widths}
+    if len(headers) > 1:
+        raise ValueError("The sites of this file measure different things. Save each on its own.")
+    dropped = {*widths, *(i - 1 for i in widths[1:])}
+    return [row for i, row in enumerate(rows) if i not in dropped]
+
+
 def without_comments(rows: list[Row]) -> list[Row]:
     """Those just above the data stay, if they are its header or its units."""
-    plain = [row for row in rows if not row.is_comment]
-    if plain and plain[0].cells[:1] == ["TOA5"]:  # Campbell's line about the logger
-        plain = plain[1:]
-    # The USGS gives the width and type of each column under its name.
-    if len(plain) > 1 and plain[1].cells and all(map(_FIELD_WIDTH.fullmatch, plain[1].cells)):
-        del plain[1]
+    named = _named_with_a_hash(rows)
+    plain = [row for row in rows if not row.is_comment or row.line in named]
+    plain = _without_usgs_lines(_without_campbells(plain))
     start = next((i for i, row in enumerate(plain) if _is_surely_data(row)), None)
     if start is None:
         return plain
@@ -60,7 +103,8 @@ def with_one_header(rows: list[Row]) -> list[Row]:
     naming = [
         row for row in following if is_text("".join(row.cells[:1])) and not any(row.cells[1:])
     ]
-    if not top or not (naming or (len(set(top)) < len(top) and not levels[0].cells[0])):
+    has_levels = len(set(top)) < len(top) and (not levels[0].cells[0] or len(levels) > 2)
+    if not top or not (naming or has_levels):
         return rows
     names = map("_".join, zip(*(row.cells[1:] for row in levels), strict=True))
     corner = naming[0].cells[0] if naming else ""
@@ -95,7 +139,7 @@ def _is_value(cell: str) -> bool:
 
 def _is_surely_data(row: Row) -> bool:
     """The unit of a ratio is 1, and a title may hold a number or two."""
-    values = sum(_is_value(cell) and cell != "1" for cell in row.cells)
+    values = sum(_is_value(cell) and cell not in ("1", "(1)") for cell in row.cells)
     return values > 0 and 2 * values + 1 >= sum(map(is_text, row.cells))
 
 
@@ -152,9 +196,13 @@ def find_table(rows: list[Row], path: Path) -> list[Row]:
     return [row if len(row.cells) == width else Row(row.line, row.cells[:width]) for row in rows]
 
 
+def used_places(rows: list[Row]) -> list[int]:
+    return [i for i in range(len(rows[0].cells)) if any(row.cells[i] for row in rows)]
+
+
 def without_padding(rows: list[Row]) -> list[Row]:
     """Where rows and columns have labels, wholly empty ones mean nothing."""
-    used = [i for i in range(len(rows[0].cells)) if any(row.cells[i] for row in rows)]
+    used = used_places(rows)
     rows = [row for row in rows if any(row.cells)]
     if len(used) == len(rows[0].cells):
         return rows

@@ -9,8 +9,9 @@ from ...notes import Notes
 from ...options import Options
 from .cells import decimal_mark, is_number, parse_numbers
 from .columns import Spelling
+from .files import plain_rows
 from .frames import frame_columns, open_parquet
-from .layouts import as_columns, table_rows
+from .layouts import as_columns
 
 
 def read_sites(path: Path, kind: str | None, notes: Notes) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -19,7 +20,7 @@ def read_sites(path: Path, kind: str | None, notes: Notes) -> tuple[pd.DataFrame
         table = frame_columns(open_parquet(path, Options()), Options())
         table.pop("index", None)
     else:
-        rows, _, delimiter = table_rows(path, kind, Options(), notes)
+        rows, delimiter = plain_rows(path, kind, notes)
         rows[0].cells[0] = rows[0].cells[0] or "name"
         table = as_columns(rows, Spelling(decimal_mark(rows[1:], delimiter)))
     texts = {}

@@ -39,6 +39,9 @@ _RANGES = {
     "minute": (0, 60),
     "second": (0, 60),
 }
+_HOURS_AHEAD = {"UTC": 0, "GMT": 0, "BST": 1, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2}
+_HOURS_AHEAD |= {"EEST": 3, "AST": -4, "ADT": -3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5}
+_HOURS_AHEAD |= {"MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8, "HST": -10}
 _MONTHS = {name.lower(): str(i) for i, name in enumerate(calendar.month_abbr) if name}
 
 
@@ -156,6 +159,34 @@ def _with_clock(days: Sequence, clock: Column, spelling: Spelling, used: list[st
     return Clock(column.dates(), column.have_zones(), used)
 
 
+def _repeats(part: str, column: Column, times: pd.Series) -> bool:
+    """Whether a column that is named as a part of the date could be that part of these times."""
+    if part == "clock" or column.kind != "number":
+        return True
+    values = column.numbers()
+    least, most = (
+        (0, 2400) if part == "hour" and values.min() < 100 <= values.max() / 20 else _RANGES[part]
+    )
+    if not ((least <= values) & (values <= most)).all():
+        return part in ("year", "month", "day", "doy")
+    if part not in ("hour", "minute", "second"):
+        return True
+    # Summer time gives a time of day two readings of the clock.
+    return bool(
+        pd.Series(values).groupby((times - times.dt.normalize()).to_numpy()).nunique().max() <= 2
+    )
+
+
+def with_stated_zones(clock: Clock, table: Table) -> Clock:
+    """In UTC, if a column beside the times names more than one zone, as the USGS's does."""
+    for name, column in table.items():
+        is_zone = re.fullmatch(r"tz(_cd)?|time.?zone|zone", bare(name)) and column.kind == "text"
+        if is_zone and len(column.texts) > 1 and set(column.texts) <= _HOURS_AHEAD.keys():
+            hours = np.array([_HOURS_AHEAD[text] for text in column.texts], "m8[h]")[column.codes]
+            return Clock(clock.times - hours, np.ones(len(hours), bool), [*clock.columns, name])
+    return clock
+
+
 def combine_time(table: Table, date: Column | None) -> Clock | None:
     """None unless the time takes more than one column."""
     others = {name: column for name, column in table.items() if column is not date}
@@ -164,7 +195,9 @@ def combine_time(table: Table, date: Column | None) -> Clock | None:
         parts = parts_by_contents(list(others.values())) | parts
     elif date is not None and not parts and date.repeats:
         following = list(table.values())[list(table).index(date.name) + 1 :]
-        if np.all((stamps := date.labels(is_first=True)) == stamps.astype("M8[D]")):
+        stamps = date.labels(is_first=True)
+        # The hours of one day follow each other.
+        if np.all(stamps == stamps.astype("M8[D]")) and np.mean(stamps[1:] == stamps[:-1]) > 0.3:
             parts = _counting_on(stamps.astype("M8[D]").astype(int), following, ("hour", "minute"))
     if not parts:
         return None
@@ -178,8 +211,9 @@ def combine_time(table: Table, date: Column | None) -> Clock | None:
             texts = np.array(date.texts, object)[date.codes].tolist()
             return _with_clock(texts, parts["clock"], date.spelling, used)
         days = pd.Series(date.labels(is_first=True))
-        if (days != days.dt.normalize()).any():  # the other columns only repeat it
-            return Clock(days.to_numpy(), date.have_zones(), used)
+        if (days != days.dt.normalize()).any():
+            repeating = [own.name for part, own in parts.items() if _repeats(part, own, days)]
+            return Clock(days.to_numpy(), date.have_zones(), [date.name, *repeating])
         parts = {p: own for p, own in parts.items() if p not in ("year", "month", "day", "doy")}
         numbers = _numbers(parts)
     elif "year" in parts and parts.keys() & {"month", "day", "doy"}:

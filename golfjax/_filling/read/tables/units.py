@@ -14,7 +14,7 @@ _UNIT = re.compile(
     rf"[\[(].*[\])]|.*[%‰°].*|({_SYMBOL}[-^]?[\d²³]?[ ./*]?)+|(?i:deg\w*( \w+)?|percent|celsius|"
     r"kelvin|met(er|re)s?|days?|hours?|years?|[ymdhs]{2,}([-/.: T]+[ymdhs]{2,})+|.* since .*)"
 )
-_NO_UNIT = ("", "-", "--", "1")
+_NO_UNIT = ("", "-", "--", "1", "(1)")
 
 
 def is_units_row(header: Sequence[str], row: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
