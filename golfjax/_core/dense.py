@@ -90,7 +90,9 @@ class DenseProcess(Process):
         steps = len(self.inputs)
         if shared:
             values, vectors = eigenpairs(correlation.reshape(steps, steps))
-            return SharedFactors(vectors, jnp.tensordot(values, variance, 0) + noise_variance)
+            return SharedFactors(
+                vectors, jnp.tensordot(values, variance, 0, precision="highest") + noise_variance
+            )
         matrices = jnp.moveaxis(correlation * variance, (0, 1), (-2, -1))
         noise = noise_variance * jnp.eye(steps, dtype=matrices.dtype)
         return CholeskyFactors(jnp.linalg.cholesky(matrices + noise))

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from . import small
+from .devices import is_accelerated
 from .kernels import Dynamics
 from .small import Matrix, Vector
 
@@ -17,7 +18,7 @@ LinearStep = Callable[[Vector, Any, Array], tuple[Vector, Array]]
 
 def prefers_parallel(steps: int, factors: int) -> bool:
     """Whether an accelerator would sit idle in a sequential loop. The rule is not measured."""
-    return jax.default_backend() != "cpu" and steps >= 64 and factors <= 16_384
+    return is_accelerated() and steps >= 64 and factors <= 16_384
 
 
 def scan(

@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Float
-from threadpoolctl import threadpool_limits
 
 from .._inference.imputer import FOR_SPREAD, Imputer, SolveCounts
-from .._inference.threads import Threads
+from .._inference.threads import Threads, one_blas_thread
 from .denoising import Outliers, Signal
 from .fitting.chain import State
 from .fitting.routes import Fitting, Route, bound_model, given_route, own_route
@@ -148,8 +147,7 @@ def _predict(
 
 @contextlib.contextmanager
 def working() -> Iterator[Threads]:
-    # After each small eigenproblem, BLAS's threads would spin on the cores that XLA needs.
-    with jax.enable_x64(True), threadpool_limits(1, "blas"), Threads() as threads:
+    with jax.enable_x64(True), one_blas_thread, Threads() as threads:
         yield threads
 
 

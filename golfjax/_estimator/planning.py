@@ -139,12 +139,11 @@ class _Planner:
         given = self.saved.season if self.saved else None
         if not self._has_own_structure or (self.saved and not given):
             return _Twice(given, given)
-        level = _without(self.scene, before.whole)
-        if self.holes is None or self.saved:
-            season = scene_season(level, periods)
-            return _Twice(season, season)
+        whole = scene_season(_without(self.scene, before.whole), periods)
+        if whole is None or self.holes is None or self.saved:
+            return _Twice(whole, whole)
         blind = scene_season(self.hidden(_without(self.scene, before.blind)), periods)
-        return _Twice(blind, (blind and scene_season(level, periods, blind)) or blind)
+        return _Twice(blind or whole, whole)
 
     def _with_seasons(
         self, before: _Twice[Baseline], seasons: _Twice[DatedSeason | None]
@@ -191,13 +190,13 @@ class _Planner:
                 error = np.hypot(0 if error is None else error, passed_on)
         return None if error is None else error / baseline.scale
 
-    def _design(self, known: Scene, error: Lattice | None, start: _Start) -> Design:
+    def _design(self, rest: Scene, error: Lattice | None, start: _Start) -> Design:
         choices = self.choices
         if self.saved:
             design = self.saved.design
         else:
-            cycles = scene_cycles(self.hidden(self.scene), choices.periods)
-            design = choose_design(known, self.scales, choices, cycles, error)
+            cycles = scene_cycles(self.scene, choices.periods)
+            design = choose_design(rest, self.scales, choices, cycles, error)
             periodic = [i for i, axis in enumerate(self.still.axes[1:]) if axis.periodic]
             design = dataclasses.replace(design, periodic=periodic, drift=self.velocity)
         return dataclasses.replace(
@@ -225,17 +224,17 @@ class _Planner:
             baselines = baselines.only_blind()
         drivers = self._drivers(start, responses.whole)
         error = self._errors(drivers, baselines.whole)
-        known = self.hidden(_without(scene, baselines.blind))
-        design = self._design(known, error, start)
+        rest = _without(scene, baselines.whole)
+        design = self._design(rest, error, start)
         site_scale = None
         if design.site_scale:
-            site_scale = parameters["site_scale"][0] if parameters else site_scales(known, design)
+            site_scale = parameters["site_scale"][0] if parameters else site_scales(rest, design)
         held_out = None
         if self.holes is not None:
             unit = baselines.blind.scale * _slopes(scene, self.scales)
             held_out = HeldOut(self.holes, baselines.blind.remove(scene.values), unit)
         return Plan(
-            scene=_without(scene, baselines.whole),
+            scene=rest,
             design=design,
             grid=grid_of(self.still),
             fingerprint=self.fingerprint,

@@ -65,6 +65,8 @@ def tune_cpu() -> None:
 
 
 def prepare_process() -> None:
+    # Or this process would claim most of a card that its workers need too.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     keep_compiled_programs()
     tune_cpu()
     # Imports and tracing make many small objects that live on, and searching them takes a second.

@@ -10,6 +10,7 @@ import xarray as xr
 
 from .._estimator.estimate import Estimate
 from .._estimator.problem import Prediction
+from .._inference.compilation import Programs
 from .assemble.dataset import Result, assemble, fit_records
 from .assemble.regions import Regions, with_members
 from .assemble.summary import Summary
@@ -136,6 +137,7 @@ def run_stages(
 def open_data(data: Any, options: Options, output: PathLike | None) -> tuple[Opened, Options]:
     """The lazy input, and the options with those of a saved fit."""
     compile_loops_whole()
+    Programs.forget_if_many()
     check_outputs(data, options, output)
     source = read(data, options)
     options = with_saved_choices(options, source.fit)

@@ -5,6 +5,7 @@ import functools
 import hashlib
 import os
 import pickle
+import platform
 import sys
 import tempfile
 import threading
@@ -24,8 +25,27 @@ if jaxlib.version.__version_info__ < (0, 11):  # later releases have no such swi
     _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 if jaxlib.version.__version_info__[:2] == (0, 10):  # it fuses sums into very slow library calls
     _CPU_OPTIONS["xla_cpu_experimental_ynn_fusion_type"] = ""
+# JAX takes any file that ends in -cache for one of its own.
+SUFFIX = ".golfjax"
+# Each keeps memory and memory maps for as long as JAX remembers it, and Linux has only so many.
+_MOST_PROGRAMS = 150
 # Two threads that trace only slow each other. In turn, one can compile while the other traces.
 _TRACING = threading.RLock()
+
+
+def _processor() -> tuple[str, ...]:
+    """With all of its features, for a program may use any."""
+    described = Path("/proc/cpuinfo")
+    lines = described.read_text().splitlines() if described.exists() else []
+    features = {line for line in lines if line.startswith(("flags", "Features", "model name"))}
+    simd = str(np.show_config(mode="dicts")["SIMD Extensions"])
+    return platform.machine(), platform.processor(), simd, *sorted(features)
+
+
+def _kind(leaf: Any) -> tuple:
+    """In terms whose text is the same in every process."""
+    kind = jax.typeof(leaf)
+    return kind.shape, kind.dtype, kind.weak_type
 
 
 @functools.cache
@@ -36,12 +56,11 @@ def _environment() -> bytes:
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_bytes())
     versions = sys.version, jax.__version__, jaxlib.__version__, numpyro.__version__
-    processor = np.show_config(mode="dicts")["SIMD Extensions"]
-    machine = device.device_kind, device.client.platform_version, jax.device_count(), processor
+    machine = device.device_kind, device.client.platform_version, jax.device_count(), _processor()
     settings = sorted(
         item
         for item in os.environ.items()
-        if item[0].startswith(("XLA", "JAX")) and "CACHE" not in item[0]
+        if item[0].startswith(("XLA", "JAX", "GOLFJAX_AS")) and "CACHE" not in item[0]
     )
     digest.update(repr((versions, machine, settings)).encode())
     return digest.digest()
@@ -73,7 +92,7 @@ class Store:
 
     def executable(self, jitted: Any, statics: tuple, arguments: tuple) -> Callable:
         leaves, structure = jax.tree.flatten(arguments)
-        signature = statics, structure, tuple(map(jax.typeof, leaves)), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        signature = statics, structure, tuple(map(_kind, leaves)), jax.config.jax_enable_x64  # type: ignore[attr-defined]
         with self._lock:
             if signature not in self._loaded:
                 self._loaded[signature] = self._find(repr(signature), jitted, statics, arguments)
@@ -84,7 +103,7 @@ class Store:
             return functools.partial(jitted, *statics)
         assert self.folder
         key = hashlib.sha256(_environment() + signature.encode()).hexdigest()
-        path = self.folder / f"{self._name}-{key}-cache"
+        path = self.folder / f"{self._name}-{key}{SUFFIX}"
         # Whatever goes wrong with the store, it may cost only time.
         with contextlib.suppress(Exception):
             program, inputs, outputs = _checked(path.read_bytes())
@@ -98,21 +117,42 @@ class Store:
         with contextlib.suppress(Exception):
             stored = pickle.dumps(serialize_executable.serialize(compiled))
             self.folder.mkdir(parents=True, exist_ok=True)
-            with tempfile.NamedTemporaryFile(
-                dir=self.folder, suffix="-cache", delete=False
-            ) as file:
+            with tempfile.NamedTemporaryFile(dir=self.folder, suffix=SUFFIX, delete=False) as file:
                 file.write(hashlib.sha256(stored).digest() + stored)
             os.replace(file.name, path)
         return compiled
 
 
+class Programs:
+    """How many have been traced since they were last forgotten."""
+
+    count = 0
+
+    @classmethod
+    def forget_if_many(cls) -> None:
+        """Between jobs. Whatever is needed again is compiled again."""
+        if cls.count > _MOST_PROGRAMS:
+            cls.count = 0
+            jax.clear_caches()
+
+
+def _counted(function: Callable) -> Callable:
+    @functools.wraps(function)
+    def traced(*args: Any) -> Any:
+        Programs.count += 1
+        return function(*args)
+
+    return traced
+
+
 def program(function: Callable, statics: int = 0) -> Callable:
     """`jax.jit` for a function that is never called under another transformation.
 
-    Its first few arguments may be static.
+    Its first few arguments may be static. Its products keep all their bits, as a GPU's would not.
     """
-    on_cpu = jax.jit(function, static_argnums=range(statics), compiler_options=_CPU_OPTIONS)
-    elsewhere = jax.jit(function, static_argnums=range(statics))
+    traced = _counted(jax.default_matmul_precision("highest")(function))
+    on_cpu = jax.jit(traced, static_argnums=range(statics), compiler_options=_CPU_OPTIONS)
+    elsewhere = jax.jit(traced, static_argnums=range(statics))
     store = Store(function.__name__)
 
     @functools.wraps(function)

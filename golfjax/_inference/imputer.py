@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from numpyro.handlers import substitute
 
 from .._core.covariance import Field
+from .._core.devices import is_accelerated
 from .._core.links import Links
 from .._solvers.batches import batch_width, together
 from .._solvers.direct import DirectSystem
@@ -36,6 +37,7 @@ FOR_SPREAD = 0.01
 _WORST_FOR_SPREAD = 2.5
 _WORTH_OF_INEXACT = 0.2
 _TRIAL_ITERATIONS = 60
+_WIDEST_BATCH = 8
 
 
 def white_noise(rng: np.random.Generator, size: int) -> Noise:
@@ -93,9 +95,14 @@ def shifted(law: Conditional, change: np.ndarray) -> Conditional:
     return law.with_readings(dataclasses.replace(law.readings, values=values))
 
 
-def _width(shape: tuple[int, ...], count: int) -> int:
-    """On a CPU, threads do better than a batch, which would also need a program of its own."""
-    return 1 if jax.default_backend() == "cpu" else batch_width(shape, count)
+def _width(law: Conditional, count: int) -> int:
+    """One width serves any number of draws, so that they share a program.
+
+    On a CPU, threads do better than a batch.
+    """
+    if count == 1 or not is_accelerated():
+        return 1
+    return batch_width(law.system.covariance.outline(), _WIDEST_BATCH)
 
 
 @dataclasses.dataclass
@@ -205,8 +212,8 @@ class Imputer:
         start = self._own(start)
         pending = iter(noises)
         done = 0
-        width = _width(self.latent.shape, count)
-        lanes = self.threads.count if self.threads else 1
+        width = _width(law, count)
+        lanes = self.threads.count if self.threads and width == 1 else 1
 
         def run(system: System, noises: list[Noise], width: int, goals: list[Goal]) -> list[Solved]:
             return self._round(dataclasses.replace(law, system=system), start, noises, width, goals)

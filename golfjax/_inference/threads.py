@@ -1,11 +1,13 @@
 """Running compiled programs side by side. A Kalman loop, or a compilation, uses only one core."""
 
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
+from threadpoolctl import threadpool_limits
 
 # Each has a workspace of its own, and XLA spreads large products over more cores by itself.
 _MOST_THREADS = 2
@@ -27,3 +29,29 @@ class Threads(ThreadPoolExecutor):
                 return jax.block_until_ready(function(*args, **kwargs))
 
         return super().submit(task)
+
+
+class _OneBlasThread:
+    """After each small eigenproblem, BLAS's threads would spin on the cores that XLA needs.
+
+    The limit is the whole process's, so the first job sets it and the last one lifts it.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._jobs = 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._jobs:
+                self._limits = threadpool_limits(1, "blas")
+            self._jobs += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._jobs -= 1
+            if not self._jobs:
+                self._limits.restore_original_limits()
+
+
+one_blas_thread = _OneBlasThread()

@@ -7,19 +7,29 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-_BYTES_PER_CELL = 200  # the workspace of one right-hand side
+from .._core.covariance import Outline
+from .._core.devices import device_memory, is_accelerated
+from .._core.scans import prefers_parallel
+
+# The workspace of one right-hand side, in bytes for each cell. The parallel scan also holds a
+# matrix of the state's size.
+_SEQUENTIAL = 200
+_PER_ENTRY_IN_PARALLEL = 80
 _SHARE_OF_MEMORY = 0.5
 _CPU_BYTES = 2e6  # a batch gains there only while it fits in the cache
 
 
-def batch_width(shape: tuple[int, ...], count: int) -> int:
-    """How many of `count` fields of this shape to solve together, in batches of equal size."""
-    memory = _CPU_BYTES
-    if jax.default_backend() != "cpu":
-        memory = _SHARE_OF_MEMORY * (jax.local_devices()[0].memory_stats() or {}).get(
-            "bytes_limit", 0
-        )
-    widest = memory // (_BYTES_PER_CELL * math.prod(shape))
+def workspace(outline: Outline) -> float:
+    """Of one solve, in bytes."""
+    is_parallel = prefers_parallel(outline.shape[0], math.prod(outline.ranks))
+    entries = is_parallel * outline.order * (outline.order + 1)
+    return (_SEQUENTIAL + _PER_ENTRY_IN_PARALLEL * entries) * math.prod(outline.shape)
+
+
+def batch_width(outline: Outline, count: int) -> int:
+    """How many of `count` fields to solve together, in batches of equal size."""
+    memory = _SHARE_OF_MEMORY * device_memory() if is_accelerated() else _CPU_BYTES
+    widest = memory // workspace(outline)
     count = max(count, 1)
     return math.ceil(count / math.ceil(count / max(widest, 1)))
 

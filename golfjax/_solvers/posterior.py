@@ -282,7 +282,7 @@ class Posterior:
 
     def _batches(self, keys: PRNGKeyArray) -> PRNGKeyArray:
         """In rows of one width. The last is filled up from the first."""
-        width = batch_width(self._residual.shape, len(keys))
+        width = batch_width(self._covariance.outline(), len(keys))
         rows = math.ceil(len(keys) / width)
         return keys[np.resize(np.arange(len(keys)), (rows, width))]
 

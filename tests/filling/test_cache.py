@@ -31,13 +31,15 @@ def test_a_shorter_record_reuses_the_programs_and_a_damaged_one_is_replaced(tmp_
         )
         assert b"cache" not in done.stderr
         return sorted(
-            path
+            (path, path.stat().st_ino)
             for name in ("loss_and_gradient", "solve_batch", "_conditional")
-            for path in tmp_path.glob(f"cache/{name}-*-cache")
+            for path in tmp_path.glob(f"cache/{name}-*.golfjax")
         )
 
     programs = fill(15)
     assert len(programs) == 3
-    programs[0].write_bytes(b"damaged")
-    assert fill(14) == programs
-    assert programs[0].stat().st_size > 1000
+    damaged = programs[0][0]
+    damaged.write_bytes(b"damaged")
+    # A program that is compiled again is a new file.
+    assert fill(14)[1:] == programs[1:]
+    assert damaged.stat().st_size > 1000

@@ -187,10 +187,7 @@ def _whole(period: float) -> float:
     return float(round(period)) if abs(period - round(period)) < 0.03 else float(period)
 
 
-def scene_season(
-    scene: Scene, given: Periods, start: DatedSeason | None = None
-) -> DatedSeason | None:
-    """The search may `start` from the season of some of the cells."""
+def scene_season(scene: Scene, given: Periods) -> DatedSeason | None:
     scene = scene.without_strays()
     axis = scene.axes[0]
     periods = given_periods(axis, given)
@@ -201,12 +198,11 @@ def scene_season(
     calendar = (
         [_whole(seconds / axis.unit) for seconds in CALENDAR.values()] if axis.is_dated else None
     )
-    shape = start.shape if start else _series_shape(scene)
+    shape = _series_shape(scene)
     values = _series(scene.values, shape)
     if np.sum(~np.isnan(values), 0).min() < 16:
         return None
-    known = start.season if start else None
-    season = find_season(values, axis.positions, periods or calendar, bool(periods), known)
+    season = find_season(values, axis.positions, periods or calendar, bool(periods))
     if season is None:
         return None
     if shape != scene.values.shape[1:]:  # an average has another spread than its sites

@@ -20,6 +20,7 @@ _GUARD = 1 / 3
 # A shift must leave this share of the pairs of cells that the best-supported one has.
 _LEAST_OVERLAP = 0.2
 _SHORTEST_AXIS = 16
+_LEAST_MISMATCH = 1e-9
 
 
 class Drift(NamedTuple):
@@ -89,7 +90,9 @@ def _at_lag(values: Lattice, axes: list[int], lag: int) -> Drift | None:
     by_pair = (sums / np.maximum(counts, 1)).reshape(len(sums), -1)
     first, second = (np.ravel_multi_index(own, means.shape) for own in (still, best))
     is_compared = counts.reshape(len(sums), -1)[:, [first, second]].all(1)
-    if not is_clear_lead((by_pair[:, first] - by_pair[:, second])[is_compared], means.size):
+    logs = np.log(np.maximum(by_pair[is_compared][:, [first, second]], _LEAST_MISMATCH))
+    # Shifts in one direction stand or fall together.
+    if not is_clear_lead(logs[:, 0] - logs[:, 1], 3 ** len(axes) - 1):
         return None
     velocity = np.zeros(values.ndim - 1)
     velocity[np.subtract(axes, 1)] = _lowest(means) / lag

@@ -265,25 +265,18 @@ def with_phase_scales(season: Season, residual: Table, times: Times) -> Season:
 
 
 def find_season(
-    values: Table,
-    times: Times,
-    candidates: Sequence[float] | None,
-    are_given: bool,
-    start: Season | None = None,
+    values: Table, times: Times, candidates: Sequence[float] | None, are_given: bool
 ) -> Season | None:
     """Unless periods `are_given`, it tries them or whole numbers of steps, and free lines."""
     series = values.shape[1]
     level = np.nanmean(values, 0, keepdims=True)
     season = Season([], np.zeros(0), level, np.zeros((1, series)))
-    if start:
-        season = start
-        candidates = start.periods if candidates is None else candidates
     most = min(
         _MOST_LINES, np.sqrt(_MOST_OPERATIONS / np.sum(~np.isnan(values))) / 2, len(times) / 6
     )
     spent = 0.0
     repeats = FEWEST_REPEATS if are_given or series == 1 else _FEWEST_REPEATS_OF_SEVERAL
-    for number in range(2 if start else 0, _MOST_ROUNDS):
+    for number in range(_MOST_ROUNDS):
         residual = values - season.mean(times)
         noise = Noise.of(residual, times, season.scale(times))
         power = spectrum(noise.pull(residual), times)

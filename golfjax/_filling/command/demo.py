@@ -22,8 +22,6 @@ def demo(plot: PathLike, *, overwrite: bool, seed: int) -> None:
     print("Hiding a quarter of the Jacksboro fault elevation grid (USGS, shipped with matplotlib).")
     filled = fill(
         gappy.assign_attrs(units="m"),
-        draws=150,
-        warmup=20,
         seed=seed,
         plot=plot,
         overwrite=overwrite,

@@ -33,6 +33,8 @@ _OF_A_LATTICE = ["model", "along", "kernel", "rank", "trend", "periodic", "seaso
 _OF_A_LATTICE += ["outliers", "smooth", "tile", "max_gap", "warmup", "forecast", "drift"]
 # The readings of a track are this much nearer to the next than to one taken at random.
 _NEARER_ON_A_TRACK = 0.5
+# At up to so many sites, several variables make a lattice, on which they inform each other.
+_MOST_SHARED_SITES = 3000
 
 
 def _lattice_options(options: Options) -> list[str]:
@@ -65,6 +67,8 @@ def is_scattered(opened: Opened, options: Options) -> bool:
     array = opened.arrays[0]
     positions = find_positions(array)
     if clashes or opened.fit is not None or positions is None or array.squeeze().ndim != 1:
+        return False
+    if opened.names[1:] and array.size <= _MOST_SHARED_SITES:
         return False
     is_list = positions.x.dims == positions.y.dims and positions.x.size == array.size
     return is_list and array.dims[0] != positions.x.name and not _is_track(positions)

@@ -5,12 +5,13 @@ import logging
 import os
 import signal
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from multiprocessing import resource_tracker
 from typing import Any
 
 import dask
 import distributed
+import jax
 import psutil
 
 from ..cache import keep_compiled_programs
@@ -45,14 +46,21 @@ def _check_version(where: str, theirs: str | None, ours: str | None) -> None:
 
 
 class _Tuning(distributed.WorkerPlugin):
-    """The command's settings. Each of several local `workers` gets cores of its own."""
+    """The command's settings. Each of several local `workers` gets cores of its own.
+
+    They take the `cards` in turn, and only as much of a card's memory as they use.
+    """
 
     name = "golfjax"
 
-    def __init__(self, workers: int | None) -> None:
+    def __init__(self, workers: int | None, cards: Sequence[str] = ()) -> None:
         self.workers = workers
+        self.cards = cards
 
     def setup(self, worker: distributed.Worker) -> None:
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+        if self.cards:
+            os.environ["CUDA_VISIBLE_DEVICES"] = self.cards[int(worker.name) % len(self.cards)]
         keep_compiled_programs()
         tune_cpu()
         if self.workers and hasattr(os, "sched_setaffinity"):
@@ -100,9 +108,22 @@ class Watch:
 
     def _run(self, function: Callable, workers: list[str]) -> dict[str, Any]:
         """Without the workers that left before they could answer."""
-        found = self._client.run(function, workers=workers, on_error="return")
+        try:
+            found = self._client.run(function, workers=workers, on_error="return")
+        except OSError:
+            if not (left := sorted(set(workers) & set(self._client.nthreads()))):
+                return {}
+            if left == workers:
+                raise
+            return self._run(function, left)
+        # A worker that is gone before it is reached gives a plain OSError.
+        present = self._client.nthreads()
         lost = distributed.comm.CommClosedError
-        return {address: own for address, own in found.items() if not isinstance(own, lost)}
+        return {
+            address: own
+            for address, own in found.items()
+            if address in present and not isinstance(own, lost)
+        }
 
 
 @contextlib.contextmanager
@@ -119,8 +140,16 @@ def _deaf_to_ctrl_c() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
+def local_cards() -> list[str]:
+    """This machine's GPUs, by the names that CUDA knows."""
+    if jax.default_backend() != "gpu":
+        return []
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    return visible.split(",") if visible else list(map(str, range(jax.local_device_count())))
+
+
 @contextlib.contextmanager
-def local_client(workers: int) -> Iterator[distributed.Client]:
+def local_client(workers: int, cards: Sequence[str] = ()) -> Iterator[distributed.Client]:
     """Dask's own guard would stop a worker for the memory that JAX keeps for reuse."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(dask.config.set(_PATIENT))
@@ -136,7 +165,7 @@ def local_client(workers: int) -> Iterator[distributed.Client]:
             )
             stack.enter_context(cluster)
             client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
-        client.register_plugin(_Tuning(workers))
+        client.register_plugin(_Tuning(workers, cards))
         yield client
 
 

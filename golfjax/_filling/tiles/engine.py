@@ -14,12 +14,12 @@ import dask.threaded
 import distributed
 from dask.callbacks import Callback
 from dask.system import CPU_COUNT
-from threadpoolctl import threadpool_limits
 
 from ..._estimator.problem import Progress, Tick
+from ..._inference.threads import one_blas_thread
 from ..memory import memory_limit
 from ..options import Options
-from .cluster import Watch, active_client, local_client, remote_client, tune_workers
+from .cluster import Watch, active_client, local_cards, local_client, remote_client, tune_workers
 
 _BYTES_PER_WORKER = 2e9
 # Each process compiles for itself. Beyond this, that costs less than sharing one interpreter.
@@ -136,14 +136,15 @@ def start_engine(
 ) -> Iterator[Engine]:
     """The `trial` raises on a worker that cannot see the files."""
     affordable = max(1, int(memory_limit(options.max_memory) / _BYTES_PER_WORKER))
-    count = options.workers or min(CPU_COUNT, affordable)
+    cards = local_cards()
+    count = options.workers or min(len(cards) or CPU_COUNT, affordable)
     is_large = count > 1 and (cells >= _CELLS_FOR_PROCESSES or count > _CORES_FOR_PROCESSES)
     plural = "s" * (count > 1)
     active = active_client()
     with contextlib.ExitStack() as stack:
         # Both are process-wide, and tasks on several threads would restore them out of turn.
         stack.enter_context(warnings.catch_warnings())
-        stack.enter_context(threadpool_limits(1, "blas"))
+        stack.enter_context(one_blas_thread)
         warnings.filterwarnings("ignore", "Sending large graph")
         if options.scheduler:
             client = stack.enter_context(remote_client(options.scheduler))
@@ -151,7 +152,7 @@ def start_engine(
             tune_workers(client)
             yield Engine(count, progress, f"the cluster at {options.scheduler}", client, watch)
         elif options.workers or (active is None and may_spawn and is_large):
-            client = stack.enter_context(local_client(count))
+            client = stack.enter_context(local_client(count, cards))
             yield Engine(count, progress, f"{count} local worker{plural}", client)
         elif active:
             yield Engine(count, progress, "the active Dask client", active, _watched(active, trial))

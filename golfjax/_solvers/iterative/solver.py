@@ -15,13 +15,14 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_derivatives import zero_from_primal
 from jax.scipy.sparse.linalg import cg
 
 from ..._core.covariance import Covariance, Field, Outline, Precision
 from ..._core.factors import Series
-from ..._core.pytree import cast, pytree
+from ..._core.pytree import cast, is_concrete, pytree
 from ..protocol import (
     Cells,
     Coefficients,
@@ -52,6 +53,8 @@ Root = tuple[Unknowns, Field, SolveReport, Effort]
 FEW_COEFFICIENTS = 6
 # Products in a usual solve, with those of its preconditioner.
 _PRODUCTS = 75
+_USUALLY_HELD = 0.7  # the share of the cells for which so many do
+_LEAST_HELD = 0.02
 _DISPATCH = 1e5  # what each costs however small it is
 # What a Kalman filter's gains cost for each entry of a factor's state covariance, at each step.
 _GAIN = 50
@@ -238,10 +241,19 @@ class ConjugateGradients(Solver):
     gaps: Gaps
 
     @classmethod
+    def unknowns(cls, pattern: Pattern) -> int:
+        """The cells that no reading holds. A traced pattern is taken for a usual one."""
+        loose = pattern.latent if pattern.loose is None else pattern.loose
+        return int(np.count_nonzero(loose)) if is_concrete(loose) else 0
+
+    @classmethod
     def cost(cls, outline: Outline, count: int) -> Cost:
+        """Fewer readings take more iterations, and a fit by them more solves."""
         product = product_cost(outline)
+        held = max(1 - count / math.prod(outline.shape), _LEAST_HELD)
+        products = _PRODUCTS * max(_USUALLY_HELD / held, 1) ** 2
         gains = _GAIN * outline.order**2 * math.prod(outline.shape)
-        return Cost(2 * product + gains, _PRODUCTS * (product + _DISPATCH))
+        return Cost(2 * product + gains, products * (product + _DISPATCH))
 
     @classmethod
     def of(cls, pattern: Pattern, like: Gaps | None = None) -> Self:
