@@ -1,6 +1,7 @@
 """What can be checked without a GPU: lowering for CUDA, and simulated devices."""
 
 import json
+import os
 import re
 import socket
 import subprocess
@@ -13,12 +14,16 @@ import numpy as np
 import pytest
 import sharded_field
 from jax.sharding import PartitionSpec
-from scenes import iterative_imputer
+from scenes import IMAGE, iterative_imputer
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import golfjax as gj
 from golfjax._core import scans
 from golfjax._estimator.moments import accumulate
+from golfjax._inference.compilation import Programs
 from golfjax._inference.imputer import solve_batch
+from golfjax._inference.threads import one_blas_thread
+from golfjax._solvers.batches import workspace
 from golfjax._solvers.protocol import Goal
 
 Y = np.where(
@@ -148,3 +153,71 @@ def test_chains_split_over_a_mesh_match_one_device():
         found = sweep(jax.device_put(keys, PartitionSpec("chains")))
     assert found.addressable_shards[0].data.shape == (1, 16, 5)
     np.testing.assert_allclose(np.asarray(found), expected, atol=1e-2)
+
+
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    monkeypatch.setenv("GOLFJAX_AS_ACCELERATOR", "1")
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+def test_every_product_of_a_solve_asks_for_full_precision():
+    def work(length, y):
+        loadings, values = gj.eigen_loadings(gj.Matern32(length), np.arange(5.0), rank=3)
+        kernel = gj.Gaussian(length, values)
+        basis = np.vander(np.arange(16.0), 2)
+        process = gj.GOLF(loadings, kernel, np.arange(16.0), noise_variance=0.1, trend_basis=basis)
+        posterior = process.condition(y, solver="iterative")
+        return posterior.sample(jax.random.key(0), noise=False), process.log_prob(jnp.nan_to_num(y))
+
+    products = re.findall(r"dot_general.*", assert_lowers_for_cuda(work, 2.0, Y))
+    assert products and [line for line in products if "HIGHEST" not in line] == []
+
+
+@pytest.mark.slow
+def test_a_parallel_solve_keeps_to_its_estimate_of_memory(as_accelerator):
+    y = np.where(np.arange(64 * 50).reshape(64, 50) % 3, 1.0, np.nan)
+    model = gj.models.pooled(np.arange(64.0), [np.arange(50.0)])
+    parameters, drawn = model.start(y)
+    law = iterative_imputer(model, y).at(parameters, drawn)
+    noises = np.zeros((4, y.size), np.float32)
+    program = jax.jit(solve_batch.__wrapped__).lower(law, drawn, noises, Goal(0.1)).compile()
+    assert law.system.covariance.process.parallel
+    estimate = 4 * workspace(law.system.covariance.outline())
+    assert 0.2 * estimate < program.memory_analysis().temp_size_in_bytes < estimate
+
+
+@pytest.mark.slow
+def test_the_accelerators_choices_give_the_usual_answers():
+    command = [sys.executable, "-m", "benchmarks.accelerator", "--quick"]
+    settings = os.environ | {"GOLFJAX_AS_ACCELERATOR": "1"}
+    done = subprocess.run(
+        command, env=settings, cwd=Path(__file__).parents[2], capture_output=True, text=True
+    )
+    assert done.returncode == 0 and done.stdout.count("| True |") == 4, done.stdout + done.stderr
+
+
+@pytest.mark.slow
+def test_a_fill_runs_a_few_programs_and_more_draws_compile_none(as_accelerator, iteratively):
+    Programs.count = 0
+    fit = gj.fit(IMAGE, method="map", draws=8, quiet=True)
+    fit.fill(quiet=True)
+    assert 0 < (before := Programs.count) <= 8
+    fit.fill(draws=21, quiet=True)
+    assert Programs.count == before
+
+
+def test_jobs_that_overlap_leave_blas_as_it_was():
+    def threads():
+        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        one_blas_thread.__enter__()
+        one_blas_thread.__enter__()
+        one_blas_thread.__exit__()
+        assert set(threads()) == {1}
+        one_blas_thread.__exit__()
+        assert threads() == before

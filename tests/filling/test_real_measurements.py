@@ -46,7 +46,7 @@ def test_the_transform_is_the_one_that_made_the_data(power, expected):
     field = smooth_field((200, 200), np.random.default_rng(0))
     values = (field + 5) ** power if power else np.exp(field)
     values = np.maximum(field + 2, 0.01) ** 2 if power == 2 else values
-    assert choose_transform(values, values.min(), 0, np.inf) == expected
+    assert choose_transform(values, values.min(), 0, np.inf).name == expected
 
 
 @pytest.mark.slow

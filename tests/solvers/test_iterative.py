@@ -8,6 +8,7 @@ from scenes import iterative_imputer
 from scipy.ndimage import gaussian_filter
 
 import golfjax as gj
+from golfjax._core.covariance import Outline
 from golfjax._core.links import to_columns
 from golfjax._inference import imputer as imputers
 from golfjax._inference.imputer import no_noise, white_noise
@@ -187,8 +188,9 @@ def test_a_batch_gives_the_draws_that_single_solves_do(monkeypatch):
 
 def test_batches_are_even_and_fit_in_memory(monkeypatch):
     monkeypatch.setattr(batches, "_CPU_BYTES", 4.5 * 200 * 1000)
-    assert [batches.batch_width((10, 100), count) for count in (1, 4, 5, 9)] == [1, 4, 3, 3]
-    assert batches.batch_width((1000, 100), 9) == 1
+    small, large = (Outline((steps, 100), (100,), 1) for steps in (10, 1000))
+    assert [batches.batch_width(small, count) for count in (1, 4, 5, 9)] == [1, 4, 3, 3]
+    assert batches.batch_width(large, 9) == 1
 
 
 def test_padding_changes_neither_the_likelihood_nor_the_gaps():

@@ -85,7 +85,10 @@ def _stuck_sensors(part: Part, along: str) -> Iterator[str]:
     for site in np.ndindex(array.shape[:-1]):
         series = array.values[site]
         if run := stuck_run(series, floors):
-            labels = [_label(np.asarray(array[d].values[i])) for d, i in zip(array.dims, site)]  # noqa: B905
+            labels = [
+                _label(np.asarray(array[d].values[i]))
+                for d, i in zip(array.dims, site, strict=False)
+            ]
             start = _label(np.asarray(steps[run.start]))
             subject = " ".join([part.quantity.name, *labels])
             yield f"{subject} ({series[run.start]:g} for {run.length} steps from {start})"

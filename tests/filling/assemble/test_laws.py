@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from golfjax._estimator.scales import Scale
+from golfjax._estimator.spread.tails import stretched
 from golfjax._filling.assemble.laws import law_of
 
 MEANS, SDS = np.array([[-1.0, 0.2, 1.5]]), np.array([[0.3, 1.0, 0.6]])
@@ -46,3 +47,20 @@ def test_an_angle_near_north_stays_near_north():
     assert sd[0] == pytest.approx(angles.std(), rel=0.02)
     assert law.quantile(0.975)[0] - 360 == pytest.approx(np.quantile(angles, 0.975), abs=0.7)
     assert law.near(np.array([2.0]))[0] == pytest.approx(362)
+
+
+def test_heavy_tails_match_decoded_draws():
+    scale = Scale("log", 0, centres=[0.5], spreads=[0.5], shift=1.0)
+    law = law_of(scale, MEANS, SDS, 0.6)
+    scores = stats.norm.ppf((np.arange(400_000) + 0.5) / 400_000)[:, None]
+    draws = np.maximum(np.exp(0.5 + 0.5 * (MEANS + SDS * stretched(scores, 0.6))) - 1, 0)
+    np.testing.assert_allclose(law.moments(), [draws.mean(0), draws.std(0)], rtol=1e-2, atol=1e-3)
+    np.testing.assert_allclose(law.member(SDS * scores[-9000]), draws[-9000])
+
+
+def test_limits_give_the_truncated_normal_even_far_in_a_tail():
+    lower, upper = np.array([3.0, -np.inf, 1.0]), np.array([np.inf, 0.0, 2.0])
+    law = law_of(Scale(), MEANS, SDS).between(lower, upper)
+    exact = stats.truncnorm(*(np.array([lower, upper]) - MEANS) / SDS, MEANS[0], SDS[0])
+    np.testing.assert_allclose(law.moments(), [exact.mean(), exact.std()], rtol=1e-5)
+    np.testing.assert_allclose(law.quantile(0.9), exact.ppf(0.9))

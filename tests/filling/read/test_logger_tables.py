@@ -147,7 +147,7 @@ def test_a_column_of_codes_is_left_out_and_a_grid_of_them_is_refused():
 def test_most_readings_decide_an_angles_convention(angles, lowest):
     quantity = observed(np.array([*angles, np.nan]), circular=360).quantities[0]
     assert (
-        choose_scale(quantity.array.values, "none", quantity.bounds, quantity.period).lower
+        choose_scale(quantity.array.values, Transform(), quantity.bounds, quantity.period).lower
         == lowest
     )
 
