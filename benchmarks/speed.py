@@ -11,7 +11,7 @@ from golfjax._filling.process import tune_cpu
 
 from .common import parser, print_table
 from .peers import peers
-from .speed_of_fills import FILLS, fills, tables, variants
+from .speed_of_fills import FILLS, fills, reading, tables, variants
 from .speed_of_models import counts, growth, svi
 from .speed_of_parts import iterations, likelihoods, sweeps
 from .timing import unit
@@ -27,6 +27,7 @@ def main() -> None:
         "variants",
         "peers",
         "tables",
+        "reading",
         "growth",
         "svi",
         "counts",
@@ -53,6 +54,7 @@ def main() -> None:
         "variants": variants(given.data, given.quick),
         "peers": peers(given.data, given.quick),
         "tables": tables(given.quick),
+        "reading": reading(given.quick),
         "growth": growth(given.quick),
         "svi": svi(given.quick),
         "counts": counts(given.quick),

@@ -132,3 +132,34 @@ def tables(quick: bool) -> Iterator[dict]:
         first, second = seconds(*small), seconds(*large)
         row = {"ten times the": label, "from": f"{small[0]} x {small[1]}", "seconds": first}
         yield row | {"then": second, "times as long": second / first}
+
+
+_READERS = {
+    "pandas.read_csv": ("import pandas", "pandas.read_csv(path, parse_dates=['time'])"),
+    "golfjax": (
+        "from golfjax._filling.read.source import Options, read",
+        "read(path, Options())",
+    ),
+}
+_READING = """
+import resource, sys, time
+{}
+path = sys.argv[1]
+before, started = resource.getrusage(0).ru_maxrss, time.perf_counter()
+{}
+print(time.perf_counter() - started, (resource.getrusage(0).ru_maxrss - before) / 1e6)
+"""
+
+
+def reading(quick: bool) -> Iterator[dict]:
+    """A CSV file of a million rows. Time and memory are those beyond the imports."""
+    rows = 3000 if quick else 10**6
+    rng = np.random.default_rng(0)
+    times = pd.date_range("2021", periods=rows, freq="min", name="time")
+    frame = pd.DataFrame(rng.normal(size=(rows, 3)).round(3), times, ["air", "soil", "wind"])
+    with tempfile.TemporaryDirectory() as folder:
+        frame.mask(rng.random(frame.shape) < 0.1).to_csv(path := Path(folder, "table.csv"))
+        for name, lines in _READERS.items():
+            printed = run_python(["-c", _READING.format(*lines), path]).printed
+            seconds, gigabytes = map(float, printed.split()[-2:])
+            yield {"reader": name, "seconds": seconds, "GB": gigabytes}

@@ -91,8 +91,7 @@ def _at_lag(values: Lattice, axes: list[int], lag: int) -> Drift | None:
     first, second = (np.ravel_multi_index(own, means.shape) for own in (still, best))
     is_compared = counts.reshape(len(sums), -1)[:, [first, second]].all(1)
     logs = np.log(np.maximum(by_pair[is_compared][:, [first, second]], _LEAST_MISMATCH))
-    # Shifts in one direction stand or fall together.
-    if not is_clear_lead(logs[:, 0] - logs[:, 1], 3 ** len(axes) - 1):
+    if not is_clear_lead(logs[:, 0] - logs[:, 1], int(is_supported.sum())):
         return None
     velocity = np.zeros(values.ndim - 1)
     velocity[np.subtract(axes, 1)] = _lowest(means) / lag

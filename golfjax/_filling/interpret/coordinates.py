@@ -37,6 +37,8 @@ def with_positions(dataset: xr.Dataset) -> xr.Dataset:
     most = max((variable.ndim for variable in variables.values()), default=0)
     lesser = arrays_of(dataset, [k for k, v in variables.items() if v.ndim < min(most, 2)])
     places = [name for name in variables if str(name).lower() in LATITUDE_NAMES | LONGITUDE_NAMES]
+    if dataset.encoding.get("is_table"):  # whose measurements were told by their contents
+        places = [name for name in places if variables[name].ndim < most]
     places += [
         array.name
         for array in lesser

@@ -28,6 +28,7 @@ _AMOUNT_UNITS = re.compile(
     r"mm([ /.]*(d|day|h|hr)(-1)?)?"
 )
 _RADIATION = re.compile(r"radiation|irradiance|insolation|sunshine|\b(ghi|dni|dhi|ppfd)\b")
+_FEWEST_ZEROS = 3
 _TYPICAL_VALUES = 2001
 _ANGLE = re.compile(r"direction|azimuth|bearing|heading|aspect|\b(wind ?|w)dir\b")
 
@@ -191,7 +192,7 @@ def _limits(array: xr.DataArray, values: Tally, tolerance: float) -> list[tuple[
         elif _RADIATION.search(words) and not re.search(r"\bnet\b", words):
             # Many sensors read a little below zero at night, which is no fault.
             limits += [(0, 0.0, "radiation")] * bool(values.distinct[0] >= -tolerance)
-        if not limits and values.distinct[0] == 0 and values.counts[0] > 1:
+        if not limits and values.distinct[0] == 0 and values.counts[0] >= _FEWEST_ZEROS:
             limits.append((0, 0.0, "the least value, which recurs"))
     declared = array.encoding["declared"]
     for low, high in declared.ranges:

@@ -53,7 +53,7 @@ def months_later(times: Times, months: Int[np.ndarray, " times"]) -> Times:
 
 
 def _days_in_month(time: datetime.datetime) -> int:
-    return time.daysinmonth  # type: ignore[attr-defined]  # of both pandas and cftime
+    return time.days_in_month if isinstance(time, pd.Timestamp) else time.daysinmonth  # type: ignore[attr-defined]
 
 
 def usual_interval(intervals: Lengths) -> float:

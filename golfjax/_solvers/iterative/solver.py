@@ -248,10 +248,10 @@ class ConjugateGradients(Solver):
 
     @classmethod
     def cost(cls, outline: Outline, count: int) -> Cost:
-        """Fewer readings take more iterations, and a fit by them more solves."""
+        """Fewer readings take more iterations."""
         product = product_cost(outline)
         held = max(1 - count / math.prod(outline.shape), _LEAST_HELD)
-        products = _PRODUCTS * max(_USUALLY_HELD / held, 1) ** 2
+        products = _PRODUCTS * max(_USUALLY_HELD / held, 1)
         gains = _GAIN * outline.order**2 * math.prod(outline.shape)
         return Cost(2 * product + gains, products * (product + _DISPATCH))
 

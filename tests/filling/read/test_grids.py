@@ -72,8 +72,9 @@ def test_the_projection_of_grib_survives(sample, tmp_path):
     with rasterio.open(fill_file(tmp_path / "a.grib", tmp_path / "out.tif")) as file:
         crs = pyproj.CRS(file.crs)
         back = pyproj.Transformer.from_crs(crs, crs.source_crs or crs.geodetic_crs, always_xy=True)
-        lon, lat = back.transform(*file.xy(5, 9))
-        assert file.read(1)[5, 9] == array[5, 9]
+        [[row, column]] = np.argwhere(file.read(1) == array[5, 9].item())
+        lon, lat = back.transform(*file.xy(row, column))
+        assert file.transform.e < 0
     np.testing.assert_allclose(
         [lon % 360, lat], [array.longitude[5, 9] % 360, array.latitude[5, 9]], atol=1e-4
     )

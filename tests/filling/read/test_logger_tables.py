@@ -15,7 +15,7 @@ import pytest
 import xarray as xr
 from scenes import IMAGE, observed
 
-from golfjax._estimator.scales import choose_scale
+from golfjax._estimator.scales import Transform, choose_scale
 from golfjax._filling.options import Options
 from golfjax._filling.read import formats
 
@@ -75,14 +75,18 @@ def test_a_buoy_has_its_header_in_comments_and_a_marker_for_each_column(saved):
 
 
 def test_a_marker_of_one_column_is_a_reading_in_another(saved):
-    frame = FRAME.fillna(99).assign(bearing=np.arange(48) * 3.0, rh=np.linspace(60, 90, 48))
+    frame = FRAME.fillna(99).assign(bearing=np.arange(48) * 3.0, load=np.linspace(60, 90, 48))
     assert filled(frame)[0].bearing[33] == 99
     frame.iloc[:2, -1] = 99
-    with pytest.raises(ValueError, match="--nodata=rh=99; if it is real, pass --nodata=rh=nan"):
+    with pytest.raises(ValueError, match="--nodata=load=99; if it is real, pass --nodata=load=nan"):
         filled(frame)
-    for marker, count in (("rh=99", 46), ("rh=nan", 48)):
+    for marker, count in (("load=99", 46), ("load=nan", 48)):
         dataset = filled(frame, nodata=marker)[0]
-        assert (dataset.rh.count(), dataset.bearing.count(), dataset.air.count()) == (count, 48, 45)
+        assert (dataset["load"].count(), dataset.bearing.count(), dataset.air.count()) == (
+            count,
+            48,
+            45,
+        )
 
 
 def test_words_among_numbers_are_counted_gaps(saved):

@@ -9,7 +9,7 @@ from scenes import observed
 
 from golfjax._filling.notes import Notes
 from golfjax._filling.options import Options
-from golfjax._filling.read.tables.layouts import read_table
+from golfjax._filling.read.tables.files import read_table
 from golfjax._filling.write.table import write_csv
 
 LONG = """time,lat,temp
@@ -126,7 +126,7 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(content, flag, optio
         (LONG[:-12], "Line 5 .* truncated"),
         (LONG + "2024-02-01,11.5,7\n", "Line 6 has duplicate coordinates"),
         (LONG + "Total,,1198.5\n", "Line 6"),
-        (LONG.replace("-3.5", "<0.1"), "Line 4 holds '<0.1'"),
+        (LONG.replace("-3.5", "~0.1"), "Line 4 holds '~0.1'"),
         (LONG.replace("-3.5", '"-3,5"'), "one decimal mark"),
         (dates("2024-13-01", "2024-02-01"), "not a full date"),
     ],

@@ -14,8 +14,10 @@ from .text import Text
 
 _PER_CELL = 120  # of memory, with what the grid of the table then takes
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?")
-# pandas's quick parser rounds rightly up to this many digits.
+# Before version 3.1, pandas's quick parser rounds rightly only up to this many digits.
 _LONGEST_NUMBER = 15
+_IS_OLD = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EXACTLY: dict = {"float_precision": "round_trip"} if _IS_OLD else {}
 _SPELLINGS_OF_MISSING = [*MISSING, *map(str.upper, MISSING), "NaN"]
 
 
@@ -72,7 +74,7 @@ def whole_columns(
             na_values={own.place: _SPELLINGS_OF_MISSING for own in decimals},
             keep_default_na=False,
             skipinitialspace=True,
-            float_precision="round_trip" if is_long else None,
+            **_EXACTLY if is_long else {},
         )
     except ValueError:  # a word among the numbers, or a row of another width
         return None

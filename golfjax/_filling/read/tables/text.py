@@ -4,18 +4,19 @@ import csv
 import dataclasses
 import io
 import itertools
+import json
 import re
 from collections import Counter
 from pathlib import Path
 
-import charset_normalizer
+from bs4.dammit import UnicodeDammit
 
 from ...memory import check_reading
 from ...notes import Notes
 from ...options import Options
 from .cells import MOST_COLUMNS, Row, check_columns, clean
 
-_ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+_LEGACY = "Windows-1252"
 # What a table is can be told from so many of its first lines.
 HEAD = 2000
 _SAMPLED_CHARACTERS = 130_000
@@ -32,12 +33,10 @@ def decoded(path: Path, encoding: str | None) -> tuple[str, str]:
             return raw.decode(encoding), encoding
         except (UnicodeError, LookupError) as error:
             raise ValueError(f"{path} is not {encoding} text. Correct --encoding.") from error
-    found = charset_normalizer.from_bytes(raw, cp_isolation=_ENCODINGS, threshold=1).best()
-    if found is None:
-        raise ValueError(
-            f"{path} is not UTF-8 or Windows-1252 text. Name its encoding, as in --encoding cp1250."
-        )
-    return str(found), "utf_8_sig" if found.bom and found.encoding == "utf_8" else found.encoding
+    found = UnicodeDammit(raw, user_encodings=[json.detect_encoding(raw), _LEGACY])
+    if found.unicode_markup is None or found.contains_replacement_characters:
+        raise ValueError(f"{path} is in no usual encoding. Name it, as in --encoding cp1250.")
+    return found.unicode_markup, found.original_encoding or "utf-8"
 
 
 def split(text: str, delimiter: str) -> list[Row]:
@@ -79,8 +78,10 @@ class Text:
     def of(cls, path: Path, options: Options, notes: Notes) -> "Text":
         check_reading(path.name, _PER_BYTE * path.stat().st_size, options.max_memory)
         whole, encoding = decoded(path, options.encoding)
-        if encoding == "cp1252" and not options.encoding:
-            notes.say("The text is not UTF-8, so it is read as Windows-1252. See --encoding.")
+        if not (options.encoding or encoding.startswith("utf")):
+            notes.say(
+                f"The text is not UTF-8, so it is read as {encoding.title()}. See --encoding."
+            )
         whole = whole.lstrip("\ufeff").rstrip("\x1a")
         lines = _first_lines(whole) or [""]
         longest = max(lines, key=len)
