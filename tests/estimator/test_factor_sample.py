@@ -7,7 +7,7 @@ from scipy.stats import multivariate_normal
 
 import golfjax
 from golfjax._estimator.fitting.factor_sample import sample_factors
-from golfjax._inference.map.objective import LogPosterior, Objective, Packing
+from golfjax._inference.map.objective import LogPosterior, Objective, Raveller
 
 STEPS, SITES = 6, 37
 
@@ -22,7 +22,7 @@ def test_the_parts_of_every_factor_add_up_to_the_dense_likelihood():
     assert len(sample.parts) == 2  # of which one is filled up
     rng = np.random.default_rng(0)
     y = rng.normal(size=(STEPS, SITES))
-    packing = Packing(model.start(y)[0])
+    packing = Raveller(model.start(y)[0])
     objective = Objective(LogPosterior(sample.model, True), packing, True)
     position = packing.flatten(model.start(y)[0])
     position += 0.3 * rng.normal(size=position.shape)

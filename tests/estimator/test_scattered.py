@@ -6,10 +6,10 @@ import pytest
 from scipy import stats
 from scipy.linalg import expm
 
-from golfjax._estimator.scattered.fitting import Block, log_density
+from golfjax._estimator.scattered.fitting import Neighbourhood, log_density
 from golfjax._estimator.scattered.model import Places, first_guess
 from golfjax._estimator.scattered.neighbours import Neighbours, compact_groups
-from golfjax._estimator.scattered.prediction import Kriging
+from golfjax._estimator.scattered.prediction import LocalKriging
 
 
 def places(rng, count, nodes=1, sources=1):
@@ -49,7 +49,7 @@ def test_the_likelihood_of_means_over_cells_and_its_gradient():
 
     def ours(length):
         own = parameters._replace(log_ranges=parameters.log_ranges + length)
-        return log_density(own, Block(own.stretched(readings), values, present), True)
+        return log_density(own, Neighbourhood(own.stretched(readings), values, present), True)
 
     def exact(length):
         own = parameters._replace(log_ranges=parameters.log_ranges + length)
@@ -73,7 +73,7 @@ def test_predictions_are_exact_for_few_readings_and_close_for_many(count, tolera
     gain = np.linalg.solve(matrix, cross.T).T
     spread = noisy(parameters, targets) - gain @ cross.T
     sd = np.diag(spread) ** 0.5
-    found = Kriging(parameters, readings, values, True).predict(targets, 3000, 0, lambda: None)
+    found = LocalKriging(parameters, readings, values, True).predict(targets, 3000, 0, lambda: None)
     mean = 0.3 + 0.4 * targets.regressors[:, 0] + gain @ residual
     assert np.abs((found.mean - mean) / sd).max() < tolerance
     np.testing.assert_allclose(found.sd, sd, rtol=tolerance)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._inference.imputer import ROUGH, Imputer
 from ..._inference.map.fit import default_tolerance, start_search
-from ..._inference.map.objective import LogPosterior, Objective, Packing
+from ..._inference.map.objective import LogPosterior, Objective, Raveller
 from ..._inference.map.search import Optimum, Search
 from ..._inference.models.base import Bound
 from ..._solvers.direct import DirectSolver
@@ -108,22 +108,22 @@ def _search(imputer: Imputer, most_cells: float, rng: np.random.Generator) -> Se
         filled = {"y_filled": drawn["y_filled"]}
         free = {name: free[name] for name in start | drawn if name not in filled}
         posterior = LogPosterior(bound, True, {"y": imputer.solver})
-        objective = Objective(posterior, Packing(free), model.is_unconstrained)
+        objective = Objective(posterior, Raveller(free), model.is_unconstrained)
         return Search(objective, free, filled, [], rng, imputer.threads)
     free = {name: free[name] for name in start}
-    objective = Objective(LogPosterior(bound, True), Packing(free), model.is_unconstrained)
+    objective = Objective(LogPosterior(bound, True), Raveller(free), model.is_unconstrained)
     if sample := sample_factors(model, most_cells, rng):
         posterior = LogPosterior(sample.model, True)
         objective = dataclasses.replace(objective, posterior=posterior, summarise=sample.summarise)
     return Search(objective, free, drawn, [imputer], rng, imputer.threads)
 
 
-def _kernel_slots(packing: Packing) -> np.ndarray:
+def _kernel_slots(packing: Raveller) -> np.ndarray:
     """The scales of the steps may be thousands, so they stay at their estimates."""
     return np.concatenate([own for name, own in packing.slots.items() if name != "log_step_scale"])
 
 
-def _hmc_start(packing: Packing, fit: Optimum) -> HmcState:
+def _hmc_start(packing: Raveller, fit: Optimum) -> HmcState:
     position = packing.flatten(fit.free)
     moving = _kernel_slots(packing)
     root = np.zeros((len(position), len(moving)))

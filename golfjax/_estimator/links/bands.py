@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.ndimage import median_filter
 
 from ..._core.links import to_columns
+from ..periodogram import background, periodogram
 
 FEWEST_LINKED_STEPS = 4
 _LARGEST_SIZE = 200
@@ -50,11 +50,12 @@ def candidate_axes(
 
 def _harmonics(innovations: np.ndarray) -> Int[np.ndarray, " frequencies"]:
     """0, 1 or 2. Whatever shape a day or a week has shows as lines in the spectrum."""
-    power = np.abs(np.fft.rfft(innovations.reshape(len(innovations), -1), axis=0)) ** 2
+    steps = len(innovations)
+    power = periodogram(innovations.reshape(steps, -1), np.arange(steps), 1)
     # Not the mean: a few factors with heavy tails would make lines of their own.
     power = np.mean(np.sqrt(power), 1) ** 2
     chance = 1 + 4 / math.sqrt(innovations[0].size)
-    ratios = power / np.maximum(median_filter(power, 31, mode="mirror"), np.finfo(float).tiny)
+    ratios = power / background(power, 31)
     return np.searchsorted(np.maximum(_HARMONIC_POWERS, [chance, chance**2]), ratios)
 
 

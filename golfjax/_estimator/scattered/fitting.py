@@ -26,7 +26,7 @@ _DECAY = 0.4
 _MOST_STEPS = 60
 
 
-class Block(NamedTuple):
+class Neighbourhood(NamedTuple):
     places: Places
     values: Float[np.ndarray, "*blocks size"]
     present: Bool[np.ndarray, "*blocks size"]
@@ -37,7 +37,7 @@ class Whitened(NamedTuple):
     residuals: Float[Array, " size"]
 
 
-def whitened(parameters: Parameters, block: Block, has_time: bool) -> Whitened:
+def whitened(parameters: Parameters, block: Neighbourhood, has_time: bool) -> Whitened:
     """Of places that have been stretched."""
     places, values, present = block
     matrix = parameters.covariance(places, places, has_time) * present * present[:, None]
@@ -46,7 +46,7 @@ def whitened(parameters: Parameters, block: Block, has_time: bool) -> Whitened:
     return Whitened(root, solve_triangular(root, residuals, lower=True))
 
 
-def log_density(parameters: Parameters, block: Block, has_time: bool) -> Float[Array, ""]:
+def log_density(parameters: Parameters, block: Neighbourhood, has_time: bool) -> Float[Array, ""]:
     """A multivariate t."""
     root, white = whitened(parameters, block, has_time)
     degrees = jnp.exp(parameters.log_degrees)
@@ -60,7 +60,7 @@ def log_density(parameters: Parameters, block: Block, has_time: bool) -> Float[A
 
 @partial(program, statics=1)
 def _loss_and_gradient(
-    has_time: bool, parameters: Parameters, centre: Parameters, blocks: Block, weight: float
+    has_time: bool, parameters: Parameters, centre: Parameters, blocks: Neighbourhood, weight: float
 ) -> tuple[Array, Parameters]:
     def loss(parameters: Parameters) -> Array:
         stretched = blocks._replace(places=parameters.stretched(blocks.places))
@@ -72,10 +72,10 @@ def _loss_and_gradient(
 
 def _blocks(
     readings: Places, values: np.ndarray, parameters: Parameters, has_time: bool, seed: int
-) -> Block:
+) -> Neighbourhood:
     if len(values) <= MOST_FOR_EXACT:
         index = np.arange(len(values))[None]
-        return Block(readings.take(index), values[index], np.ones(index.shape, bool))
+        return Neighbourhood(readings.take(index), values[index], np.ones(index.shape, bool))
     rng = np.random.default_rng(seed)
     stretched = Places(*map(np.asarray, parameters.stretched(readings)))
     order = rng.permutation(len(values))
@@ -92,11 +92,16 @@ def _blocks(
         )
         found.append((kept[near], present))
     index, present = map(np.concatenate, zip(*found, strict=True))
-    return Block(readings.take(index), values[index], present)
+    return Neighbourhood(readings.take(index), values[index], present)
 
 
 def _descend(
-    start: Parameters, centre: Parameters, blocks: Block, count: int, has_time: bool, tick: Tick
+    start: Parameters,
+    centre: Parameters,
+    blocks: Neighbourhood,
+    count: int,
+    has_time: bool,
+    tick: Tick,
 ) -> Parameters:
     """Blocks that overlap count only for as many readings as there are."""
     weight = min(count / blocks.present.sum(), 1.0)

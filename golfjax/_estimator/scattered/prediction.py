@@ -14,7 +14,7 @@ from ..._inference.compilation import program
 from ..geometry import Geometry
 from ..problem import Tick
 from ..spread.calibration import Calibration, calibrate, for_few_observations
-from .fitting import MOST_FOR_EXACT, Block, whitened
+from .fitting import MOST_FOR_EXACT, Neighbourhood, whitened
 from .model import Parameters, Places
 from .neighbours import Groups, Neighbours, compact_groups, points_of, speeds
 from .simulation import Waves
@@ -28,7 +28,7 @@ _LEFT_OUT = 1000
 _FEWEST_LEFT_OUT = 150
 
 
-class Kriged(NamedTuple):
+class AtTargets(NamedTuple):
     """`departures` are those of joint normal draws from the mean."""
 
     mean: Float[np.ndarray, "*targets"]
@@ -39,7 +39,7 @@ class Kriged(NamedTuple):
 class _Group(NamedTuple):
     """With draws from the prior of the readings and of the targets."""
 
-    block: Block
+    block: Neighbourhood
     targets: Places
     drawn_readings: Float[np.ndarray, "*groups neighbours members"]
     drawn_targets: Float[np.ndarray, "*groups size members"]
@@ -47,8 +47,8 @@ class _Group(NamedTuple):
 
 @partial(program, statics=1)
 @jax.default_matmul_precision("highest")
-def _krige(has_time: bool, parameters: Parameters, groups: _Group) -> Kriged:
-    def one(group: _Group) -> Kriged:
+def _krige(has_time: bool, parameters: Parameters, groups: _Group) -> AtTargets:
+    def one(group: _Group) -> AtTargets:
         block, targets, drawn_readings, drawn_targets = group
         root, white = whitened(parameters, block, has_time)
         cross = parameters.covariance(block.places, targets, has_time) * block.present[:, None]
@@ -60,13 +60,13 @@ def _krige(has_time: bool, parameters: Parameters, groups: _Group) -> Kriged:
         sd = jnp.sqrt(jnp.maximum(prior - jnp.sum(gains**2, 0), 0))
         explained = solve_triangular(root, gains, lower=True, trans="T").T @ drawn_readings
         mean = parameters.mean(targets) + white @ gains
-        return Kriged(mean, size * sd, size * (drawn_targets - explained))  # type: ignore[arg-type]
+        return AtTargets(mean, size * sd, size * (drawn_targets - explained))  # type: ignore[arg-type]
 
     return jax.lax.map(one, groups)
 
 
 @dataclasses.dataclass(frozen=True)
-class Kriging:
+class LocalKriging:
     parameters: Parameters
     readings: Places
     values: Float[np.ndarray, " readings"]
@@ -90,7 +90,7 @@ class Kriging:
 
     def _in_groups(
         self, targets: Places, groups: Groups, members: int, seed: int, tick: Tick
-    ) -> Kriged:
+    ) -> AtTargets:
         """Targets that are the readings themselves are left out, with all others at their place."""
         rng = np.random.default_rng(seed)
         apart = self._place_numbers() if targets is self.readings else None
@@ -102,11 +102,11 @@ class Kriging:
         neighbours = Neighbours(readings, speeds(self.parameters, self.has_time))
         count = self._neighbour_count(groups.shape[1])
         zeros = np.zeros(len(targets.time))
-        found = Kriged(zeros, zeros.copy(), np.zeros_like(drawn_targets))
+        found = AtTargets(zeros, zeros.copy(), np.zeros_like(drawn_targets))
         width = min(_GROUPS_IN_A_BATCH, len(groups))
         for batch in np.resize(groups, (-(-len(groups) // width), width, groups.shape[1])):
             near, present = neighbours.near(targets, batch, count, apart)
-            block = Block(readings.take(near), self.values[near], present)
+            block = Neighbourhood(readings.take(near), self.values[near], present)
             inputs = _Group(block, targets.take(batch), drawn_readings[near], drawn_targets[batch])
             for whole, part in zip(
                 found, _krige(self.has_time, self.parameters, inputs), strict=True
@@ -128,11 +128,11 @@ class Kriging:
         found = calibrate(Geometry(False, {}), holes, squares, np.ones(squares.shape))
         return found._replace(ratios=found.ratios.mean())
 
-    def predict(self, targets: Places, members: int, seed: int, tick: Tick) -> Kriged:
+    def predict(self, targets: Places, members: int, seed: int, tick: Tick) -> AtTargets:
         """Targets that lie closer together than the readings share their neighbours."""
         count = len(targets.time)
         if not count:
-            return Kriged(np.zeros(0), np.zeros(0), np.zeros((0, members)))
+            return AtTargets(np.zeros(0), np.zeros(0), np.zeros((0, members)))
         size = int(np.clip(8 * count / len(self.values), 1, _LARGEST_GROUP))
         if len(self.values) <= MOST_FOR_EXACT:
             size = min(count, MOST_FOR_EXACT)

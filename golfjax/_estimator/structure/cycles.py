@@ -3,10 +3,9 @@
 import math
 
 import numpy as np
-from scipy.fft import rfft
-from scipy.ndimage import median_filter
 
 from ..geometry import Lattice
+from ..periodogram import background, pooled_periodogram
 from ..scene import Axis
 
 CALENDAR = {"day": 86400.0, "year": 365.2425 * 86400, "week": 7 * 86400.0}  # in seconds
@@ -23,10 +22,8 @@ def _power(values: Lattice, positions: np.ndarray, length: int) -> np.ndarray | 
     if not series.size or length > 20 * len(values):
         return None
     series = series[:, :: math.ceil(series.shape[1] / 200)]
-    gridded = np.zeros((length, series.shape[1]))
-    gridded[np.round(positions).astype(int)] = np.nan_to_num(series - np.nanmean(series, 0))
-    spectra = (np.abs(rfft(column, _OVERSAMPLING * length)) ** 2 for column in gridded.T)
-    return sum(spectra, np.zeros(1))
+    centred = np.nan_to_num(series - np.nanmean(series, 0))
+    return pooled_periodogram(centred, positions, _OVERSAMPLING)
 
 
 def find_cycles(values: Lattice, axis: Axis) -> list[float]:
@@ -34,17 +31,17 @@ def find_cycles(values: Lattice, axis: Axis) -> list[float]:
     length = round(axis.positions[-1]) + 1
     if (power := _power(values, axis.positions, length)) is None:
         return []
-    background = median_filter(power, 12 * _OVERSAMPLING + 1, mode="mirror")
+    level = background(power, 12 * _OVERSAMPLING + 1)
     turns = np.arange(len(power)) / _OVERSAMPLING
     total = power.sum() / _OVERSAMPLING
     usable = (turns >= 1.8) & (turns <= length / 2.5) & (power > 0.03 * total)
     periods: list[float] = []
     for period in np.array(list(CALENDAR.values())) / axis.unit if axis.is_dated else ():
         peak = round(_OVERSAMPLING * length / period)
-        if peak < len(power) and usable[peak] and power[peak] > _EXPECTED_PEAK * background[peak]:
+        if peak < len(power) and usable[peak] and power[peak] > _EXPECTED_PEAK * level[peak]:
             periods.append(round(float(period), 6))
             usable &= np.abs(turns - turns[peak]) > 3
-    usable &= power > _SHARP_PEAK * background
+    usable &= power > _SHARP_PEAK * level
     while len(periods) < MOST_CYCLES and (peak := int(np.argmax(power * usable))):
         if power[peak] == power[peak - _OVERSAMPLING : peak + _OVERSAMPLING + 1].max():
             periods.append(round(float(length / turns[peak]), 6))

@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.ndimage import median_filter
 from scipy.special import gammaincc, gammaincinv
+
+from ..periodogram import background, pooled_periodogram
 
 Table = Float[np.ndarray, "steps series"]
 Frequencies = Float[np.ndarray, " lines"]
@@ -77,7 +78,7 @@ class Noise:
         return (weighted - back.reshape(values.shape)) / self.scale
 
 
-class Spectrum(NamedTuple):
+class LineScores(NamedTuple):
     """The power over that of the noise, and the shape of its gamma law where there is no line."""
 
     ratios: Float[np.ndarray, " frequencies"]
@@ -92,22 +93,19 @@ class Spectrum(NamedTuple):
         return gammaincc(count * self.shape, self.shape * ratios)
 
 
-def spectrum(pull: Table, times: np.ndarray) -> Spectrum:
+def spectrum(pull: Table, times: np.ndarray) -> LineScores:
     """Of the score for a new line, pooled over the series."""
-    places = np.round(times).astype(int)
     length = round(times[-1]) + 1
-    power = np.zeros(OVERSAMPLING * length // 2 + 1)
-    for series in pull.T[:: math.ceil(pull.shape[1] / _SERIES_IN_SPECTRUM)]:
-        gridded = np.bincount(places, series / (np.linalg.norm(series) + 1e-300), length)
-        power += np.abs(np.fft.rfft(gridded, OVERSAMPLING * length)) ** 2
+    some = pull[:, :: math.ceil(pull.shape[1] / _SERIES_IN_SPECTRUM)]
+    power = pooled_periodogram(some / (np.linalg.norm(some, axis=0) + 1e-300), times, OVERSAMPLING)
     apart = power[::OVERSAMPLING]
-    level = median_filter(apart, min(_NEIGHBOURS, len(apart) // 2 * 2 + 1), mode="mirror") + 1e-300
+    level = background(apart, min(_NEIGHBOURS, len(apart) // 2 * 2 + 1))
     # Series that move together count as fewer, which the scatter of the ratios shows.
     shapes = np.geomspace(1, pull.shape[1], 40)
     spreads = gammaincinv(shapes, 0.8) / gammaincinv(shapes, 0.5)
     shape = float(shapes[np.abs(spreads - np.quantile(apart / level, 0.8)).argmin()])
     mean = np.interp(np.arange(len(power)) / OVERSAMPLING, np.arange(len(level)), level)
-    return Spectrum(power / mean * gammaincinv(shape, 0.5) / shape, shape, length)
+    return LineScores(power / mean * gammaincinv(shape, 0.5) / shape, shape, length)
 
 
 def fit_lines(

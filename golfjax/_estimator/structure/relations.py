@@ -14,7 +14,7 @@ Column = Float[np.ndarray, " rows"]
 _SINGLE_PRECISION = 1e-6
 
 
-class Sum(NamedTuple):
+class FixedSum(NamedTuple):
     """The variables at these places, times their signs, add up to the total."""
 
     places: Int[np.ndarray, " terms"]
@@ -30,7 +30,7 @@ class Order(NamedTuple):
 
 
 class Relations(NamedTuple):
-    sums: tuple[Sum, ...] = ()
+    sums: tuple[FixedSum, ...] = ()
     orders: tuple[Order, ...] = ()
 
 
@@ -39,7 +39,7 @@ def _resolution(column: Column) -> float:
     return max(np.diff(distinct).min(initial=np.inf), _SINGLE_PRECISION * np.abs(distinct).max())
 
 
-def _as_sum(rows: Rows, weights: Float[np.ndarray, " variables"]) -> Sum | None:
+def _as_sum(rows: Rows, weights: Float[np.ndarray, " variables"]) -> FixedSum | None:
     """If it holds to within rounding, and by far more than the variables' own changes explain."""
     places = np.flatnonzero(weights)
     if len(places) < 2 or np.abs(weights).max() > 1:
@@ -55,10 +55,10 @@ def _as_sum(rows: Rows, weights: Float[np.ndarray, " variables"]) -> Sum | None:
     gain = (is_moving.sum() - len(places)) * np.log(least / left)
     if not gain > price(len(places), rows.shape[1]):
         return None
-    return Sum(places, weights[places], float(np.median(totals)))
+    return FixedSum(places, weights[places], float(np.median(totals)))
 
 
-def _sums(rows: Rows) -> list[Sum]:
+def _sums(rows: Rows) -> list[FixedSum]:
     """Each variable is regressed on the earlier ones that are free."""
     rows = np.where(np.isnan(rows).all(0), 0, rows)
     rows = rows[~np.isnan(rows).any(1)]

@@ -10,8 +10,8 @@ from scipy.ndimage import gaussian_filter1d
 from .lines import (
     OVERSAMPLING,
     Frequencies,
+    LineScores,
     Noise,
-    Spectrum,
     Table,
     fit_lines,
     spectrum,
@@ -86,7 +86,7 @@ def _harmonics(period: float, shorter: Sequence[float]) -> Frequencies:
     return frequencies[~_are_harmonics(frequencies, shorter)]
 
 
-def _stands_out(power: Spectrum, harmonics: Frequencies) -> bool:
+def _stands_out(power: LineScores, harmonics: Frequencies) -> bool:
     """By one sharp line, or by the first few together."""
     if not len(ratios := power.at(harmonics)):
         return False
@@ -94,7 +94,7 @@ def _stands_out(power: Spectrum, harmonics: Frequencies) -> bool:
     return bool(min(chances.min(), power.chance(ratios[:8].sum(), len(ratios[:8]))) < _FALSE_ALARM)
 
 
-def _peaks(power: Spectrum, false_lines: float) -> Iterator[float]:
+def _peaks(power: LineScores, false_lines: float) -> Iterator[float]:
     """The strongest lines, without their side lobes."""
     ratios = power.ratios.copy()
     fine = OVERSAMPLING * power.length
@@ -105,7 +105,7 @@ def _peaks(power: Spectrum, false_lines: float) -> Iterator[float]:
         ratios[max(peak - 8 * OVERSAMPLING, 0) : peak + 8 * OVERSAMPLING] = 0
 
 
-def _whole_periods(power: Spectrum) -> Iterator[float]:
+def _whole_periods(power: LineScores) -> Iterator[float]:
     """With no calendar: a whole number of steps that the strongest line fits, and seven of them."""
     for frequency in list(_peaks(power, _FALSE_ALARM))[:1]:
         for harmonic in range(4, 0, -1):
@@ -117,7 +117,9 @@ def _whole_periods(power: Spectrum) -> Iterator[float]:
                 return
 
 
-def _apart(lines: Iterable[float], known: Frequencies, bins: float, power: Spectrum) -> Frequencies:
+def _apart(
+    lines: Iterable[float], known: Frequencies, bins: float, power: LineScores
+) -> Frequencies:
     """Those that lie so far from the known ones and from each other, strongest first."""
     kept = list(known)
     for line in sorted(lines, key=lambda line: -power.at(np.array(line))):
@@ -126,7 +128,7 @@ def _apart(lines: Iterable[float], known: Frequencies, bins: float, power: Spect
     return np.array(kept[len(known) :])
 
 
-def _free_lines(power: Spectrum, season: Season, candidates: Sequence[float]) -> Frequencies:
+def _free_lines(power: LineScores, season: Season, candidates: Sequence[float]) -> Frequencies:
     """Only if the strongest line of all is one. Once there is one, less proof will do.
 
     A season whose shape drifts has side bands, which do not last.
@@ -142,7 +144,7 @@ def _free_lines(power: Spectrum, season: Season, candidates: Sequence[float]) ->
 
 
 def _periods(
-    power: Spectrum, known: Sequence[float], candidates: Sequence[float], are_given: bool
+    power: LineScores, known: Sequence[float], candidates: Sequence[float], are_given: bool
 ) -> list[float]:
     periods: list[float] = []
     for period in sorted(candidates):
@@ -151,7 +153,7 @@ def _periods(
     return periods
 
 
-def _new_harmonics(power: Spectrum, season: Season, rounds: int) -> Frequencies:
+def _new_harmonics(power: LineScores, season: Season, rounds: int) -> Frequencies:
     """Dense weak ones hide each other, so little proof will do. Each round asks for more."""
     each = [_harmonics(period, season.periods[:i]) for i, period in enumerate(season.periods)]
     harmonics = np.concatenate([np.zeros(0), *each])

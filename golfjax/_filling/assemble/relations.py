@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..._estimator.structure.relations import Order, Sum
+from ..._estimator.structure.relations import FixedSum, Order
 from ..plan.jobs import Job
 from ..plan.parts import Part
 from .fields import Fields, Latent, put_between
@@ -34,7 +34,7 @@ def _keep_orders(
 
 
 def _shared_out(
-    values: np.ndarray, variances: np.ndarray, relation: Sum, bounds: np.ndarray
+    values: np.ndarray, variances: np.ndarray, relation: FixedSum, bounds: np.ndarray
 ) -> np.ndarray:
     """Terms lie along the last axis. Each takes a share of the shortfall by its variance."""
     for _ in range(_ROUNDS):
@@ -46,7 +46,7 @@ def _shared_out(
     return values
 
 
-def _keep_sum(fields: list[Fields], parts: list[Part], relation: Sum) -> None:
+def _keep_sum(fields: list[Fields], parts: list[Part], relation: FixedSum) -> None:
     """Normal laws given their sum, in the rows where every term has a reading or a fill."""
     fields = [fields[place] for place in relation.places]
     parts = [parts[place] for place in relation.places]

@@ -12,13 +12,13 @@ from ..._estimator.scales import Scale, Transform, choose_scale
 from ..._estimator.scattered.fitting import fit_parameters
 from ..._estimator.scattered.model import Parameters, Places
 from ..._estimator.scattered.neighbours import points_of
-from ..._estimator.scattered.prediction import Kriging
+from ..._estimator.scattered.prediction import LocalKriging
 from ..._estimator.structure.texture import best_transform
 from ..interpret.quantity import Quantity
 from ..options import Options
 from ..plan.fit_file import read_scale, store_scale
 from .positions import Extent
-from .sources import Readings
+from .sources import PointSource
 
 _NEIGHBOURS_OF_TRANSFORM = 3
 # Every stored name is spelled out, so that no rename can break an old file.
@@ -35,7 +35,9 @@ _PARAMETERS = (
 _EXTENT = "is_geographic", "length", "depths", "duration"
 
 
-def _joined(sources: Sequence[Readings], extent: Extent, scale: Scale) -> tuple[Places, np.ndarray]:
+def _joined(
+    sources: Sequence[PointSource], extent: Extent, scale: Scale
+) -> tuple[Places, np.ndarray]:
     nodes = max(own.spots.x.shape[1] for own in sources)
     each = []
     for number, own in enumerate(sources):
@@ -46,7 +48,7 @@ def _joined(sources: Sequence[Readings], extent: Extent, scale: Scale) -> tuple[
 
 
 def _scale(
-    quantity: Quantity, sources: Sequence[Readings], extent: Extent, options: Options
+    quantity: Quantity, sources: Sequence[PointSource], extent: Extent, options: Options
 ) -> Scale:
     """A mean over a cell is that of the values themselves, so several sources get no transform."""
     values = np.concatenate([own.values for own in sources])
@@ -74,7 +76,7 @@ class ScatteredFit:
     def of(
         cls,
         quantity: Quantity,
-        sources: Sequence[Readings],
+        sources: Sequence[PointSource],
         is_geographic: bool,
         options: Options,
         tick: Tick,
@@ -99,7 +101,7 @@ class ScatteredFit:
         arrays: Any = [np.array(record["parameters"][key], float) for key in _PARAMETERS]
         return cls(read_scale(record["scale"]), extent, Parameters(*arrays))
 
-    def for_sources(self, sources: Sequence[Readings], is_geographic: bool) -> "ScatteredFit":
+    def for_sources(self, sources: Sequence[PointSource], is_geographic: bool) -> "ScatteredFit":
         """At their own level."""
         parameters = self.parameters
         own = len(sources), sources[0].regressors.shape[1], sources[0].spots.level.shape[1]
@@ -112,9 +114,9 @@ class ScatteredFit:
         scale = self.scale.centred_on(np.concatenate([own.values for own in sources]))
         return dataclasses.replace(self, scale=scale)
 
-    def kriging(self, sources: Sequence[Readings]) -> Kriging:
+    def kriging(self, sources: Sequence[PointSource]) -> LocalKriging:
         readings, values = _joined(sources, self.extent, self.scale)
-        return Kriging(self.parameters, readings, values, self.extent.duration > 0)
+        return LocalKriging(self.parameters, readings, values, self.extent.duration > 0)
 
     def _grain(self) -> str:
         """On the Earth, the grain has three axes, and no one bearing."""

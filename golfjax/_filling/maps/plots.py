@@ -6,10 +6,10 @@ from matplotlib.figure import Figure
 
 from ..interpret.axes import in_seconds
 from .positions import find_positions
-from .sources import Readings
+from .sources import PointSource
 
 
-def plot_map(result: xr.Dataset, name: str, readings: Readings) -> Figure:
+def plot_map(result: xr.Dataset, name: str, readings: PointSource) -> Figure:
     """Of maps at several times, the middle one, with the readings that are nearest to it."""
     positions = find_positions(result[name])
     assert positions
@@ -41,7 +41,7 @@ def plot_map(result: xr.Dataset, name: str, readings: Readings) -> Figure:
     dots = first.scatter(
         seen_x, seen_y, size, readings.values[is_shown], rasterized=True, **colours
     )
-    first.set(title="Readings", xlabel=positions.x.name, ylabel=positions.y.name)
+    first.set(title="PointSource", xlabel=positions.x.name, ylabel=positions.y.name)
     figure.colorbar(dots, ax=first)
     panels = {
         "Filled": (values, colours),

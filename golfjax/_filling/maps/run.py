@@ -26,7 +26,7 @@ from ..progress import progress_bar
 from .fits import ScatteredFit
 from .grids import blank_map
 from .positions import Positions, find_positions
-from .sources import Readings, check_overlap, has_place, other_source, placed, readings_of
+from .sources import PointSource, check_overlap, has_place, other_source, placed, readings_of
 
 # These belong to the model of a lattice.
 _OF_A_LATTICE = ["model", "along", "kernel", "rank", "trend", "periodic", "season", "each", "sites"]
@@ -88,7 +88,7 @@ class ScatteredFill:
 
     observations: Observations
     positions: Positions
-    sources: list[list[Readings]]
+    sources: list[list[PointSource]]
     dataset: xr.Dataset
     targets: list[Quantity]
     regressors: np.ndarray
@@ -236,7 +236,7 @@ def _standard(field: np.ndarray) -> np.ndarray:
     return np.nan_to_num((field - np.nanmean(field)) / (np.nanstd(field) or 1))
 
 
-def _only_time(array: xr.DataArray, readings: Readings) -> float:
+def _only_time(array: xr.DataArray, readings: PointSource) -> float:
     clocks = [own for own in array.coords.values() if is_time(own) and own.size == 1]
     return float(in_seconds(clocks[0]).item()) if clocks and readings.spots.time.any() else 0.0
 

@@ -19,7 +19,7 @@ from .positions import Column, Positions, Spots, find_positions
 
 
 @dataclasses.dataclass(frozen=True)
-class Readings:
+class PointSource:
     """Of one source. `errors` are its stated standard errors, or zeros."""
 
     name: str
@@ -50,13 +50,13 @@ def has_place(array: xr.DataArray, positions: Positions) -> np.ndarray:
 
 def readings_of(
     quantity: Quantity, positions: Positions, regressors: np.ndarray, name: str, *, as_means: bool
-) -> Readings:
+) -> PointSource:
     """The `regressors` have the quantity's shape, and then their own axis."""
     array = quantity.array
     seen = array.notnull().values & has_place(array, positions)
     errors = np.zeros(array.shape) if quantity.error is None else quantity.error
     spots = positions.spots(array, seen, as_means=as_means)
-    return Readings(name, spots, quantity.snapped()[seen], errors[seen], regressors[seen])
+    return PointSource(name, spots, quantity.snapped()[seen], errors[seen], regressors[seen])
 
 
 def check_overlap(ours: Spots, theirs: Spots, positions: Positions, role: str) -> None:
@@ -72,7 +72,7 @@ def check_overlap(ours: Spots, theirs: Spots, positions: Positions, role: str) -
             )
 
 
-def other_source(given: Any, files: Files, first: Quantity, ours: Positions) -> Readings:
+def other_source(given: Any, files: Files, first: Quantity, ours: Positions) -> PointSource:
     """The cells of a grid are means over their extent."""
     is_file = isinstance(given, str | os.PathLike)
     name = file_name(given) if is_file else "the other source"

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from .dimensions import Dimension, Index
 from .survey import Grains, Survey, grains_of
-from .tiling import COARSENING, Chunkings, Level, Tile, levels
+from .tiling import COARSENING, Chunkings, Resolution, Tile, levels
 
 # One fit serves several tiles of an image, whose parameters change slowly.
 _TILES_PER_FIT = 8
@@ -31,12 +31,12 @@ class Assignment:
 @dataclasses.dataclass(frozen=True)
 class Layout:
     chunkings: Chunkings
-    levels: list[Level]
+    levels: list[Resolution]
     tiles: dict[Tile, Assignment]
 
 
 def totals(
-    dimensions: Sequence[Dimension], level: Level, counts: Grains, own: bool = False
+    dimensions: Sequence[Dimension], level: Resolution, counts: Grains, own: bool = False
 ) -> np.ndarray:
     """For each tile, over its window, or over the part where it has weight."""
     for axis, (dimension, spans, stride) in enumerate(
@@ -86,7 +86,7 @@ def _places_to_fit(
     return nearest(_best_of_each_patch(candidates, texture, count))
 
 
-def far_cells(tile: Tile, level: Level) -> tuple[list[Index], list[Index]]:
+def far_cells(tile: Tile, level: Resolution) -> tuple[list[Index], list[Index]]:
     """Where in its window a tile meets the next level, and which cells of that level those are."""
     steps = [COARSENING if is_thinned else 1 for is_thinned in level.thinned]
     pairs = list(zip(tile.spans, steps, strict=True))
@@ -95,7 +95,7 @@ def far_cells(tile: Tile, level: Level) -> tuple[list[Index], list[Index]]:
 
 
 def _assign_fits(
-    dimensions: Sequence[Dimension], level: Level, tiles: Sequence[Tile], texture: np.ndarray
+    dimensions: Sequence[Dimension], level: Resolution, tiles: Sequence[Tile], texture: np.ndarray
 ) -> dict[Tile, Tile]:
     is_each = np.array([dimension.kind == "each" for dimension in dimensions])
     fitted: dict[Tile, Tile] = {}

@@ -15,7 +15,7 @@ from .blend import blend
 from .checkpoints import Checkpoint
 from .dimensions import crossing
 from .survey import DEEP
-from .tiling import Level, Tile
+from .tiling import Resolution, Tile
 from .window import Units, Window
 
 
@@ -28,7 +28,7 @@ class FarField:
 
     @classmethod
     def of(
-        cls, window: Window, level: Level, coarse: Mapping[Tile, Checkpoint | None]
+        cls, window: Window, level: Resolution, coarse: Mapping[Tile, Checkpoint | None]
     ) -> "FarField":
         tile = window.tile
         layers = window.layers()

@@ -19,7 +19,7 @@ from .checkpoints import Checkpoint, Checkpoints, digest
 from .dimensions import Slice, crossing, slice_at
 from .far_field import FarField
 from .reader import Reader
-from .tiling import Level, Tile
+from .tiling import Resolution, Tile
 from .window import Scales, Units, Window
 
 _FITTING = 1
@@ -34,7 +34,7 @@ class Context:
 
     reader: Reader
     common_scales: dict[Slice, Scales]
-    levels: list[Level]
+    levels: list[Resolution]
     checkpoints: Checkpoints
 
     def window(self, tile: Tile) -> Window:

@@ -110,7 +110,7 @@ def tile_name(dimensions: Sequence[Dimension], tile: Tile) -> str:
 
 
 @dataclasses.dataclass(frozen=True)
-class Level:
+class Resolution:
     """The next level is coarser along the `thinned` dimensions, which are all of one `kind`."""
 
     number: int
@@ -157,7 +157,7 @@ def _spans(dimension: Dimension, stride: int, chunkings: Chunkings) -> list[Span
     )
 
 
-def levels(dimensions: Sequence[Dimension], chunkings: Chunkings) -> Iterator[Level]:
+def levels(dimensions: Sequence[Dimension], chunkings: Chunkings) -> Iterator[Resolution]:
     """Images are thinned until one window holds them, and only then the steps."""
     strides = (1,) * len(dimensions)
     for number in itertools.count():
@@ -171,7 +171,7 @@ def levels(dimensions: Sequence[Dimension], chunkings: Chunkings) -> Iterator[Le
         ]
         kind = next((kind for kind in ("image", "steps") if kind in kinds), None)
         thinned = tuple(kind is not None and own == kind for own in kinds)
-        yield Level(number, strides, spans, kind, thinned)
+        yield Resolution(number, strides, spans, kind, thinned)
         if kind is None:
             return
         strides = tuple(s * COARSENING**t for s, t in zip(strides, thinned, strict=True))

@@ -28,7 +28,7 @@ from ..models.base import Model
 from ..observation import Values
 from ..observe import Completion
 from .errors import standard_errors
-from .objective import LogPosterior, Objective, Packing, to_support
+from .objective import LogPosterior, Objective, Raveller, to_support
 from .search import Optimum, Search
 
 if TYPE_CHECKING:
@@ -155,7 +155,7 @@ def search_for(
         observed = sum(own.observed for own in imputers) + sum(map(int, sites.marginals.values()))
         tolerance = default_tolerance(observed, sum(leaf.size for leaf in jax.tree.leaves(free)))
     posterior = LogPosterior(model, jacobian, solvers, tuple(sites.marginals))
-    objective = Objective(posterior, Packing(free))
+    objective = Objective(posterior, Raveller(free))
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     return Search(objective, free, drawn, imputers, rng), tolerance
 

@@ -106,7 +106,7 @@ def constrained(model: Callable, free: Values, drawn: Values) -> Values:
     return {name: trace[name]["value"] for name in free}
 
 
-class Packing:
+class Raveller:
     """Named arrays, or trees of them, as one host vector."""
 
     def __init__(self, values: Values) -> None:
@@ -150,7 +150,7 @@ class Objective:
     """The loss as a function of one host vector."""
 
     posterior: LogPosterior
-    packing: Packing
+    packing: Raveller
     is_unconstrained: bool = False
     summarise: Callable[[Values], Statistics] = whole
 

@@ -24,7 +24,7 @@ from golfjax._filling.tiles.reader import open_reader
 from golfjax._filling.tiles.sizes import choose_chunkings
 from golfjax._filling.tiles.survey import survey_grid
 from golfjax._filling.tiles.thinning import load_window
-from golfjax._filling.tiles.tiling import Chunking, Level, Tile, levels, windows
+from golfjax._filling.tiles.tiling import Chunking, Resolution, Tile, levels, windows
 
 
 def surveyed(data, **options):
@@ -46,7 +46,7 @@ def test_weights_add_up_to_one_and_vanish_at_every_cut_edge(periodic):
             if spans[1:] and (periodic or span.start > 0):
                 assert not span.weights[: halo // 2 - 1].any()
         np.testing.assert_allclose(total, 1)
-        cells, level = rng.integers(size, size=2), Level(0, (1,), [spans], None, (False,))
+        cells, level = rng.integers(size, size=2), Resolution(0, (1,), [spans], None, (False,))
         weighty = [i for i, span in enumerate(spans) if np.isin(cells, span.own_cells).any()]
         assert [tile.place[0] for tile in level.covering([cells])] == weighty
 
