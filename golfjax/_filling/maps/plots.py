@@ -41,7 +41,7 @@ def plot_map(result: xr.Dataset, name: str, readings: PointSource) -> Figure:
     dots = first.scatter(
         seen_x, seen_y, size, readings.values[is_shown], rasterized=True, **colours
     )
-    first.set(title="PointSource", xlabel=positions.x.name, ylabel=positions.y.name)
+    first.set(title="Readings", xlabel=positions.x.name, ylabel=positions.y.name)
     figure.colorbar(dots, ax=first)
     panels = {
         "Filled": (values, colours),
