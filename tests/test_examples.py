@@ -55,7 +55,9 @@ def test_every_documented_command_parses():
 
 def test_the_reference_covers_every_public_name_and_option():
     reference, guide = ((ROOT / "docs" / name).read_text() for name in ("api.md", "filling.md"))
-    guide += "".join((ROOT / "docs" / name).read_text() for name in ("files.md", "tiles.md"))
+    guide += "".join(
+        (ROOT / "docs" / name).read_text() for name in ("files.md", "maps.md", "tiles.md")
+    )
     for name in [*golfjax.__all__, *golfjax.models.__all__]:
         assert re.search(rf"`(models\.)?{name}\b", reference), name
     for name in list(inspect.signature(golfjax.fill).parameters)[1:]:

@@ -205,7 +205,8 @@ class Covariance:
             return total
         per_site = (len(residual) - self.terms) * (jnp.log(self.noise_variance) + LOG_TWO_PI)
         if self.trend_basis is not None:
-            per_site += jnp.linalg.slogdet(self.trend_basis.T @ self.trend_basis)[1]
+            gram = jnp.matmul(self.trend_basis.T, self.trend_basis, precision="highest")
+            per_site += jnp.linalg.slogdet(gram)[1]
         spare = math.prod(self.loadings.sites) - math.prod(self.loadings.ranks)
         return total - (spare * per_site + self._complement_squares(residual)) / 2
 

@@ -283,7 +283,8 @@ class _Planner:
         if self.choices.drift is not None:
             return given_drift(self.scene, self.choices.drift)
         is_free = self.holes is not None and self.choices.rank is None
-        return find_drift(self.hidden(self.scene)) if is_free else None
+        # It has a test of its own, which needs every pair of frames.
+        return find_drift(self.scene) if is_free else None
 
 
 def _having_won(plan: Plan, guess: str, option: str) -> Plan:

@@ -172,7 +172,7 @@ def test_every_product_of_a_solve_asks_for_full_precision():
         posterior = process.condition(y, solver="iterative")
         return posterior.sample(jax.random.key(0), noise=False), process.log_prob(jnp.nan_to_num(y))
 
-    products = re.findall(r"dot_general.*", assert_lowers_for_cuda(work, 2.0, Y))
+    products = re.findall(r"contracting_dims = \[\d.*", assert_lowers_for_cuda(work, 2.0, Y))
     assert products and [line for line in products if "HIGHEST" not in line] == []
 
 

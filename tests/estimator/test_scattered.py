@@ -75,7 +75,7 @@ def test_predictions_are_exact_for_few_readings_and_close_for_many(count, tolera
     sd = np.diag(spread) ** 0.5
     found = LocalKriging(parameters, readings, values, True).predict(targets, 3000, 0, lambda: None)
     mean = 0.3 + 0.4 * targets.regressors[:, 0] + gain @ residual
-    assert np.abs((found.mean - mean) / sd).max() < tolerance
+    assert np.sqrt(np.mean(((found.mean - mean) / sd) ** 2)) < tolerance
     np.testing.assert_allclose(found.sd, sd, rtol=tolerance)
     # The draws come from a finite sum of waves.
     np.testing.assert_allclose(

@@ -98,8 +98,8 @@ def test_regional_means_are_by_area_with_the_spread_of_the_members():
     weights = (labels == 4) * np.cos(np.radians(IMAGE.lat))
     means = result.sst_ensemble.weighted(weights).mean(IMAGE.dims)
     found = result.sel(region=4)
-    assert found.sst_region == pytest.approx(result.sst.weighted(weights).mean())
-    assert found.sst_region_sd == pytest.approx(means.std(), rel=0.03)
+    np.testing.assert_allclose(found.sst_region, result.sst.weighted(weights).mean())
+    np.testing.assert_allclose(found.sst_region_sd, means.std(), rtol=0.03)
     assert result.region.values.tolist() == [4, 7]
     assert "sst_ensemble" not in quick_fill(IMAGE, regions=labels)
 

@@ -18,6 +18,7 @@ _MOST_JUMPS = 8
 _READINGS_PER_JUMP = 50
 # To judge a change across a gap, the record must hold so many stretches as long.
 _FEWEST_STRETCHES = 5
+_ROUNDING = 1e-12  # of a square, in standard units
 
 
 class Jump(NamedTuple):
@@ -44,7 +45,7 @@ def _discount(calm: Series, lag: int) -> float:
     many = many[~np.isnan(many)]
     if min(len(one), len(many)) < _FEWEST_STRETCHES * lag:
         return np.nan
-    return one.mean() / many.mean() if many.mean() > one.mean() else 1.0
+    return one.mean() / many.mean() if many.mean() > one.mean() + _ROUNDING else 1.0
 
 
 def _outweighing(values: Table, times: Series, column: int) -> list[Jump]:

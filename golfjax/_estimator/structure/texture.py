@@ -61,13 +61,17 @@ def best_transform(
         return Transform()
     before = np.where(np.isnan(before), np.nanmean(before, 1, keepdims=True), before)
 
-    def worth(transform: Transform) -> float:
+    def misfit(transform: Transform) -> float:
         design = np.column_stack([np.ones(len(own)), transform(before)])
-        misfit = transform(own) - design @ np.linalg.lstsq(design, transform(own))[0]
-        variance = np.mean(misfit**2) + np.finfo(float).tiny
-        each = np.mean(transform.log_slopes(own)) - np.log(variance) / 2 - _MARGINS[transform.name]
-        return len(own) * each - price() * (transform.name != "none")
+        errors = transform(own) - design @ np.linalg.lstsq(design, transform(own))[0]
+        return np.sqrt(np.mean(errors**2) + np.finfo(float).tiny)
 
+    def worth(transform: Transform) -> float:
+        each = np.mean(transform.log_slopes(own)) - np.log(misfit(transform))
+        return len(own) * (each - _MARGINS[transform.name]) - price() * (transform.name != "none")
+
+    if misfit(Transform()) < 1e-9 * np.ptp(own):  # only rounding would tell them apart
+        return Transform()
     return max(_candidates(own, least), key=worth)
 
 

@@ -108,9 +108,8 @@ def _wave_costs(precision: Precision, steps: int, frequencies: np.ndarray) -> Ar
     waves = jnp.cos(jnp.outer(frequencies, jnp.arange(steps)).astype(ones.dtype))
 
     def cost(wave: Array) -> PerFactor:
-        return jnp.sum(precision.factors.whiten(jnp.tensordot(wave, ones, 0)) ** 2, 0) / (
-            wave @ wave
-        )
+        white = precision.factors.whiten(jnp.tensordot(wave, ones, 0))
+        return jnp.sum(white**2, 0) / jnp.sum(wave**2)
 
     return lax.map(cost, waves)
 

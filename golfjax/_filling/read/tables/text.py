@@ -16,7 +16,7 @@ from ...notes import Notes
 from ...options import Options
 from .cells import MOST_COLUMNS, Row, check_columns, clean
 
-_LEGACY = "Windows-1252"
+_LEGACY = "windows-1252"
 # What a table is can be told from so many of its first lines.
 HEAD = 2000
 _SAMPLED_CHARACTERS = 130_000
@@ -33,10 +33,13 @@ def decoded(path: Path, encoding: str | None) -> tuple[str, str]:
             return raw.decode(encoding), encoding
         except (UnicodeError, LookupError) as error:
             raise ValueError(f"{path} is not {encoding} text. Correct --encoding.") from error
-    found = UnicodeDammit(raw, user_encodings=[json.detect_encoding(raw), _LEGACY])
-    if found.unicode_markup is None or found.contains_replacement_characters:
+    unicode = json.detect_encoding(raw)  # whose name also tells of a byte-order mark
+    found = UnicodeDammit(raw or b"\n", user_encodings=[unicode, _LEGACY])
+    name = str(found.original_encoding)
+    is_guessed = found.contains_replacement_characters or not name.startswith(("utf", _LEGACY))
+    if found.unicode_markup is None or is_guessed:
         raise ValueError(f"{path} is in no usual encoding. Name it, as in --encoding cp1250.")
-    return found.unicode_markup, found.original_encoding or "utf-8"
+    return found.unicode_markup, _LEGACY if name == _LEGACY else unicode
 
 
 def split(text: str, delimiter: str) -> list[Row]:
