@@ -17,12 +17,14 @@ class Geometry:
 
     Along `layer_axes` lie things of different kinds, such as variables, bands or depths.
     `is_by_site` calibrates each site and step, and no layer, as fits before format 3 expect.
+    Those before format 4 do without `joins_pixels`, and calibrate each pixel of a stack alone.
     """
 
     is_stack: bool
     image_axes: dict[int, bool]
     layer_axes: tuple[int, ...] = ()
     is_by_site: bool = False
+    joins_pixels: bool = False
 
     @property
     def near_axes(self) -> tuple[int, ...]:

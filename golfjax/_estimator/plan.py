@@ -99,7 +99,11 @@ class Plan:
             model=model,
             y=scene.values,
             wanted=scene.wanted,
-            geometry=dataclasses.replace(scene.geometry, is_by_site=not self.calibrates_layers),
+            geometry=dataclasses.replace(
+                scene.geometry,
+                is_by_site=not self.calibrates_layers,
+                joins_pixels=self.design.learns_tails,
+            ),
             sampling=sampling,
             error_model=self.error_model(),
             smoothed=scene.keep if smooth else None,

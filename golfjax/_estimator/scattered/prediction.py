@@ -126,7 +126,12 @@ class LocalKriging:
         squares = ((self.values[tried] - mean[tried]) / sd[tried]) ** 2
         holes = 1 + self._place_numbers()[tried]
         found = calibrate(Geometry(False, {}), holes, squares, np.ones(squares.shape))
-        return found._replace(ratios=found.ratios.mean())
+        places = len(np.unique(holes))
+        if found.tails:
+            return found._replace(ratios=found.ratios.mean())
+        # However long their records, a few places say little of how places differ.
+        few = for_few_observations(places)
+        return few._replace(ratios=few.ratios * found.ratios.mean())
 
     def predict(self, targets: Places, members: int, seed: int, tick: Tick) -> AtTargets:
         """Targets that lie closer together than the readings share their neighbours."""

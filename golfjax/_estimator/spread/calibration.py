@@ -1,5 +1,6 @@
 """Calibrating the spread by cross-validation: of single cells, and of holes that were held out."""
 
+import math
 from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
@@ -18,6 +19,7 @@ _LARGEST_RATIO = 50
 _FEWEST_HOLES = 4
 # The radius of a region, as a share of the image's side.
 _REGION = 1 / 16
+_CELLS_OF_SITE = 100
 _CELLS_FOR_TAILS = 3000
 _FEWEST_DEGREES = 2
 
@@ -39,6 +41,21 @@ def _groups(geometry: Geometry, ndim: int, prior_cells: float) -> Iterator[Pool]
         yield _over(tuple(set(range(ndim)) - {axis}), prior_cells)
     if geometry.is_stack and not geometry.image_axes and len(geometry.layer_axes) < ndim - 1:
         yield _over(0, prior_cells)
+
+
+def _sites(geometry: Geometry, seen: Cells, prior_cells: float) -> Pool:
+    """Over all steps. A pixel with a short record joins its neighbours, or it would be a grain."""
+    if len(geometry.image_axes) < 2 or not geometry.joins_pixels:
+        return _over(0, prior_cells)
+    records = seen.sum(0)
+    pixels = _CELLS_OF_SITE / np.median(records[records > 0])
+    radius = math.ceil((pixels ** (1 / len(geometry.near_axes)) - 1) / 2)
+
+    def total(values: Lattice) -> Lattice:
+        return geometry.nearby(values.sum(0, keepdims=True), radius)
+
+    # Neighbours err together, so they earn no more trust than one pixel.
+    return Pool(total, prior_cells * (2 * radius + 1) ** len(geometry.near_axes))
 
 
 def _regions(geometry: Geometry, shape: tuple[int, ...], prior_cells: float) -> Iterator[Pool]:
@@ -68,7 +85,7 @@ def roughness(
     if not geometry.is_by_site:
         pools += _groups(geometry, seen.ndim, 10)
     if geometry.is_stack and (len(geometry.image_axes) > 1 or geometry.is_by_site):
-        pools += [_over(0, 10), _over(tuple(range(1, seen.ndim)), 10)]
+        pools += [_sites(geometry, seen, 10), _over(tuple(range(1, seen.ndim)), 10)]
     for cells, prior_cells in _WINDOWS:
         radius = max(1, int(cells ** (1 / len(geometry.near_axes)) / 2))
         pools.append(Pool(partial(geometry.nearby, radius=radius), prior_cells))

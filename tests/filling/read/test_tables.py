@@ -177,7 +177,7 @@ def test_a_station_table(tmp_path):
 def test_a_table_that_implies_a_huge_grid_is_refused(tmp_path):
     rows = [",".join(map(str, row)) for row in np.random.default_rng(0).uniform(size=(3000, 4))]
     with pytest.raises(MemoryError, match=r"3,000 x 3,000 x 3,000 cells.*station column"):
-        read(tmp_path, "\n".join(["a,b,c,value", *rows]), dims="a,b,c")
+        read(tmp_path, "\n".join(["a,b,c,value", *rows]), dims=["a", "b", "c"])
 
 
 TIMES = pd.date_range("2019-12-31 22:00", periods=6, freq="30min")
