@@ -191,3 +191,10 @@ def test_sums_add_up_and_a_vast_axis_is_refused():
     assert observed(rain, step="1month").array.values.tolist() == [124, 112]
     with pytest.raises(MemoryError, match="--step"):
         observed(rain, step="100ms", max_memory="2GB")
+
+
+def test_a_point_with_no_position_does_not_turn_positions_into_measurements(read):
+    lon, lat, rain = np.random.default_rng(0).uniform(0, 9, (3, 30))
+    lon[4] = np.nan
+    with pytest.raises(ValueError, match="Line 6 has no 'lon'"):
+        read(pd.DataFrame({"lon": lon, "lat": lat, "rain": rain}).to_csv(index=False))

@@ -91,6 +91,13 @@ def _could_be_key(column: Column) -> bool:
     return bool(column.repeats or is_axis)
 
 
+def _places_points(name: str, named: list[str], table: Table) -> bool:
+    """With its partner, which orders no series. A point may lack its position."""
+    pair = [next((n for n in named if bare(n) in names), "") for names in (X_NAMES, Y_NAMES)]
+    is_pair = name in pair and all(pair) and len(table) > 2
+    return is_pair and not any(_is_ordered(table[own]) for own in pair)
+
+
 def _earns_its_name(
     name: str, named: list[str], table: Table, clocks: Mapping[str, np.ndarray]
 ) -> bool:
@@ -109,6 +116,8 @@ def _earns_its_name(
     if column.kind not in ("number", "missing") or names_station(name):
         return True
     if not column.is_complete:
+        if not clocks and _places_points(name, named, table):
+            return True
         return not tell_rows_apart(n for n in named + labels if table[n].is_complete)
     places = [n for n in named if bare(n) in X_NAMES | Y_NAMES and table[n].is_complete]
     if not clocks or (name in places and len(places) > 1) or _is_ordered(column):
