@@ -77,10 +77,12 @@ def test_a_longitude_is_an_angle_only_where_it_meets_the_seam():
 @pytest.mark.slow
 def test_sparse_sales_keep_their_mean_and_stay_above_zero():
     rng = np.random.default_rng(0)
-    sales = pd.Series((rng.random(ROWS) < 0.25) * (1.0 + rng.poisson(2, ROWS)), DAYS, name="sold")
-    result = golfjax.fill(sales.mask(GAPS), quiet=True)
+    days = pd.date_range("2023", periods=5 * ROWS)
+    gaps = np.tile(GAPS, 5)
+    sales = pd.Series((rng.random(len(days)) < 0.25) * (1.0 + rng.poisson(2, len(days))), days)
+    result = golfjax.fill(sales.rename("sold").mask(gaps), quiet=True)
     assert result.sold_lower.min() == 0 and (result.sold <= result.sold_upper).all()
-    assert result.sold[GAPS].mean() == pytest.approx(sales[~GAPS].mean(), rel=0.2)
+    np.testing.assert_allclose(result.sold[gaps].mean(), sales[~gaps].mean(), rtol=0.2)
 
 
 @pytest.mark.slow

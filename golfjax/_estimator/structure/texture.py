@@ -11,7 +11,7 @@ from ..scales import Transform
 # has more to prove.
 _MARGINS = {"none": 0.0, "sqrt": 0.03, "log": 0.15}
 _MOST_CELLS = 200_000
-_FEWEST_CELLS = 50
+_FEWEST_CELLS = 20
 _SHIFTS = 6
 
 
