@@ -14,6 +14,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from scipy.ndimage import gaussian_filter
 
 import golfjax
@@ -48,7 +49,7 @@ def _jobs(shape: tuple[int, ...]) -> dict[str, Work]:
     state = kernel.init(jax.random.key(0), 10, None, (gappy,), {})
     sweep = jax.jit(lambda state: kernel.sample(state, (gappy,), {}).z["y_filled"])
     return {
-        "likelihood and gradient": lambda: np.hstack(jax.tree.leaves(gradient(params))),
+        "likelihood and gradient": lambda: np.asarray(ravel_pytree(gradient(params))[0]),
         "solve": lambda: np.asarray(solve(params)),
         "Gibbs sweep": lambda: np.asarray(sweep(state)),
         "fill": lambda: golfjax.fill(gappy, along="dim_0", quiet=True)["data"].values,
