@@ -19,7 +19,7 @@ _LARGEST_RATIO = 50
 _FEWEST_HOLES = 4
 # The radius of a region, as a share of the image's side.
 _REGION = 1 / 16
-_CELLS_OF_SITE = 100
+_CELLS_OF_SITE = 20
 _CELLS_FOR_TAILS = 3000
 _FEWEST_DEGREES = 2
 
