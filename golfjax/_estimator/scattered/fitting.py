@@ -128,3 +128,11 @@ def fit_parameters(
         blocks = _blocks(readings, values, parameters, has_time, seed)
         parameters = _descend(parameters, centre, blocks, len(values), has_time, tick)
     return parameters
+
+
+def refit(
+    parameters: Parameters, readings: Neighbourhood, has_time: bool, tick: Tick
+) -> Parameters:
+    """To those that are present, of a few readings in one block."""
+    centre = first_guess(readings.places, has_time)
+    return _descend(parameters, centre, readings, readings.values.size, has_time, tick)

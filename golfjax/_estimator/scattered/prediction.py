@@ -14,7 +14,7 @@ from ..._inference.compilation import program
 from ..geometry import Geometry
 from ..problem import Tick
 from ..spread.calibration import Calibration, calibrate, for_few_observations
-from .fitting import MOST_FOR_EXACT, Neighbourhood, whitened
+from .fitting import MOST_FOR_EXACT, Neighbourhood, refit, whitened
 from .model import Parameters, Places
 from .neighbours import Groups, Neighbours, compact_groups, points_of, speeds
 from .simulation import Waves
@@ -25,7 +25,8 @@ _SHARED_NEIGHBOURS = 200
 _LARGEST_GROUP = 64
 _GROUPS_IN_A_BATCH = 128
 _LEFT_OUT = 1000
-_FEWEST_LEFT_OUT = 150
+_FOLDS = 5
+_FEWEST_PLACES = 2 * _FOLDS
 
 
 class AtTargets(NamedTuple):
@@ -115,23 +116,45 @@ class LocalKriging:
             tick()
         return found
 
+    def _by_folds(self, seed: int, tick: Tick) -> Float[np.ndarray, " readings"]:
+        """Each reading's error over its spread, by a fit without it. Few readings flatter a fit."""
+        rng = np.random.default_rng(seed)
+        places = self._place_numbers()
+        folds = rng.permutation(places.max() + 1)[places] % _FOLDS
+        every = np.arange(len(places))[None]
+        no_draws = np.zeros((*every.shape, 0), np.float32)
+        scores = np.zeros(len(places))
+        for is_out in (folds == fold for fold in range(_FOLDS)):
+            block = Neighbourhood(self.readings.take(every), self.values[every], ~is_out[every])
+            parameters = refit(self.parameters, block, self.has_time, tick)
+            stretched = parameters.stretched(block.places)
+            group = _Group(block._replace(places=stretched), stretched, no_draws, no_draws)
+            [mean], [sd], _ = _krige(self.has_time, parameters, group)
+            scores[is_out] = np.asarray((self.values - mean) / sd)[is_out]
+        return scores
+
     def calibration(self, seed: int, tick: Tick) -> Calibration:
-        """By leaving out places of the first source, one at a time."""
+        """By leaving out places of the first source."""
         own = np.flatnonzero(self.readings.source == 0)
-        if len(own) < _FEWEST_LEFT_OUT:
+        if len(np.unique(self._place_numbers()[own])) < _FEWEST_PLACES:
             return for_few_observations(len(self.values))
         affordable = _LEFT_OUT // self.readings.space.shape[1]
         tried = np.random.default_rng(seed).permutation(own)[:affordable, None]
-        mean, sd, _ = self._in_groups(self.readings, tried, 0, seed, tick)
-        squares = ((self.values[tried] - mean[tried]) / sd[tried]) ** 2
+        if len(self.values) <= MOST_FOR_EXACT:
+            squares = self._by_folds(seed, tick)[tried] ** 2
+        else:
+            mean, sd, _ = self._in_groups(self.readings, tried, 0, seed, tick)
+            squares = ((self.values[tried] - mean[tried]) / sd[tried]) ** 2
         holes = 1 + self._place_numbers()[tried]
         found = calibrate(Geometry(False, {}), holes, squares, np.ones(squares.shape))
-        places = len(np.unique(holes))
+        ratio = found.ratios.mean()
+        if len(self.values) <= MOST_FOR_EXACT:  # the model's own spread deserves no benefit
+            ratio = max(ratio, squares.mean())
         if found.tails:
-            return found._replace(ratios=found.ratios.mean())
+            return found._replace(ratios=ratio)
         # However long their records, a few places say little of how places differ.
-        few = for_few_observations(places)
-        return few._replace(ratios=few.ratios * found.ratios.mean())
+        few = for_few_observations(len(np.unique(holes)))
+        return few._replace(ratios=few.ratios * ratio)
 
     def predict(self, targets: Places, members: int, seed: int, tick: Tick) -> AtTargets:
         """Targets that lie closer together than the readings share their neighbours."""
