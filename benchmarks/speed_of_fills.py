@@ -141,25 +141,33 @@ _READERS = {
         "read(path, Options())",
     ),
 }
+# `ru_maxrss` would start at the parent's peak.
 _READING = """
-import resource, sys, time
+import re, sys, time
 {}
-path = sys.argv[1]
-before, started = resource.getrusage(0).ru_maxrss, time.perf_counter()
-{}
-print(time.perf_counter() - started, (resource.getrusage(0).ru_maxrss - before) / 1e6)
+def peak():
+    return int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1e6
+for path in sys.argv[1:]:
+    before, started = peak(), time.perf_counter()
+    {}
+print(time.perf_counter() - started, peak() - before)
 """
 
 
 def reading(quick: bool) -> Iterator[dict]:
-    """A CSV file of a million rows. Time and memory are those beyond the imports."""
+    """A CSV file of a million rows, after a short one that sets off all the imports."""
     rows = 3000 if quick else 10**6
     rng = np.random.default_rng(0)
     times = pd.date_range("2021", periods=rows, freq="min", name="time")
     frame = pd.DataFrame(rng.normal(size=(rows, 3)).round(3), times, ["air", "soil", "wind"])
+    frame = frame.mask(rng.random(frame.shape) < 0.1)
     with tempfile.TemporaryDirectory() as folder:
-        frame.mask(rng.random(frame.shape) < 0.1).to_csv(path := Path(folder, "table.csv"))
+        paths = Path(folder, "short.csv"), Path(folder, "long.csv")
+        frame.head(50).to_csv(paths[0])
+        frame.to_csv(paths[1])
         for name, lines in _READERS.items():
-            printed = run_python(["-c", _READING.format(*lines), path]).printed
-            seconds, gigabytes = map(float, printed.split()[-2:])
+            arguments = ["-c", _READING.format(*lines), *paths]
+            runs = [run_python(arguments) for _ in range(1 if quick else 3)]
+            figures = [list(map(float, run.printed.split()[-2:])) for run in runs]
+            seconds, gigabytes = np.median(figures, 0)
             yield {"reader": name, "seconds": seconds, "GB": gigabytes}

@@ -4,7 +4,6 @@ from collections.abc import Hashable
 
 import numpy as np
 import xarray as xr
-from scipy.interpolate import make_interp_spline
 from scipy.ndimage import distance_transform_edt
 
 from ..._estimator.scene import ROUNDING
@@ -56,6 +55,8 @@ def _along(
     found = given.isel({dim: nearest})
     if not is_smooth:
         return found
+    from scipy.interpolate import make_interp_spline  # slow to import
+
     values = given.values
     is_gap = np.isnan(values)
     if is_gap.any():  # a spline takes no gaps, so they are covered for it

@@ -32,8 +32,11 @@ _LONGEST_DELAY = 60.0
 
 
 def _own_intervals(times: Times, series: Series) -> Lengths:
-    order = np.lexsort([times, series])
-    intervals = lengths(np.diff(times[order]))[np.diff(series[order]) == 0]
+    if series.any():
+        order = np.lexsort([times, series])
+        intervals = lengths(np.diff(times[order]))[np.diff(series[order]) == 0]
+    else:
+        intervals = lengths(np.diff(np.sort(times, kind="stable")))
     return intervals[intervals > 0]
 
 
@@ -84,6 +87,8 @@ def _move(times: Times, amounts: Lengths) -> Times:
 def without_jitter(times: Times, series: Series, notes: Notes) -> Times:
     """Stamps that are a few seconds off a round step, put on it."""
     if times.dtype.kind != "M" or len(intervals := _own_intervals(times, series)) < 4:
+        return times
+    if not series.any() and np.all(intervals == _round_length(intervals[0])):
         return times
     usual = usual_interval(intervals)
     step = min(_round_length(usual), DAY)

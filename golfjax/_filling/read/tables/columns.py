@@ -38,6 +38,18 @@ def names_coordinate(name: str) -> bool:
     return names_station(name) or first_word in TIME_NAMES | X_NAMES | Y_NAMES | LEVEL_NAMES
 
 
+def rises(values: np.ndarray) -> bool:
+    """As the times of one series do, which then need no hashing or sorting."""
+    return values.dtype.kind in "iufMm" and bool(np.all(values[1:] > values[:-1]))
+
+
+def numbered(values: np.ndarray) -> tuple[Int[np.ndarray, " rows"], np.ndarray]:
+    """Each row's place among the distinct values, and those in the order of their first rows."""
+    if rises(values):
+        return np.arange(len(values)), values
+    return pd.factorize(values, use_na_sentinel=False)
+
+
 @dataclasses.dataclass(frozen=True)
 class Spelling:
     decimal: str = "."
@@ -71,7 +83,7 @@ class Column:
         cls, name: str, cells: Sequence | np.ndarray, lines: Sequence[int], spelling: Spelling
     ) -> "Column":
         values = cells if isinstance(cells, np.ndarray) else np.array(cells, object)
-        codes, distinct = pd.factorize(values, use_na_sentinel=False)
+        codes, distinct = numbered(values)
         return cls(name, distinct, codes, lines, spelling)
 
     @functools.cached_property
@@ -90,7 +102,9 @@ class Column:
     def _kinds_present(self) -> set[str]:
         if (typed := _TYPED_KINDS.get(self.distinct.dtype.kind)) is None:
             return set(self._kinds.tolist())
-        return {"missing" if own else typed for own in pd.unique(np.isnan(self.distinct))}
+        is_gap = np.isnan(self.distinct)
+        found = {"missing": is_gap.any(), typed: not is_gap.all()}
+        return {kind for kind, is_present in found.items() if is_present}
 
     @functools.cached_property
     def kind(self) -> str:
@@ -113,11 +127,15 @@ class Column:
         return 2 * len(self.distinct) <= len(self.codes)
 
     @functools.cached_property
+    def _has_no_fractions(self) -> bool:
+        return not np.any(self.distinct > np.floor(self.distinct))
+
+    @functools.cached_property
     def whole_numbers(self) -> Int[np.ndarray, " rows"] | None:
         if self.distinct.dtype.kind == "M":
             return None
         if self.distinct.dtype.kind == "f":
-            is_whole = np.all((self.distinct % 1 == 0) & (np.abs(self.distinct) < 1e16))
+            is_whole = self._has_no_fractions and np.all(np.abs(self.distinct) < 1e16)
             return self.distinct.astype(int)[self.codes] if is_whole else None
         whole = re.compile(rf"-?\d{{1,18}}([{self.spelling.decimal}]0+)?", re.ASCII)
         if not all(map(whole.fullmatch, self.texts)):
@@ -221,7 +239,7 @@ class Column:
             return False
         if self.kind == "date":
             return True
-        if self.distinct.dtype.kind == "f" and np.any(self.distinct % 1 > 0) and not layout:
+        if self.distinct.dtype.kind == "f" and not (self._has_no_fractions or layout):
             return False
         if not (is_named or (is_first and (layout or len(self.texts[0]) >= 8))):
             return False

@@ -1,6 +1,6 @@
 """Which columns of a long table are coordinates, and which of those only describe another."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ from jaxtyping import Int
 from ...names import LEVEL_NAMES, TIME_NAMES, X_NAMES, Y_NAMES, bare, names_station
 from ...notes import Notes
 from ...timeline.rounding import without_jitter
-from .columns import Column, Table, names_coordinate
+from .columns import Column, Table, names_coordinate, numbered
 
 Codes = Int[np.ndarray, " rows"]
 
@@ -22,9 +22,27 @@ def combined(columns: Iterable[np.ndarray], rows: int) -> Codes:
     """A number from 0 up for each combination of values."""
     codes = np.zeros(rows, int)
     for column in columns:
-        own, distinct = pd.factorize(column, use_na_sentinel=False)
-        codes = pd.factorize(codes * len(distinct) + own)[0] if codes.any() else own
+        own, distinct = numbered(column)
+        codes = numbered(codes * len(distinct) + own)[0] if codes.any() else own
     return codes
+
+
+def _tell_rows_apart(columns: Sequence[np.ndarray]) -> bool:
+    return bool(columns) and combined(columns, len(columns[0])).max() + 1 == len(columns[0])
+
+
+def _place_names(names: Collection[str]) -> list[str]:
+    """The x and the y among them, if there are both."""
+    pair = [next((n for n in names if bare(n) in usual), "") for usual in (X_NAMES, Y_NAMES)]
+    return pair if all(pair) else []
+
+
+def _time_names(keys: pd.DataFrame) -> list[str]:
+    return [name for name in keys if keys[name].dtype.kind == "M" or bare(name) == "time"]
+
+
+def _describes(keys: pd.DataFrame, name: str, leader: str) -> bool:
+    return follows(keys[name].to_numpy(), pd.factorize(keys[leader])[0])
 
 
 def follows(values: np.ndarray, leader: Codes) -> bool:
@@ -58,10 +76,10 @@ def _further_keys(
     times = clocks.get(time or "")
     found: list[str] = []
     possible = [n for n in candidates if table[n].repeats and table[n].is_complete]
-    while True:
+    while possible:
         others = [name for name in chosen + found if name != time]
         known = combined((table[name].codes for name in others), rows)
-        is_settled = combined([known, known if times is None else times], rows).max() + 1 == rows
+        is_settled = _tell_rows_apart([known] if times is None else [known, times])
         merits = {
             name: merit
             for name in possible
@@ -69,8 +87,9 @@ def _further_keys(
             if (merit := _merit(table[name], known, times))
         }
         if not merits:
-            return found
+            break
         found.append(max(merits, key=merits.__getitem__))
+    return found
 
 
 def _is_ordered(column: Column) -> bool:
@@ -93,8 +112,8 @@ def _could_be_key(column: Column) -> bool:
 
 def _places_points(name: str, named: list[str], table: Table) -> bool:
     """With its partner, which orders no series. A point may lack its position."""
-    pair = [next((n for n in named if bare(n) in names), "") for names in (X_NAMES, Y_NAMES)]
-    is_pair = name in pair and all(pair) and len(table) > 2
+    pair = _place_names(named)
+    is_pair = name in pair and len(table) > 2
     return is_pair and not any(_is_ordered(table[own]) for own in pair)
 
 
@@ -109,7 +128,7 @@ def _earns_its_name(
 
     def tell_rows_apart(names: Iterable[str]) -> bool:
         keys = [*clocks.values(), *(table[n].codes for n in names if n not in clocks)]
-        return bool(keys) and combined(keys, rows).max() + 1 == rows
+        return _tell_rows_apart(keys)
 
     if column.kind == "text":  # a weekday only repeats the date
         return not (clocks and bare(name) in TIME_NAMES)
@@ -151,27 +170,26 @@ def coordinate_columns(
         numeric = [name for name in table if table[name].kind == "number" and name not in chosen]
         late = [last] if not asked and last in values and len(numeric) > 1 else []
         chosen += _further_keys(chosen, table, rest + late, clocks)
-    elif rest and all(table[name].repeats for name in rest) and _tell_rows_apart(table, rest):
+    elif rest and all(table[name].repeats for name in rest) and _are_key(table, rest):
         chosen = rest
     elif candidates and (numbering or _is_ordered(table[candidates[0]])):
         chosen = (numbering or candidates)[:1]
     else:
         chosen = [name for name in candidates if _could_be_key(table[name])]
         is_whole = all(table[name].is_complete for name in chosen)
-        if not chosen or (len(chosen) < len(candidates) and not _tell_rows_apart(table, chosen)):
+        if not chosen or (len(chosen) < len(candidates) and not _are_key(table, chosen)):
             chosen = [] if is_whole or len(chosen) == 1 else chosen
     return sorted(chosen, key={name: place for place, name in enumerate(table)}.__getitem__)
 
 
-def _tell_rows_apart(table: Table, names: list[str]) -> bool:
-    rows = len(table[names[0]].codes)
-    return bool(combined((table[name].codes for name in names), rows).max() + 1 == rows)
+def _are_key(table: Table, names: list[str]) -> bool:
+    return _tell_rows_apart([table[name].codes for name in names])
 
 
 def _scattered_pair(keys: pd.DataFrame) -> list[str]:
     """The x and y columns, if their points share too few rows and columns to be a grid."""
-    pair = [next((n for n in keys if bare(n) in names), "") for names in (X_NAMES, Y_NAMES)]
-    if not all(pair):
+    pair = _place_names(list(keys))
+    if not pair:
         return []
     points = len(keys[pair].drop_duplicates())
     sides = keys[pair].nunique()
@@ -185,13 +203,13 @@ def are_points(keys: pd.DataFrame) -> bool:
     if not pair:
         return False
     others = [name for name in keys if name not in pair]
-    times = [name for name in others if keys[name].dtype.kind == "M" or bare(name) == "time"]
+    times = _time_names(keys[others])
     if not times:
         return bool(keys.duplicated().any()) or _is_vast(keys, pair, others)
     if keys[times[0]].is_unique:  # a track
         return False
     station = station_column(keys)
-    if station and all(follows(keys[n].to_numpy(), pd.factorize(keys[station])[0]) for n in pair):
+    if station and all(_describes(keys, name, station) for name in pair):
         return False
     return station is not None or _is_vast(keys, pair, others)
 
@@ -215,15 +233,11 @@ def find_owners(keys: pd.DataFrame, notes: Notes) -> dict[str, str]:
 
     Adds a station column to `keys` if only their positions tell the stations apart.
     """
-
-    def describes(name: str, leader: str) -> bool:
-        return follows(keys[name].to_numpy(), pd.factorize(keys[leader])[0])
-
-    times = [name for name in keys if keys[name].dtype.kind == "M" or bare(name) == "time"]
-    owners = {name: times[0] for name in times[1:] if describes(name, times[0])}
+    times = _time_names(keys)
+    owners = {name: times[0] for name in times[1:] if _describes(keys, name, times[0])}
     station = station_column(keys)
     pair = _scattered_pair(keys)
-    is_placed = station and all(describes(name, station) for name in pair)
+    is_placed = station and all(_describes(keys, name, station) for name in pair)
     if pair and not (station and (names_station(station) or is_placed)):
         if times and keys[times[0]].is_unique:  # a track
             return owners | dict.fromkeys(pair, times[0])
@@ -232,6 +246,6 @@ def find_owners(keys: pd.DataFrame, notes: Notes) -> dict[str, str]:
         keys.insert(place, "station", keys.groupby(pair, sort=False).ngroup())
         notes.say(f"{keys.station.nunique()} stations are told apart by {' and '.join(pair)}.")
     for name in keys if station else ():
-        if station and name not in (station, *owners, *times[:1]) and describes(name, station):
+        if station and name not in (station, *owners, *times[:1]) and _describes(keys, name, station):
             owners[name] = station
     return owners

@@ -13,7 +13,7 @@ from ...notes import Notes, listed
 from ...options import Options, as_list
 from ...timeline.rounding import rounded
 from ...timeline.zones import in_one_zone
-from .columns import Column, Table, names_coordinate
+from .columns import Column, Table, names_coordinate, rises
 from .keys import are_points, combined, coordinate_columns, find_owners, follows, station_column
 from .origin import Slots
 from .times import Clock, combine_time, with_stated_zones
@@ -72,6 +72,8 @@ def _on_steps(
 
 
 def _refuse_duplicates(keys: pd.DataFrame, is_dated: bool = False) -> None:
+    if any(rises(keys[name].to_numpy()) for name in keys):
+        return
     if (repeated := keys.duplicated()).any():
         remedy = "If a clock went back, pass --timezone. Otherwise --step auto averages them"
         raise ValueError(
@@ -126,6 +128,8 @@ def _as_table(dataset: xr.Dataset, table: Table, labels: dict[str, np.ndarray]) 
 
 def _axis(labels: np.ndarray, series: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """The coordinate, and each row's entry. A step has as many as any `series` has readings."""
+    if rises(labels):
+        return labels, np.arange(len(labels))
     distinct, places = np.unique(labels, return_inverse=True)
     if series is None:
         return distinct, places

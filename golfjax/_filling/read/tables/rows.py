@@ -23,6 +23,8 @@ def _uncommented(row: Row) -> Row:
 
 def _named_with_a_hash(rows: list[Row]) -> set[int]:
     """The lines of a label such as "#3 well". A known label behind # was put aside."""
+    if not any(row.is_comment for row in rows):
+        return set()
     data = [row for row in rows if not row.is_comment and _is_surely_data(row)]
     if not data or not is_text(data[0].cells[0]):
         return set()

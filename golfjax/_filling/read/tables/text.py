@@ -9,8 +9,6 @@ import re
 from collections import Counter
 from pathlib import Path
 
-from bs4.dammit import UnicodeDammit
-
 from ...memory import check_reading
 from ...notes import Notes
 from ...options import Options
@@ -27,6 +25,8 @@ _PER_CELL = 200
 
 def decoded(path: Path, encoding: str | None) -> tuple[str, str]:
     """The text, and the name of its encoding."""
+    from bs4.dammit import UnicodeDammit  # slow to import, and only text needs it
+
     raw = path.read_bytes()
     if encoding:
         try:
@@ -51,9 +51,9 @@ def split(text: str, delimiter: str) -> list[Row]:
 
 def _delimiter(lines: list[str]) -> str:
     """The one that splits most rows alike. Commas come late because they may be decimal marks."""
-    sample = "".join(line for line in lines if line[:1] != "#")
-    for delimiter in "\t;|, ":
-        rows = split(sample[:_SAMPLED_CHARACTERS], delimiter)
+    sample = "".join(line for line in lines if line[:1] != "#")[:_SAMPLED_CHARACTERS]
+    for delimiter in filter(sample.__contains__, "\t;|, "):
+        rows = split(sample, delimiter)
         widths = Counter(len(row.cells) for row in rows if any(row.cells))
         width, count = max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
         if width > 1 and 2 * count >= widths.total():
