@@ -48,10 +48,14 @@ def _roughness(problem: Problem, moments: Moments) -> Lattice:
 
 
 class _Trial(NamedTuple):
-    """How the held-out cells were predicted, and the loss in each hole."""
+    """How the held-out cells were predicted, and the loss in each hole.
+
+    A proposal that does not lower the loss under this model `is_refuted`.
+    """
 
     calibration: Calibration
     losses: Float[np.ndarray, " holes"]
+    is_refuted: bool
 
 
 def _try_held_out(
@@ -61,7 +65,7 @@ def _try_held_out(
     # Noise in the variances would pass for errors that are too large.
     independent = min(affordable_draws(problem, _TRIAL_DRAWS), ENOUGH_DRAWS)
     draws = 4 * _TRIAL_DRAWS if route.step else independent
-    holes, y, unit = problem.held_out
+    holes, y, unit, proposal = problem.held_out
     sampling = dataclasses.replace(problem.sampling, draws=draws, chains=1, ensemble=0)
     trial = dataclasses.replace(
         problem, y=problem.held_out.rest, wanted=holes > 0, sampling=sampling
@@ -77,10 +81,19 @@ def _try_held_out(
     scored = holes * (is_clear & (variance > 0))
     rough = _roughness(trial, moments)
     calibration = calibrate(problem.geometry, scored, squares, rough, problem.learns_tails)
-    errors = unit * (y - np.clip(moments.mean, lower, upper))
     sds = unit * np.sqrt(variance * rough * calibration.ratios)
-    losses = np.bincount(holes[holes > 0], crps(errors[holes > 0], sds[holes > 0]))
-    return _Trial(calibration, losses), moments.last
+
+    def losses_of(mean: Lattice) -> Float[np.ndarray, " holes"]:
+        errors = unit * (y - np.clip(mean, lower, upper))
+        return np.bincount(holes[holes > 0], crps(errors[holes > 0], sds[holes > 0]))
+
+    losses = losses_of(moments.mean)
+    is_refuted = False
+    if proposal is not None:
+        # Taking a mean out and adding it back changes a fill by what kriging misses of it.
+        kriged = moments.at_rest.response(proposal)[: len(y)]
+        is_refuted = not winner([losses, losses_of(moments.mean + proposal - kriged)])
+    return _Trial(calibration, losses, is_refuted), moments.last
 
 
 def _calibration(problem: Problem, moments: Moments, trial: _Trial | None) -> Calibration:
@@ -121,7 +134,7 @@ def _predict(
     inherited = None
     far_sd = np.zeros(wanted.shape)
     if problem.estimates:
-        responses = inherited_errors(imputer, last, problem.estimates, padded(wanted))
+        responses = inherited_errors(last, problem.estimates, padded(wanted))
         inherited = responses[: problem.sampling.ensemble]
         far_sd[wanted] = np.sqrt(np.mean(responses**2, 0))
 
@@ -242,12 +255,20 @@ class _Contender:
 
 
 def estimate_best(problems: Sequence[Problem], progress: Progress) -> tuple[int, Estimate]:
-    """Several problems are rival guesses, and hold out the same cells. These choose among them."""
+    """Several problems are rival guesses, and hold out the same cells. These choose among them.
+
+    The first is the favourite. It is not fitted at all if a rival refutes what it proposes.
+    """
     tick = progress("Fitting", None)
     with working() as threads:
-        contenders = [_Contender(problem, tick, threads) for problem in problems]
-        losses = [own.trial.losses for own in contenders if own.trial]
-        best = winner(losses) if losses else 0
+        contenders: dict[int, _Contender] = {}
+        for place in reversed(range(len(problems))):
+            is_refuted = any(own.trial and own.trial.is_refuted for own in contenders.values())
+            if place or not is_refuted:
+                contenders[place] = _Contender(problems[place], tick, threads)
+        places = sorted(contenders)
+        losses = [trial.losses for place in places if (trial := contenders[place].trial)]
+        best = places[winner(losses) if losses else 0]
         return best, contenders[best].with_all_cells(tick)
 
 

@@ -3,13 +3,11 @@
 import numpy as np
 from jaxtyping import Float
 
-from .._inference.imputer import Imputer, no_noise, shifted
 from .._inference.observation import Values
 from .fitting.chain import State
 from .fitting.routes import Route
 from .geometry import Cells
 from .moments import Draws
-from .padding import with_steps
 from .problem import Estimates, Parameters, Problem
 
 _KEPT_PARAMETER_DRAWS = 32
@@ -50,16 +48,11 @@ class Keeper:
         return {name: np.stack([draw[name] for draw in draws]) for name in draws[0]}
 
 
-def inherited_errors(
-    imputer: Imputer, at_rest: Draws, estimates: Estimates, wanted: Cells
-) -> Members:
+def inherited_errors(at_rest: Draws, estimates: Estimates, wanted: Cells) -> Members:
     """How the mean of the wanted cells moves with each draw of the estimates' errors."""
-    cells = with_steps(estimates.cells, len(wanted))
     responses = []
     for errors in estimates.errors:
-        change = np.zeros(cells.shape)
-        change[cells] = errors
-        law = shifted(at_rest.law, change)
-        [(moved, _)] = imputer.solve(law, at_rest.state.drawn, [no_noise(law.noise_size)])
-        responses.append((np.asarray(moved["y_filled"]) - at_rest.mean)[wanted].astype(np.float32))
+        change = np.zeros(estimates.cells.shape)
+        change[estimates.cells] = errors
+        responses.append(at_rest.response(change)[wanted].astype(np.float32))
     return np.array(responses)

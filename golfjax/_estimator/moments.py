@@ -12,12 +12,13 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from .._core.covariance import Field
 from .._inference.blocks.draws import Conditional
 from .._inference.compilation import program
-from .._inference.imputer import Imputer, exact_variance, no_noise, remixed, white_noise
+from .._inference.imputer import Imputer, exact_variance, no_noise, remixed, shifted, white_noise
 from .._inference.models.learned import MeanLinks
 from .._solvers.direct import DirectSystem
 from .fitting.chain import State, run_chain
 from .fitting.routes import Route
 from .geometry import Lattice
+from .padding import with_steps
 from .problem import Problem, Tick
 from .spread.pooling import Pooling, Variance
 
@@ -136,6 +137,13 @@ class Draws:
     @property
     def mean(self) -> Lattice:
         return np.asarray(self.state.drawn["y_filled"])
+
+    def response(self, change: Lattice) -> Lattice:
+        """How the mean moves when this is added to the observations."""
+        law = shifted(self.law, with_steps(change, len(self.mean)))
+        noises = [no_noise(law.noise_size)]
+        [(moved, _)] = self._imputer.solve(law, self.state.drawn, noises, rough=self._rough)
+        return np.asarray(moved["y_filled"]) - self.mean
 
     def leave_one_out(self) -> tuple[Lattice, ...]:
         """The squared errors of the data, the mean of most draws', and those of the other draws."""

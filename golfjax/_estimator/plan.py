@@ -52,7 +52,8 @@ class Drivers(NamedTuple):
 class Plan:
     """The `baseline` has been taken out of the scene and of its errors.
 
-    The `rivals` make other guesses. The `verdict` is what to say if this plan wins against them.
+    The `blind_baseline` was found without the held-out cells. The `rivals` make other guesses.
+    The `verdict` is what to say if this plan wins against them.
     """
 
     scene: Scene
@@ -64,6 +65,7 @@ class Plan:
     season: DatedSeason | None
     jumps: Sequence[Jump]
     held_out: HeldOut | None
+    blind_baseline: Baseline
     site_scale: np.ndarray | None
     parameters: Parameters | None = None
     links: Learned | None = None

@@ -1,6 +1,7 @@
 """From a scene to a plan. Cells are held out first, and then judge what is guessed without them."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Generic, NamedTuple, TypeVar
@@ -110,6 +111,10 @@ class _Planner:
         """A tile finds its own, of the kinds in its fit."""
         return self.saved.centre is not None if self.saved else self.choices.family.adapts
 
+    @functools.cached_property
+    def _cycles(self) -> list[float]:
+        return scene_cycles(self.scene, self.choices.periods)
+
     def start(self) -> _Start:
         jumps = scene_jumps(self.scene) if self._finds_jumps and not self._meets_bounds else []
         levels = jump_baseline(self.scene, jumps)
@@ -195,8 +200,7 @@ class _Planner:
         if self.saved:
             design = self.saved.design
         else:
-            cycles = scene_cycles(self.scene, choices.periods)
-            design = choose_design(rest, self.scales, choices, cycles, error)
+            design = choose_design(rest, self.scales, choices, self._cycles, error)
             periodic = [i for i, axis in enumerate(self.still.axes[1:]) if axis.periodic]
             design = dataclasses.replace(design, periodic=periodic, drift=self.velocity)
         return dataclasses.replace(
@@ -243,6 +247,7 @@ class _Planner:
             season=seasons.whole,
             jumps=start.jumps,
             held_out=held_out,
+            blind_baseline=baselines.blind,
             site_scale=site_scale,
             parameters=parameters,
             links=links,
@@ -268,11 +273,8 @@ class _Planner:
             )
         # Among several series, links may carry a season better than each one's own noisy estimate.
         elif plan.season and math.prod(plan.season.shape) > 1 and not self.choices.periods:
-            rivals.append(
-                _having_won(
-                    self.plan(start, responses, False), "A season for each series", "season"
-                )
-            )
+            plain = _with_proposal(self.plan(start, responses, False), plan)
+            rivals.append(_having_won(plain, "A season for each series", "season"))
         return [plan, *rivals]
 
     def drift(self) -> Drift | None:
@@ -289,6 +291,13 @@ class _Planner:
 
 def _having_won(plan: Plan, guess: str, option: str) -> Plan:
     return dataclasses.replace(plan, verdict=f"{guess} lost on the held-out cells. See --{option}.")
+
+
+def _with_proposal(plan: Plan, favourite: Plan) -> Plan:
+    assert plan.held_out
+    proposal = plan.blind_baseline.remove(favourite.blind_baseline.mean)
+    proposal = np.broadcast_to(proposal, plan.scene.values.shape)
+    return dataclasses.replace(plan, held_out=plan.held_out._replace(proposal=proposal))
 
 
 def _holes(scene: Scene, choices: Choices, saved: FittedModel | None) -> Holes | None:

@@ -49,11 +49,13 @@ class HeldOut(NamedTuple):
     """`y` is as in the problem, but has been prepared without a look at the `holes`.
 
     Errors in `y` times the `unit` go as in the data's units, in which rivals are compared.
+    A rival may have the `proposal`: the mean that the favourite adds to its own, in units of `y`.
     """
 
     holes: Holes
     y: Lattice
     unit: Lattice | float = 1.0
+    proposal: Lattice | None = None
 
     @property
     def rest(self) -> Lattice:

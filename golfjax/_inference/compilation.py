@@ -87,13 +87,13 @@ class Store:
 
     def __init__(self, name: str) -> None:
         self._name = name
-        self._lock = threading.Lock()
+        self._locks: dict[Any, threading.Lock] = {}
         self._loaded: dict[Any, Callable] = {}
 
     def executable(self, jitted: Any, statics: tuple, arguments: tuple) -> Callable:
         leaves, structure = jax.tree.flatten(arguments)
         signature = statics, structure, tuple(map(_kind, leaves)), jax.config.jax_enable_x64  # type: ignore[attr-defined]
-        with self._lock:
+        with self._locks.setdefault(signature, threading.Lock()):
             if signature not in self._loaded:
                 self._loaded[signature] = self._find(repr(signature), jitted, statics, arguments)
             return self._loaded[signature]

@@ -63,7 +63,7 @@ def best_prior(scatter: Square, count: int, borrowed: Square | None) -> Prior:
     size = len(scatter)
     parts = 1 + np.iscomplexobj(scatter)
     spare = np.maximum(size, 8) * _SPARE_DEGREES[:, None]
-    degrees = size + 1 + spare + 0 * _LEVELS
+    degrees = size + 1 + spare
     priors = []
     for share in _BORROWED_SHARES[: 1 if borrowed is None else None]:
         centre = (1 - share) * np.eye(size) + (0 if borrowed is None else share * borrowed)
@@ -72,5 +72,5 @@ def best_prior(scatter: Square, count: int, borrowed: Square | None) -> Prior:
         evidence = log_evidence(eigenvalues, count, degrees, weight, parts)
         evidence -= parts / 2 * count * np.linalg.slogdet(centre)[1]
         best = np.unravel_index(evidence.argmax(), evidence.shape)
-        priors.append(Prior(degrees[best], weight[best] * centre, evidence[best]))
+        priors.append(Prior(degrees[best[0], 0], weight[best] * centre, evidence[best]))
     return max(priors, key=lambda prior: prior.evidence)

@@ -238,7 +238,7 @@ class Search:
         A round that stalls ends the search, unless it `is_checked` against a new curvature.
         """
         self._check_start()
-        curvature = self._last_curvature or self.curvature()
+        curvature = self._last_curvature = self._last_curvature or self.curvature()
         steps = 0
         while True:
             length = min(_STEPS_IN_A_ROUND, max_steps - steps)
@@ -248,7 +248,7 @@ class Search:
             steps += max(best.nit, 1)
             on_step()
             has_stalled = best.nit < length
-            if is_checked or not has_stalled or self._last_curvature is None:
+            if is_checked or not has_stalled:
                 curvature = self._last_curvature = self.curvature()
             slope = curvature.whiten_gradient(self.evaluate(self.position)[1])
             # The curvature knows nothing of a valley that bends.

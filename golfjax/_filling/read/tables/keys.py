@@ -246,6 +246,10 @@ def find_owners(keys: pd.DataFrame, notes: Notes) -> dict[str, str]:
         keys.insert(place, "station", keys.groupby(pair, sort=False).ngroup())
         notes.say(f"{keys.station.nunique()} stations are told apart by {' and '.join(pair)}.")
     for name in keys if station else ():
-        if station and name not in (station, *owners, *times[:1]) and _describes(keys, name, station):
+        if (
+            station
+            and name not in (station, *owners, *times[:1])
+            and _describes(keys, name, station)
+        ):
             owners[name] = station
     return owners
