@@ -23,7 +23,13 @@ from .links.linking import can_link, fit_links
 from .moments import ENOUGH_DRAWS, Moments, affordable_draws, find_moments
 from .padding import Padded, for_steps, with_steps
 from .problem import Diagnostics, Marginals, Moves, Prediction, Problem, Progress, Tick
-from .spread.calibration import Calibration, calibrate, for_few_observations, roughness
+from .spread.calibration import (
+    Calibration,
+    calibrate,
+    for_few_observations,
+    ratio_beyond_bounds,
+    roughness,
+)
 
 # Steps of the links' fit before the held-out cells are scored.
 _FIRST_STEPS = 8
@@ -35,8 +41,8 @@ _TRIAL_DRAWS = 3
 
 
 def _roughness(problem: Problem, moments: Moments) -> Lattice:
-    lower, upper = problem.error_model.bounds or (-np.inf, np.inf)
-    seen = np.asarray((lower < problem.y) & (problem.y < upper))
+    """Cells on a bound count as they were drawn. The others alone would seem too rough."""
+    seen = ~np.isnan(problem.y)
     if problem.estimates:
         seen &= ~problem.estimates.cells
     ratios = roughness(problem.geometry, seen, moments.leave_one_out, problem.is_borrowed)
@@ -45,6 +51,12 @@ def _roughness(problem: Problem, moments: Moments) -> Lattice:
         # that the gaps are any more certain.
         ratios /= min(1, ratios[seen].mean())
     return ratios
+
+
+def _depths_beyond(problem: Problem, values: Lattice) -> Lattice:
+    """The nearer bound. They are negative between the bounds."""
+    lower, upper = problem.error_model.bounds or (-np.inf, np.inf)
+    return np.maximum(lower - values, values - upper)
 
 
 class _Trial(NamedTuple):
@@ -75,13 +87,18 @@ def _try_held_out(
     stated = problem.error_model.error
     variance = moments.variance + (0 if stated is None else stated**2)
     # Where a bound may have cut the reading off, the error says too little.
-    lower, upper = problem.error_model.bounds or (-np.inf, np.inf)
-    is_clear = np.minimum(moments.mean - lower, upper - moments.mean) > 2 * np.sqrt(variance)
+    depths = _depths_beyond(problem, moments.mean)
+    is_clear = depths < -2 * np.sqrt(variance)
     squares = (y - moments.mean) ** 2 / np.where(variance > 0, variance, np.inf)
     scored = holes * (is_clear & (variance > 0))
     rough = _roughness(trial, moments)
     calibration = calibrate(problem.geometry, scored, squares, rough, problem.learns_tails)
-    sds = unit * np.sqrt(variance * rough * calibration.ratios)
+    beyond = (holes > 0) & (depths > 0) & (variance > 0)
+    scores = depths[beyond] / np.sqrt(variance[beyond])
+    ratio_beyond = ratio_beyond_bounds(scores, _depths_beyond(problem, y)[beyond] >= 0)
+    calibration = calibration._replace(ratio_beyond=ratio_beyond)
+    sds = unit * np.sqrt(variance * np.where(beyond, ratio_beyond, rough * calibration.ratios))
+    lower, upper = problem.error_model.bounds or (-np.inf, np.inf)
 
     def losses_of(mean: Lattice) -> Float[np.ndarray, " holes"]:
         errors = unit * (y - np.clip(mean, lower, upper))
@@ -105,7 +122,10 @@ def _calibration(problem: Problem, moments: Moments, trial: _Trial | None) -> Ca
         found = trial.calibration
     elif problem.learns_tails and not problem.is_borrowed:
         found = for_few_observations(int(np.sum(~np.isnan(problem.y))))
-    return found._replace(ratios=found.ratios * _roughness(problem, moments))
+    ratios = found.ratios * _roughness(problem, moments)
+    if trial:
+        ratios = np.where(_depths_beyond(problem, moments.mean) > 0, found.ratio_beyond, ratios)
+    return found._replace(ratios=ratios)
 
 
 def _predict(
@@ -127,7 +147,7 @@ def _predict(
         outliers = Outliers(bound_model(imputer))
     watchers = [each.offer for each in (kept, signal, outliers) if each]
     moments = find_moments(problem, route, imputer, rng, watchers, tick)
-    ratios, tails = _calibration(problem, moments, trial)
+    ratios, tails, _ = _calibration(problem, moments, trial)
     widening = np.sqrt(ratios)
     last = moments.at_rest
 

@@ -24,12 +24,22 @@ class Transform(NamedTuple):
         return (power - 1) * np.log(values + self.shift) + np.log(power or 1)
 
 
+def _log_with_knee(values: np.ndarray, knee: float) -> np.ndarray:
+    return np.log(np.minimum(values, knee)) + np.maximum(values / knee - 1, 0)
+
+
+def _exp_with_knee(logs: np.ndarray, knee: float) -> np.ndarray:
+    excess = logs - np.log(knee)
+    return knee * (np.exp(np.minimum(excess, 0)) + np.maximum(excess, 0))
+
+
 @dataclasses.dataclass(frozen=True)
 class Scale:
     """An angle has two layers: its cosine and its sine, measured from `heading`.
 
     It is reported from `lower` up to `lower + period`. The `shift` is added before a transform.
     Each scene has its own `centres`. They lie `offset` from its means, for what the bounds cut off.
+    Above the `knee` a logarithm goes on as a straight line, so that no wide law explodes.
     """
 
     transform: str = "none"
@@ -42,6 +52,7 @@ class Scale:
     name: str = ""
     shift: float = 0.0
     offset: float = 0.0
+    knee: float = np.inf
 
     @property
     def transform_name(self) -> str:
@@ -55,6 +66,8 @@ class Scale:
         if self.period:
             angles = 2 * np.pi * (values - self.heading) / self.period
             return [np.cos(angles), np.sin(angles)]
+        if np.isfinite(self.knee):
+            return [_log_with_knee(values + self.shift, self.knee + self.shift)]
         with np.errstate(divide="ignore"):
             return [_FORWARD[self.transform](values + self.shift)]
 
@@ -101,6 +114,9 @@ class Scale:
             return self.wrap(
                 self.heading + np.arctan2(parts[1], parts[0]) * self.period / (2 * np.pi)
             )
+        if np.isfinite(self.knee):
+            shifted = _exp_with_knee(parts[0], self.knee + self.shift)
+            return np.clip(shifted - self.shift, *self.domain)
         unscaled = np.maximum(parts[0], 0) if self.transform == "sqrt" else parts[0]
         return np.clip(_BACKWARD[self.transform](unscaled) - self.shift, *self.domain)
 
@@ -156,7 +172,9 @@ def _uncensored(scale: Scale, values: np.ndarray) -> Scale:
 def choose_scale(
     values: np.ndarray, transform: Transform, bounds: tuple[float, float], period: float | None
 ) -> Scale:
-    scale = Scale(transform.name, *bounds, shift=transform.shift)
+    # Zeros and floods together make for a logarithm whose spread is many units.
+    knee = float(np.nanmax(values)) if transform.shift else np.inf
+    scale = Scale(transform.name, *bounds, shift=transform.shift, knee=knee)
     if period:
         heading = np.angle(np.nanmean(np.exp(2j * np.pi * values / period))) * period / (2 * np.pi)
         # One negative value, however often it comes, is a marker and no convention.

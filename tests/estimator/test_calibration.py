@@ -13,7 +13,7 @@ from golfjax._estimator.geometry import Geometry
 from golfjax._estimator.holdout import hold_out
 from golfjax._estimator.moments import Draws
 from golfjax._estimator.problem import Problem, Sampling
-from golfjax._estimator.spread.calibration import calibrate, roughness
+from golfjax._estimator.spread.calibration import calibrate, ratio_beyond_bounds, roughness
 from golfjax._filling.plan.arrange import arrange
 from golfjax._solvers.iterative.gaps import gap_depth
 
@@ -171,3 +171,13 @@ def test_a_rough_region_of_an_image_gets_wider_intervals_than_a_calm_one():
     # Both are shrunk a little towards their mean of 2.5.
     assert 0.9 < found[:, :55].mean() < 1.5
     assert 3.3 < found[:, -55:].mean() < 4.4
+
+
+@pytest.mark.parametrize("widening", [0.5, 1.0, 2.0])
+def test_cells_beyond_a_bound_are_calibrated_by_how_often_they_cross_it(widening):
+    rng = np.random.default_rng(0)
+    depths = rng.uniform(0, 2, 20_000)
+    are_on_bound = widening * rng.normal(size=len(depths)) < depths
+    found = ratio_beyond_bounds(depths, are_on_bound)
+    np.testing.assert_allclose(found, widening**2, rtol=0.12)
+    assert ratio_beyond_bounds(depths[:0], are_on_bound[:0]) == pytest.approx(1)

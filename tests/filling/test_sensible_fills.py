@@ -77,12 +77,26 @@ def test_a_longitude_is_an_angle_only_where_it_meets_the_seam():
 @pytest.mark.slow
 def test_sparse_sales_keep_their_mean_and_stay_above_zero():
     rng = np.random.default_rng(0)
-    days = pd.date_range("2023", periods=5 * ROWS)
-    gaps = np.tile(GAPS, 5)
+    days = pd.date_range("2023", periods=3 * ROWS)
+    gaps = np.tile(GAPS, 3)
     sales = pd.Series((rng.random(len(days)) < 0.25) * (1.0 + rng.poisson(2, len(days))), days)
     result = golfjax.fill(sales.rename("sold").mask(gaps), quiet=True)
     assert result.sold_lower.min() == 0 and (result.sold <= result.sold_upper).all()
-    np.testing.assert_allclose(result.sold[gaps].mean(), sales[~gaps].mean(), rtol=0.2)
+    np.testing.assert_allclose(result.sold[gaps].mean(), sales[~gaps].mean(), rtol=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_sudden_floods_neither_wet_a_dry_spell_nor_explode(seed):
+    rng = np.random.default_rng(seed)
+    age = np.arange(12 * ROWS) % 130
+    sizes = np.repeat(rng.lognormal(8, 1.5, 20), 130)[: len(age)]
+    truth = np.floor(sizes * age**2 * np.exp(-age / 3))
+    gaps = np.tile(GAPS, 12)
+    flow = pd.Series(truth, pd.date_range("2019", periods=len(age)), name="discharge")
+    filled = golfjax.fill(flow.mask(gaps), quiet=True).discharge.values
+    assert filled[gaps & (age > 80) & (age < 115)].mean() < 1e-3 * truth.mean()
+    assert filled.max() < 10 * truth.max()
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from ..geometry import Cells, Geometry, Lattice
 from ..holdout import Holes, effective_count
@@ -22,13 +23,19 @@ _REGION = 1 / 16
 _CELLS_OF_SITE = 20
 _CELLS_FOR_TAILS = 3000
 _FEWEST_DEGREES = 2
+_LOG_WIDENINGS = np.linspace(-2, 2, 81)
+_LEAST_CHANCE = 1e-3
 
 
 class Calibration(NamedTuple):
-    """A multiplier for each cell's variance, and the weight of the tails."""
+    """A multiplier for each cell's variance, and the weight of the tails.
+
+    Cells whose mean lies beyond a bound have `ratio_beyond` instead.
+    """
 
     ratios: Lattice
     tails: float = 0.0
+    ratio_beyond: float = 1.0
 
 
 def _over(axis: int | tuple[int, ...] | None, prior_cells: float) -> Pool:
@@ -168,6 +175,17 @@ def calibrate(
     tamed = _tamed(ratios, numbers)
     found = _level(tamed, numbers, roughness[hidden].mean()) * _by_group(geometry, holes, tamed)
     return _with_tails(found, ratios / found[hidden], numbers) if has_tails else Calibration(found)
+
+
+def ratio_beyond_bounds(depths: PerCell, are_on_bound: np.ndarray) -> float:
+    """By how often held-out cells did lie on the bound, where their means lay so far beyond it.
+
+    The `depths` are in standard deviations. Errors elsewhere say little of a dry spell.
+    """
+    signed = np.where(are_on_bound, depths, -depths)
+    chances = ndtr(signed / np.exp(_LOG_WIDENINGS)[:, None])
+    fits = np.log(np.maximum(chances, _LEAST_CHANCE)).sum(1)
+    return float(np.exp(2 * _LOG_WIDENINGS[np.argmax(fits - _LOG_WIDENINGS**2)]))
 
 
 def for_few_observations(count: int) -> Calibration:

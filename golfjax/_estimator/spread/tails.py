@@ -43,6 +43,12 @@ def normal_scores(errors: Numbers, weights: Numbers) -> np.ndarray:
     return np.where(np.abs(near) < _FARTHEST_SCORE, near, errors / _factor(np.inf, weights))
 
 
+def greatest_weight(lengthening: Numbers) -> np.ndarray:
+    """That which moves the farthest score out by no more than so many standard deviations."""
+    lengthenings = stretched(_FARTHEST_SCORE, _WEIGHTS) - _FARTHEST_SCORE
+    return np.asarray(np.interp(lengthening, lengthenings, _WEIGHTS))
+
+
 def best_weight(errors: Float[np.ndarray, " cells"]) -> tuple[float, float]:
     """For errors of variance 1, with the log likelihood that it gains over a normal law."""
 

@@ -1,5 +1,7 @@
 """What neighbouring observations say before any fit: of skew, of noise and of outliers."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float
 
@@ -31,19 +33,43 @@ def _neighbours(values: Lattice, lags: tuple[int, ...]) -> tuple[np.ndarray, np.
     return cells, np.array(columns).T
 
 
-def _candidates(positive: np.ndarray, least: float) -> list[Transform]:
+def _logarithms(positive: np.ndarray, least: float) -> list[Transform]:
     """A logarithm takes zeros once it is shifted, by up to a typical value."""
     shifts = [0.0]
     if least == 0:
         shifts = np.geomspace(positive.min() / 2, np.median(positive), _SHIFTS).tolist()
-    logs = [Transform("log", float(f"{shift:.2g}")) for shift in shifts]
-    return [Transform(), Transform("sqrt"), *logs]
+    return [Transform("log", float(f"{shift:.2g}")) for shift in shifts]
 
 
 def choose_transform(values: Lattice, least: float, lower: float, upper: float) -> Transform:
     """From the cells just before each."""
     cells, before = _neighbours(values, (-1,))
     return best_transform(values.ravel()[cells], before, least, lower, upper)
+
+
+class _Pairs(NamedTuple):
+    """Values inside their bounds, and some neighbours of each."""
+
+    own: Float[np.ndarray, " cells"]
+    before: Float[np.ndarray, "cells neighbours"]
+
+    @classmethod
+    def of(cls, own: np.ndarray, before: np.ndarray, lower: float, upper: float) -> "_Pairs":
+        usable = ~np.isnan(before).all(1) & (own > lower) & (own < upper)
+        before = before[usable]
+        means = np.nanmean(before, 1, keepdims=True)
+        return cls(own[usable], np.where(np.isnan(before), means, before))
+
+    def misfit(self, transform: Transform) -> float:
+        own = transform(self.own)
+        design = np.column_stack([np.ones(len(own)), transform(self.before)])
+        errors = own - design @ np.linalg.lstsq(design, own)[0]
+        return np.sqrt(np.mean(errors**2) + np.finfo(float).tiny)
+
+    def worth(self, transform: Transform) -> float:
+        each = np.mean(transform.log_slopes(self.own)) - np.log(self.misfit(transform))
+        cost = price() * (transform.name != "none")
+        return len(self.own) * (each - _MARGINS[transform.name]) - cost
 
 
 def best_transform(
@@ -53,26 +79,21 @@ def best_transform(
     lower: float,
     upper: float,
 ) -> Transform:
-    """By the likelihood, with its Jacobian, of a regression on some neighbours of each value."""
-    usable = ~np.isnan(before).all(1) & (own > max(lower, 0)) & (own < upper)
-    own = own[usable]
-    before = before[usable]
-    if least < 0 or len(own) < _FEWEST_CELLS or np.ptp(own) == 0:
+    """By the likelihood, with its Jacobian, of a regression on some neighbours of each value.
+
+    Neighbours on a bound help to set a logarithm's shift. They have no say in the family, since
+    they stand for any value beyond it.
+    """
+    lower = max(lower, 0)
+    every = _Pairs.of(own, before, lower, upper)
+    is_inside = (before > lower) & (before < upper)
+    inner = _Pairs.of(own, np.where(is_inside, before, np.nan), lower, upper)
+    if least < 0 or len(inner.own) < _FEWEST_CELLS or np.ptp(inner.own) == 0:
         return Transform()
-    before = np.where(np.isnan(before), np.nanmean(before, 1, keepdims=True), before)
-
-    def misfit(transform: Transform) -> float:
-        design = np.column_stack([np.ones(len(own)), transform(before)])
-        errors = transform(own) - design @ np.linalg.lstsq(design, transform(own))[0]
-        return np.sqrt(np.mean(errors**2) + np.finfo(float).tiny)
-
-    def worth(transform: Transform) -> float:
-        each = np.mean(transform.log_slopes(own)) - np.log(misfit(transform))
-        return len(own) * (each - _MARGINS[transform.name]) - price() * (transform.name != "none")
-
-    if misfit(Transform()) < 1e-9 * np.ptp(own):  # only rounding would tell them apart
+    if inner.misfit(Transform()) < 1e-9 * np.ptp(inner.own):  # only rounding would tell them apart
         return Transform()
-    return max(_candidates(own, least), key=worth)
+    logarithm = max(_logarithms(every.own, least), key=every.worth)
+    return max([Transform(), Transform("sqrt"), logarithm], key=inner.worth)
 
 
 def _departures(values: Lattice) -> tuple[np.ndarray, np.ndarray]:

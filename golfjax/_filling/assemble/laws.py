@@ -8,7 +8,7 @@ from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
 from ..._estimator.scales import Scale
-from ..._estimator.spread.tails import normal_scores, stretched
+from ..._estimator.spread.tails import greatest_weight, normal_scores, stretched
 
 Cells = Float[np.ndarray, " cells"]
 
@@ -19,6 +19,7 @@ _ANGLE_POINTS = 987  # a Fibonacci number, whose lattice covers the square evenl
 _ANGLE_SCORES = np.linspace(-3, 3, 25)
 _CHUNK = 2000
 _TINY = 1e-100
+_MOST_LOG_LENGTHENING = 0.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +59,8 @@ class Law:
         if scale.transform == "none" and np.isinf(scale.limits).all():
             return median, scale.spreads[0] * sd
         # A logarithm's second moment comes from far up the tail.
-        top = _REACH + 2 * scale.spreads[0] * sd * (scale.transform == "log")
+        is_exponential = scale.transform == "log" and np.isinf(scale.knee)
+        top = _REACH + 2 * scale.spreads[0] * sd * is_exponential
         low, high = (np.clip(self._score(limit), -_REACH, top) for limit in scale.limits)
         first, second = np.zeros((2, len(sd)))
         piles = [(low, ndtr(low)), (high, ndtr(-high))]
@@ -151,4 +153,8 @@ class AngleLaw(Law):
 
 
 def law_of(scale: Scale, means: np.ndarray, sds: np.ndarray, tails: Cells | float = 0.0) -> Law:
+    """A wide logarithm has a long tail already, and any more would carry off its mean."""
+    if scale.transform == "log":
+        sds_of_log = np.maximum(scale.spreads[0] * sds[0], _TINY)
+        tails = np.minimum(tails, greatest_weight(_MOST_LOG_LENGTHENING / sds_of_log))
     return (AngleLaw if scale.period else Law)(scale, means, sds, tails=tails)

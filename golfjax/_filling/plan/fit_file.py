@@ -40,6 +40,7 @@ _SCALE = {
     "centres": "centres",
     "shift": "shift",
     "offset": "offset",
+    "knee": "knee",
     "name": "name",
 }
 _DESIGN = {

@@ -53,7 +53,8 @@ def test_heavy_tails_match_decoded_draws():
     scale = Scale("log", 0, centres=[0.5], spreads=[0.5], shift=1.0)
     law = law_of(scale, MEANS, SDS, 0.6)
     scores = stats.norm.ppf((np.arange(400_000) + 0.5) / 400_000)[:, None]
-    draws = np.maximum(np.exp(0.5 + 0.5 * (MEANS + SDS * stretched(scores, 0.6))) - 1, 0)
+    draws = np.maximum(np.exp(0.5 + 0.5 * (MEANS + SDS * stretched(scores, law.tails))) - 1, 0)
+    assert law.tails.max() == 0.6 and law.tails.min() > 0.3
     np.testing.assert_allclose(law.moments(), [draws.mean(0), draws.std(0)], rtol=1e-2, atol=1e-3)
     np.testing.assert_allclose(law.member(SDS * scores[-9000]), draws[-9000])
 
@@ -64,3 +65,17 @@ def test_limits_give_the_truncated_normal_even_far_in_a_tail():
     exact = stats.truncnorm(*(np.array([lower, upper]) - MEANS) / SDS, MEANS[0], SDS[0])
     np.testing.assert_allclose(law.moments(), [exact.mean(), exact.std()], rtol=1e-5)
     np.testing.assert_allclose(law.quantile(0.9), exact.ppf(0.9))
+
+
+def test_a_logarithm_goes_on_straight_above_its_knee():
+    scale = Scale("log", 0, centres=[0.0], spreads=[2.0], shift=1.0, knee=99.0)
+    values = np.array([0.0, 9.0, 99.0, 299.0])
+    [layer] = scale.encode(values)
+    np.testing.assert_allclose(2 * layer, [0, np.log(10), np.log(100), np.log(100) + 2])
+    np.testing.assert_allclose(scale.decode([layer]), values, atol=1e-12)
+
+
+def test_heavy_tails_do_not_carry_off_the_mean_of_a_logarithm():
+    sds = np.array([[0.05, 0.5, 1.0, 2.0]])
+    means = law_of(Scale("log"), 0 * sds, sds, tails=1.2).moments()[0]
+    assert np.all(means / np.exp(sds[0] ** 2 / 2) < [1.01, 1.05, 1.1, 1.6])
