@@ -97,7 +97,9 @@ def _try_held_out(
     scores = depths[beyond] / np.sqrt(variance[beyond])
     ratio_beyond = ratio_beyond_bounds(scores, _depths_beyond(problem, y)[beyond] >= 0)
     calibration = calibration._replace(ratio_beyond=ratio_beyond)
-    sds = unit * np.sqrt(variance * np.where(beyond, ratio_beyond, rough * calibration.ratios))
+    sds = unit * np.sqrt(
+        variance * np.where(beyond, ratio_beyond, calibration.with_roughness(rough))
+    )
     lower, upper = problem.error_model.bounds or (-np.inf, np.inf)
 
     def losses_of(mean: Lattice) -> Float[np.ndarray, " holes"]:
@@ -122,10 +124,10 @@ def _calibration(problem: Problem, moments: Moments, trial: _Trial | None) -> Ca
         found = trial.calibration
     elif problem.learns_tails and not problem.is_borrowed:
         found = for_few_observations(int(np.sum(~np.isnan(problem.y))))
-    ratios = found.ratios * _roughness(problem, moments)
+    ratios = found.with_roughness(_roughness(problem, moments))
     if trial:
         ratios = np.where(_depths_beyond(problem, moments.mean) > 0, found.ratio_beyond, ratios)
-    return found._replace(ratios=ratios)
+    return Calibration(ratios, found.tails)
 
 
 def _predict(
@@ -147,7 +149,7 @@ def _predict(
         outliers = Outliers(bound_model(imputer))
     watchers = [each.offer for each in (kept, signal, outliers) if each]
     moments = find_moments(problem, route, imputer, rng, watchers, tick)
-    ratios, tails, _ = _calibration(problem, moments, trial)
+    ratios, tails, *_ = _calibration(problem, moments, trial)
     widening = np.sqrt(ratios)
     last = moments.at_rest
 
@@ -162,14 +164,22 @@ def _predict(
         return Marginals(mean, np.hypot(widening[cells] * sd, far_sd[cells]))
 
     mean = moments.mean[wanted]
-    mixing = moments.draws, moments.effective_draws, moments.r_hat
+    diagnostics = Diagnostics(
+        moves=route.moves,
+        is_direct=imputer.solver.is_direct,
+        has_exact_spread=last.law.has_cheap_variance,
+        draws=moments.draws,
+        effective_draws=moments.effective_draws,
+        r_hat=moments.r_hat,
+        tally=imputer.tally,
+    )
     return Prediction(
         marginals=widened(mean, np.sqrt(moments.variance[wanted]), wanted),
         members=mean + widening[wanted] * (kept.members() - mean),
         parameters=for_steps(kept.parameters(last.state), len(wanted)),
         fit=route.fit,
         links=last.state.links,
-        diagnostics=Diagnostics(route.moves, imputer.solver.is_direct, *mixing, imputer.tally),
+        diagnostics=diagnostics,
         widening=float(np.sqrt(np.mean(widening[wanted] ** 2))) if wanted.any() else 1.0,
         tails=tails,
         signal=widened(*signal.marginals(), problem.smoothed) if signal else None,

@@ -1,5 +1,7 @@
 """Choosing observed cells to hold out for cross-validation, in the shapes of the real gaps."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from jaxtyping import Int
 from scipy.sparse import coo_array
@@ -17,6 +19,7 @@ _FEWEST_CELLS = 150
 # Fewer boxes would give too few independent holes.
 _FEWEST_BOXES = 128
 _MOST_SHIFTS = 20
+_LEAST_SHIFT = 0.15  # of an axis
 # A step with under this share of the usual observations is lost, and would swamp the scores.
 _LOST_STEP = 0.2
 # The chance error of one hole is as bad as this squared misfit in log depth.
@@ -33,6 +36,22 @@ def _log_depths(geometry: Geometry, missing: Cells, cells: Cells) -> list[np.nda
     return [np.log(np.minimum(own, max(missing.shape))) for own in depths]
 
 
+def _is_network(geometry: Geometry, cells: Cells) -> bool:
+    return geometry.is_stack and not geometry.image_axes and cells[0].size > 1
+
+
+def _shift(gaps: Cells, axis: int, geometry: Geometry, rng: np.random.Generator) -> int:
+    """In a network it takes one gap's start to another's, so that lost days stay whole days."""
+    length = gaps.shape[axis]
+    if _is_network(geometry, gaps):
+        starts = np.nonzero(gaps[1:] & ~gaps[:-1])[0]
+        shifts = (starts - rng.permutation(starts)) % length
+        shifts = shifts[(shifts > _LEAST_SHIFT * length) & (shifts < (1 - _LEAST_SHIFT) * length)]
+        if len(shifts) >= _MOST_SHIFTS:
+            return int(rng.choice(shifts))
+    return round(length * rng.uniform(_LEAST_SHIFT, 1 - _LEAST_SHIFT))
+
+
 def _shifted(
     gaps: Cells, seen: Cells, goal: float, geometry: Geometry, rng: np.random.Generator
 ) -> Cells:
@@ -40,7 +59,7 @@ def _shifted(
     axes = (0,) if geometry.is_stack else geometry.near_axes
     covered = np.zeros_like(gaps)
     for _ in range(_MOST_SHIFTS):
-        shifts = [round(gaps.shape[axis] * rng.uniform(0.15, 0.85)) for axis in axes]
+        shifts = [_shift(gaps, axis, geometry, rng) for axis in axes]
         covered |= np.roll(gaps, shifts, axes) & seen
         if covered.sum() >= goal:
             break
@@ -67,6 +86,29 @@ def _joined(holes: Holes, geometry: Geometry) -> Holes:
     return connected_components(touching, directed=False)[1][holes]
 
 
+def _log_sites_left(missing: Cells, cells: Cells) -> float:
+    """How many sites have a reading at the steps of these cells, as a mean of logs."""
+    left = np.sum(~missing.reshape(len(missing), -1), 1)
+    return float(np.mean(np.log1p(left)[np.nonzero(cells)[0]]))
+
+
+def _box_sides(
+    geometry: Geometry, seen: Cells, log_depths: list[np.ndarray]
+) -> Iterator[Int[np.ndarray, " axes"]]:
+    """From small to large. A network's sites may fail together, or each by itself."""
+    reach = np.full(seen.ndim, np.inf)
+    for axes, own in zip(geometry.directions, log_depths, strict=True):
+        reach[list(axes)] = np.exp(np.quantile(own, 0.9))
+    along = np.isfinite(reach)
+    fewest = min(_FEWEST_BOXES, seen.size)
+    for across in [np.inf, 1] if _is_network(geometry, seen) else [np.inf]:
+        for stretch in 2.0 ** np.arange(-2, 4):
+            sides = np.clip(np.where(along, stretch * reach, across), 1, seen.shape).astype(int)
+            while np.prod(seen.shape / sides) < fewest and sides[along].max() > 1:
+                sides[along] = np.maximum(sides[along] * 0.9, 1)
+            yield sides
+
+
 def hold_out(seen: Cells, wanted: Cells, geometry: Geometry, seed: int) -> Holes | None:
     """Parts of shifted gaps: about as far from the other data as the real gaps, and yet many."""
     rng = np.random.default_rng(seed)
@@ -83,26 +125,18 @@ def hold_out(seen: Cells, wanted: Cells, geometry: Geometry, seed: int) -> Holes
         return None
 
     real = _log_depths(geometry, ~seen, gaps)
-    reach = np.full(seen.ndim, np.inf)
-    for axes, own in zip(geometry.directions, real, strict=True):
-        reach[list(axes)] = np.exp(np.quantile(own, 0.9))
-    best = None
-    least = np.inf
-    along = np.isfinite(reach)
-    for stretch in 2.0 ** np.arange(-2, 4):
-        sides = np.clip(stretch * reach, 1, seen.shape).astype(int)
-        while (
-            np.prod(seen.shape / sides) < min(_FEWEST_BOXES, seen.size) and sides[along].max() > 1
-        ):
-            sides[along] = np.maximum(sides[along] * 0.9, 1)
-        holes = _joined(_in_boxes(covered, sides, goal, rng), geometry)
-        made = _log_depths(geometry, ~seen | (holes > 0), holes > 0)
+
+    def cost(holes: Holes) -> float:
+        hidden = holes > 0
+        missing = ~seen | hidden
+        made = _log_depths(geometry, missing, hidden)
         misfit = sum(abs(a.mean() - b.mean()) for a, b in zip(made, real, strict=True))
-        cost = misfit**2 + _COST_OF_CHANCE / effective_count(holes[holes > 0])
-        if cost < least:
-            best = holes
-            least = cost
-    assert best is not None
+        if _is_network(geometry, seen):
+            misfit += abs(_log_sites_left(missing, hidden) - _log_sites_left(~seen, gaps))
+        return misfit**2 + _COST_OF_CHANCE / effective_count(holes[hidden])
+
+    boxed = (_in_boxes(covered, sides, goal, rng) for sides in _box_sides(geometry, seen, real))
+    best = min((_joined(holes, geometry) for holes in boxed), key=cost)
     # No site loses its whole record.
     holes = best * (seen & (best == 0)).any(0) if geometry.is_stack else best
     return holes if holes.any() else None

@@ -14,7 +14,6 @@ from .._inference.blocks.draws import Conditional
 from .._inference.compilation import program
 from .._inference.imputer import Imputer, exact_variance, no_noise, remixed, shifted, white_noise
 from .._inference.models.learned import MeanLinks
-from .._solvers.direct import DirectSystem
 from .fitting.chain import State, run_chain
 from .fitting.routes import Route
 from .geometry import Lattice
@@ -232,15 +231,15 @@ def _independent_moments(
     problem: Problem, draws: Draws, watchers: Iterable[Watcher], tick: Tick
 ) -> Moments:
     """More are drawn for as long as the two halves disagree."""
-    is_direct = isinstance(draws.law.system, DirectSystem)
-    pooling = None if is_direct else _pooling(problem)
+    is_exact = draws.law.has_cheap_variance
+    pooling = None if is_exact else _pooling(problem)
     count = _independent_draws(problem)
     while True:
         for state in draws.extend(count - draws.count, problem.sampling.ensemble - draws.count):
             for watch in watchers:
                 watch(state)
             tick()
-        if is_direct:
+        if is_exact:
             variance = Variance(np.asarray(exact_variance(draws.law)), 0.0)
         else:
             variance = _pooled_variance(problem, pooling, draws.mean, draws.halves, draws.law)
@@ -267,7 +266,9 @@ def _chain_moments(
     noise = np.zeros(())
     links = MeanLinks()
     traces = []
-    mixture = Mixture(imputer) if imputer.solver.is_direct and imputer.is_gaussian else None
+    is_exact = imputer.is_gaussian and imputer.solver.is_direct
+    is_exact = is_exact and route.start.law(imputer).has_cheap_variance
+    mixture = Mixture(imputer) if is_exact else None
     watchers = [*watchers, mixture.add] if mixture else watchers
     for chain in range(chains):
         states = run_chain(

@@ -5,7 +5,7 @@ import numpy as np
 
 from .._inference.imputer import Imputer
 from .._inference.models.base import Bound
-from .._solvers.choice import FITTING, choose_solver
+from .._solvers.choice import FITTING, SAMPLING, choose_solver
 from .._solvers.measurement import Measurement
 from .._solvers.protocol import Pattern
 from .geometry import Lattice
@@ -50,12 +50,19 @@ class Padded:
         measurement = Measurement(y, self._problem.error_model)  # type: ignore[arg-type]
         by_site = not self._problem.geometry.image_axes
         pattern = measurement.pattern(by_site, self._steps - len(y))
+        # With any held-out cells, so that the same programs serve when they are put back.
+        pattern = pattern._replace(seen=~np.isnan(self._problem.y))
         return self._model.bind(with_steps(y, self._steps)), measurement, pattern
 
     def imputer(self, y: Lattice, may_link: bool) -> Imputer:
         bound, measurement, pattern = self._parts(y)
         outline = self._model.outline()._replace(has_links=may_link)
-        work = FITTING._replace(coefficients=self._model.coefficient_count)
+        needs_chain = (
+            self._problem.sampling.method == "mcmc" or not self._model.error_model.is_gaussian
+        )
+        work = (SAMPLING if needs_chain else FITTING)._replace(
+            coefficients=self._model.coefficient_count
+        )
         return Imputer(bound, measurement, pattern, choose_solver(outline, pattern, work))
 
     def with_all_cells(self, imputer: Imputer) -> Imputer:

@@ -117,6 +117,7 @@ class Diagnostics:
 
     moves: Moves
     is_direct: bool
+    has_exact_spread: bool
     draws: int
     effective_draws: float
     r_hat: float

@@ -137,6 +137,7 @@ class Imputer:
         """The model's data have the pattern's padding, and the measurement does not."""
         self.model = model
         self.solver = solver
+        self.pattern = pattern
         padding = [(0, pattern.padding)] + [(0, 0)] * (pattern.latent.ndim - 1)
         self.latent = np.pad(np.asarray(pattern.latent), padding)
         self.observed = int(np.sum(~np.isnan(measurement.data)))

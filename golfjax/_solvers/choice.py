@@ -31,15 +31,17 @@ class TooLarge(ValueError):
 
 
 class Work(NamedTuple):
-    """What a solver will be asked for, roughly."""
+    """What a solver will be asked for, roughly. The `steps` of a fit need only a rough density."""
 
     factorisations: float = 1
     solves: float = 1
     coefficients: int = 0
+    steps: float = 0
 
 
 # A fit evaluates the likelihood and its gradient many times, and solves between them.
-FITTING = Work(factorisations=300, solves=40)
+FITTING = Work(factorisations=3, solves=40, steps=300)
+SAMPLING = Work(factorisations=300, solves=40)
 CLOSE_FITTING = Work(factorisations=300, solves=300)
 NEWTON = Work(factorisations=4, solves=8)
 
@@ -52,12 +54,14 @@ def _operations(member: type[Solver], outline: Outline, pattern: Pattern, work: 
 
 
 def _total(member: type[Solver], cost: Cost, work: Work) -> float:
+    factorising = work.factorisations * cost.factorising
+    factorising += work.steps * min(cost.steering, cost.factorising) if work.steps else 0
     if not member.is_direct:
-        return work.factorisations * cost.factorising + work.solves * cost.solving
+        return factorising + work.solves * cost.solving
     if cost.factorising > _MOST_OPERATIONS or cost.entries > _MOST_ENTRIES:
         return np.inf
     solves = work.solves * (1 + work.coefficients)
-    return work.factorisations * cost.factorising + solves * cost.solving
+    return factorising + solves * cost.solving
 
 
 def _of_kind(members: Sequence[type[Member]], kind: str) -> list[type[Member]]:

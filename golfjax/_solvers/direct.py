@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
-from .._core.covariance import Covariance, Field, Scalar
+from .._core.covariance import Covariance, Field, Outline, Scalar
 from .._core.signal import Target
 from .protocol import (
     Coefficients,
     Effort,
     Goal,
+    Pattern,
     Readings,
     Regression,
     Solution,
@@ -152,6 +153,14 @@ class DirectSolver(Solver):
 
     def factorise(self, covariance: Covariance, readings: Readings) -> DirectSystem:
         raise NotImplementedError
+
+    def has_cheap_variance(self, outline: Outline) -> bool:
+        """Whether the exact variance of every cell is affordable."""
+        return True
+
+    def for_fitting(self, pattern: Pattern) -> "DirectSolver":
+        """One whose density peaks at about the same parameters, and may be far cheaper."""
+        return self
 
     def log_density(self, covariance: Covariance, readings: Readings) -> Scalar:
         """Of readings whose mean is zero."""

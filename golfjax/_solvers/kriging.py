@@ -29,6 +29,11 @@ Square = Float[Array, "n n"]
 
 # What fetching an entry from the table costs, in operations of a matrix product.
 _ENTRY = 100
+# Beyond so many readings, a fit takes them in blocks, as if those were independent.
+_MOST_FOR_EXACT_FIT = 1200
+_BLOCK = 256
+# The exact variance may cost so many operations. Otherwise draws are cheaper.
+_MOST_FOR_VARIANCE = 2e10
 
 
 def _table(covariance: Covariance) -> Table:
@@ -38,7 +43,7 @@ def _table(covariance: Covariance) -> Table:
     by_lag = kernel_matrix(
         covariance.kernel, inputs.values, inputs.values[:1], inputs.start, len(ranks)
     )
-    by_lag = jnp.broadcast_to(by_lag[:, 0], (len(inputs), *ranks)).reshape(len(inputs), 1, -1)
+    by_lag = jnp.broadcast_to(by_lag[:, 0], (len(by_lag), *ranks)).reshape(len(by_lag), 1, -1)
     loadings = functools.reduce(jnp.kron, covariance.loadings.matrices)
     table = jnp.matmul(loadings * by_lag, loadings.T, precision="highest")
     return table.at[0].add(covariance.noise_variance * jnp.eye(len(loadings), dtype=table.dtype))
@@ -68,6 +73,47 @@ def _normal_log_density_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Sc
     value = -weights @ values / 2 - jnp.sum(jnp.log(jnp.diagonal(root)))
     slopes = (jnp.outer(weights, weights) - inverse) / 2
     return value, jnp.sum(slopes * tangents[0]) - weights @ tangents[1]
+
+
+def _matrix(
+    table: Table, index: Index, covariance: Covariance, readings: Readings
+) -> tuple[Square, Float[Array, " n"]]:
+    """With the scale of each cell, which is 0 if it has no reading."""
+    is_seen: Bool[Array, " n"] = readings.seen.ravel()[index]
+    scales = is_seen * jnp.broadcast_to(covariance.scale, covariance.shape).ravel()[index]
+    matrix = scales[:, None] * _entries(table, index, index) * scales
+    return matrix + jnp.diag(readings.own_variances.ravel()[index] + ~is_seen), scales
+
+
+def _log_density(table: Table, index: Index, covariance: Covariance, readings: Readings) -> Scalar:
+    matrix, scales = _matrix(table, index, covariance, readings)
+    values = jnp.where(scales > 0, readings.values.ravel()[index], 0)
+    return _normal_log_density(matrix, values) - jnp.sum(scales > 0) * LOG_TWO_PI / 2
+
+
+def _factorising(outline: Outline, count: int, size: int) -> float:
+    """Of so many readings, in blocks of this size."""
+    table = (
+        outline.shape[0] * math.prod(outline.shape[1:]) ** 2 * (math.prod(outline.ranks) + _ENTRY)
+    )
+    return table + count * size * (_ENTRY + size / 3)
+
+
+@pytree
+class KrigingInBlocks(DirectSolver):
+    """Only a density: the mean of those of some blocks of readings.
+
+    Sparse readings come in clumps, such as tracks, and say less of the gaps than their number
+    suggests. So a prior weighs as much against all the blocks as it would against one.
+    """
+
+    index: Int[Array, "blocks size"]
+
+    def log_density(self, covariance: Covariance, readings: Readings) -> Scalar:
+        table = _table(covariance)
+        return jnp.mean(
+            lax.map(lambda own: _log_density(table, own, covariance, readings), self.index)
+        )
 
 
 @pytree
@@ -134,10 +180,13 @@ class Kriging(DirectSolver):
     def cost(cls, outline: Outline, count: int) -> Cost:
         if not outline.is_toeplitz or outline.terms or outline.has_links:
             return Cost(np.inf, np.inf)
-        table = outline.shape[0] * math.prod(outline.shape[1:]) ** 2
-        building = table * (math.prod(outline.ranks) + _ENTRY) + _ENTRY * count**2
+        steps, *sites = outline.shape
         solving = 2 * product_cost(outline) + 2 * count**2
-        return Cost(building + count**3 / 3, solving, table + count**2)
+        entries = steps * math.prod(sites) ** 2 + count**2
+        cost = Cost(_factorising(outline, count, count), solving, entries)
+        if count <= _MOST_FOR_EXACT_FIT:
+            return cost
+        return cost._replace(steering=_factorising(outline, count + 2 * _BLOCK, _BLOCK))
 
     @classmethod
     def takes_no_noise(cls, outline: Outline, pattern: Pattern) -> bool:
@@ -153,19 +202,25 @@ class Kriging(DirectSolver):
     def with_fewer_gaps(self, pattern: Pattern) -> Self:
         return self.of(pattern)
 
-    def _matrix(self, covariance: Covariance, readings: Readings) -> tuple[Square, Array]:
-        is_seen: Bool[Array, " n"] = readings.seen.ravel()[self.index]
-        scales = is_seen * jnp.broadcast_to(covariance.scale, covariance.shape).ravel()[self.index]
-        matrix = scales[:, None] * _entries(_table(covariance), self.index, self.index) * scales
-        return matrix + jnp.diag(readings.own_variances.ravel()[self.index] + ~is_seen), scales
+    def for_fitting(self, pattern: Pattern) -> DirectSolver:
+        if pattern.seen is None or self.unknowns(pattern) <= _MOST_FOR_EXACT_FIT:
+            return self
+        cells = np.flatnonzero(pattern.seen)
+        blocks = len(cells) // _BLOCK
+        cells = cells[: len(cells) - len(cells) % blocks]
+        runs = cells.reshape(blocks, -1)
+        # These reach over the whole record, and tell of the long lags.
+        thinned = cells.reshape(-1, blocks).T[:: (blocks + 1) // 2]
+        return KrigingInBlocks(np.vstack([runs, thinned]))  # type: ignore[arg-type]
+
+    def has_cheap_variance(self, outline: Outline) -> bool:
+        return len(self.index) ** 2 * math.prod(outline.shape) <= _MOST_FOR_VARIANCE
 
     @jax.jit
     def factorise(self, covariance: Covariance, readings: Readings) -> KrigingSystem:
-        matrix, scales = self._matrix(covariance, readings)
+        matrix, scales = _matrix(_table(covariance), self.index, covariance, readings)
         return KrigingSystem(self, covariance, readings, scales, jnp.linalg.cholesky(matrix))
 
     @jax.jit
     def log_density(self, covariance: Covariance, readings: Readings) -> Scalar:
-        matrix, scales = self._matrix(covariance, readings)
-        values = jnp.where(scales > 0, readings.values.ravel()[self.index], 0)
-        return _normal_log_density(matrix, values) - jnp.sum(scales > 0) * LOG_TWO_PI / 2
+        return _log_density(_table(covariance), self.index, covariance, readings)

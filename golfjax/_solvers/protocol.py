@@ -172,11 +172,15 @@ class Solution(NamedTuple):
 
 
 class Cost(NamedTuple):
-    """In operations of a matrix product. `entries` are the numbers that a gradient keeps."""
+    """In operations of a matrix product. `entries` are the numbers that a gradient keeps.
+
+    A density that only steers a fit may cost less than a factorisation: `steering`.
+    """
 
     factorising: float
     solving: float
     entries: float = 0.0
+    steering: float = np.inf
 
 
 def product_cost(outline: Outline) -> float:

@@ -8,11 +8,12 @@ from scenes import iterative_imputer, predict
 from scipy.ndimage import gaussian_filter
 
 import golfjax
+from golfjax._estimator.estimate import estimate_best
 from golfjax._estimator.fitting.chain import State
 from golfjax._estimator.geometry import Geometry
 from golfjax._estimator.holdout import hold_out
 from golfjax._estimator.moments import Draws
-from golfjax._estimator.problem import Problem, Sampling
+from golfjax._estimator.problem import HeldOut, Problem, Sampling
 from golfjax._estimator.spread.calibration import calibrate, ratio_beyond_bounds, roughness
 from golfjax._filling.plan.arrange import arrange
 from golfjax._solvers.iterative.gaps import gap_depth
@@ -181,3 +182,44 @@ def test_cells_beyond_a_bound_are_calibrated_by_how_often_they_cross_it(widening
     found = ratio_beyond_bounds(depths, are_on_bound)
     np.testing.assert_allclose(found, widening**2, rtol=0.12)
     assert ratio_beyond_bounds(depths[:0], are_on_bound[:0]) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("are_shared", [False, True])
+def test_held_out_days_are_lost_at_as_many_sites_as_the_real_ones(are_shared):
+    lost = np.random.default_rng(0).random((60, 1 if are_shared else 20)) < 0.2
+    gaps = np.repeat(np.broadcast_to(lost, (60, 20)), 24, 0)
+    hidden = hold_out(~gaps, gaps, NETWORK, 0) > 0
+    sites = (gaps | hidden).mean(1)[np.nonzero(hidden)[0]]
+    assert np.median(sites) == 1 if are_shared else np.median(sites) < 0.5
+    hours = hidden.reshape(60, 24, 20).sum(1)
+    assert are_shared or np.average(hours, weights=hours) > 18
+
+
+@pytest.mark.parametrize("power", [1.0, 1.7])
+def test_the_power_of_the_roughness_is_learned_and_is_one_by_default(power):
+    rng = np.random.default_rng(0)
+    holes = 1 + np.arange(4000).reshape(1000, 4)
+    rough = np.exp(0.6 * rng.normal(size=holes.shape))
+    found = calibrate(NETWORK, holes, rough**power * rng.normal(size=holes.shape) ** 2, rough)
+    assert found.power == pytest.approx(power, abs=0.15 * (power != 1))
+    assert np.mean(found.with_roughness(rough) / rough**power) == pytest.approx(1, abs=0.12)
+
+
+@pytest.mark.parametrize("is_real", [False, True])
+def test_a_proposed_mean_is_fitted_only_if_it_helps_under_the_rivals_covariance(is_real):
+    rng = np.random.default_rng(0)
+    proposal = rng.normal(size=(1500, 1))
+    gaps = (np.arange(1500) % 50 < 4)[:, None]
+    y = np.where(gaps, np.nan, rng.normal(size=gaps.shape) + is_real * proposal)
+    series = Geometry(False, {0: False})
+    holes = hold_out(~gaps, gaps, series, 0)
+    model = golfjax.models.pooled(np.arange(1500), [np.zeros(1)], components=["matern12"])
+
+    def problem(values, model, proposal=None):
+        held_out = HeldOut(holes, values, 1.0, proposal)
+        return Problem(model, values, gaps, series, Sampling(), held_out=held_out)
+
+    # A favourite with no model would fail if it were fitted.
+    favourite = problem(y - proposal, model if is_real else None)
+    best, _ = estimate_best([favourite, problem(y, model, proposal)], lambda *_: lambda: None)
+    assert best == (0 if is_real else 1)

@@ -10,10 +10,11 @@ import numpy as np
 import pytest
 
 import golfjax as gj
-from golfjax._solvers.choice import MEMBERS, Work, choose_direct, choose_solver
+from golfjax._core.covariance import Outline
+from golfjax._solvers.choice import FITTING, MEMBERS, SAMPLING, Work, choose_direct, choose_solver
 from golfjax._solvers.cholesky import Cholesky
 from golfjax._solvers.iterative.solver import ConjugateGradients
-from golfjax._solvers.kriging import Kriging
+from golfjax._solvers.kriging import Kriging, KrigingInBlocks
 from golfjax._solvers.protocol import Columns, Goal, Pattern, Readings, Regression, White
 from golfjax._solvers.smoother import KalmanSmoother
 
@@ -254,3 +255,26 @@ def test_a_direct_solve_that_is_too_large_is_refused():
         choose_direct(outline(500, 900, 900), Pattern(np.ones((500, 900), bool)))
     with pytest.raises(ValueError, match="Unknown solver 'exact'"):
         choose_solver(outline(5, 2, 2), Pattern(np.ones((5, 2), bool)), Work(), "exact")
+
+
+def test_kriging_in_blocks_is_the_mean_of_their_dense_densities():
+    case = CASES["even steps"]
+    parts = case.parts
+    blocks = np.flatnonzero(parts["seen"])[:24].reshape(8, 3).T
+    matrix = case.prior() + np.diag(parts["variances"].ravel())
+    each = [
+        dense.log_density(parts["values"].ravel()[own], matrix[np.ix_(own, own)]) for own in blocks
+    ]
+    found = KrigingInBlocks(blocks).log_density(*case.problem())
+    np.testing.assert_allclose(found, np.mean(each), rtol=1e-10)
+
+
+def test_a_sparse_lattice_is_kriged_and_fitted_in_blocks_that_hold_its_readings():
+    seen = np.random.default_rng(0).random((200, 100)) < 0.1
+    pattern = Pattern(~seen, seen=seen)
+    outline = Outline(seen.shape, (100,), 4, is_toeplitz=True)
+    solver = choose_solver(outline, pattern, FITTING)
+    assert isinstance(solver, Kriging) and not solver.has_cheap_variance(outline)
+    index = solver.for_fitting(pattern).index
+    assert seen.ravel()[index].all() and len(np.unique(index)) > 0.99 * seen.sum()
+    assert isinstance(choose_solver(outline, pattern, SAMPLING), ConjugateGradients)

@@ -120,7 +120,9 @@ def draw_gaps(
 def rehearse(state: State, imputer: Imputer) -> None:
     """Run the programs of a direct solver once, so that they are compiled."""
     draw_gaps(state, imputer, np.random.default_rng(0), 1, rough=ROUGH)
-    exact_variance(state.law(imputer))
+    law = state.law(imputer)
+    if law.has_cheap_variance:
+        exact_variance(law)
 
 
 def gibbs_step(

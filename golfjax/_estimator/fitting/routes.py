@@ -98,17 +98,20 @@ def _is_exact(imputer: Imputer) -> bool:
     return imputer.solver.is_direct and imputer.is_gaussian and bool(imputer.latent.any())
 
 
+def _of_observed_cells(imputer: Imputer) -> LogPosterior:
+    assert isinstance(imputer.solver, DirectSolver)
+    return LogPosterior(imputer.model, True, {"y": imputer.solver.for_fitting(imputer.pattern)})
+
+
 def _search(imputer: Imputer, most_cells: float, rng: np.random.Generator) -> Search:
     bound = bound_model(imputer)
     model = bound.model
     start, drawn = model.start(bound.y)
     free = start | drawn if model.is_unconstrained else start_search(bound, start | drawn).free
     if _is_exact(imputer):
-        assert isinstance(imputer.solver, DirectSolver)
         filled = {"y_filled": drawn["y_filled"]}
         free = {name: free[name] for name in start | drawn if name not in filled}
-        posterior = LogPosterior(bound, True, {"y": imputer.solver})
-        objective = Objective(posterior, Raveller(free), model.is_unconstrained)
+        objective = Objective(_of_observed_cells(imputer), Raveller(free), model.is_unconstrained)
         return Search(objective, free, filled, [], rng, imputer.threads)
     free = {name: free[name] for name in start}
     objective = Objective(LogPosterior(bound, True), Raveller(free), model.is_unconstrained)
@@ -207,7 +210,7 @@ class Fitting:
         self._imputer = imputer
         search = self._search
         if self._is_exact:
-            posterior = LogPosterior(imputer.model, True, {"y": imputer.solver})
+            posterior = _of_observed_cells(imputer)
             search.objective = dataclasses.replace(search.objective, posterior=posterior)
         if isinstance(route.start.memory, HmcState):
             return dataclasses.replace(route, step=self._hmc_step())

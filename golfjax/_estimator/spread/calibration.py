@@ -23,6 +23,7 @@ _REGION = 1 / 16
 _CELLS_OF_SITE = 20
 _CELLS_FOR_TAILS = 3000
 _FEWEST_DEGREES = 2
+_PRIOR_ON_POWER = 10.0
 _LOG_WIDENINGS = np.linspace(-2, 2, 81)
 _LEAST_CHANCE = 1e-3
 
@@ -30,12 +31,17 @@ _LEAST_CHANCE = 1e-3
 class Calibration(NamedTuple):
     """A multiplier for each cell's variance, and the weight of the tails.
 
-    Cells whose mean lies beyond a bound have `ratio_beyond` instead.
+    The variance also follows the roughness, to a `power`. Cells whose mean lies beyond a bound
+    have `ratio_beyond` in place of both.
     """
 
     ratios: Lattice
     tails: float = 0.0
+    power: float = 1.0
     ratio_beyond: float = 1.0
+
+    def with_roughness(self, roughness: Lattice) -> Lattice:
+        return self.ratios * roughness**self.power
 
 
 def _over(axis: int | tuple[int, ...] | None, prior_cells: float) -> Pool:
@@ -132,6 +138,22 @@ def _level(ratios: PerCell, holes: np.ndarray, roughness: float) -> float:
     return np.exp(np.max(anchors + _shrunk(excess, _jackknife(ratios, holes), holes)))
 
 
+def _power(squares: PerCell, roughness: PerCell, holes: np.ndarray) -> float:
+    """Of the roughness, by a regression of the errors' sizes. Chance alone mostly leaves it at 1.
+
+    Single cells show only a part of how places differ, since each pool shrinks them.
+    """
+    sizes = np.sqrt(squares / roughness)
+    sizes /= sizes.mean() + 1e-300
+    logs = np.log(roughness) / 2
+    logs -= logs.mean()
+    information = logs @ logs + _PRIOR_ON_POWER
+    slope = logs @ sizes / information
+    by_hole = np.bincount(holes, logs * (sizes - 1 - slope * logs))
+    squared_error = by_hole @ by_hole / information**2 + 1 / effective_count(holes) ** 2
+    return 1 + float(np.clip(slope * max(1 - 4 * squared_error / (slope**2 + 1e-300), 0), -0.5, 1))
+
+
 def _by_group(geometry: Geometry, holes: Holes, ratios: PerCell) -> Lattice:
     """Of each layer, station and region, over that of all."""
     hidden = holes > 0
@@ -171,10 +193,16 @@ def calibrate(
     hidden = holes > 0
     if len(np.unique(numbers := holes[hidden])) < _FEWEST_HOLES:
         return Calibration(np.ones(holes.shape))
-    ratios = (squares / roughness)[hidden]
+    power = _power(squares[hidden], roughness[hidden], numbers) if has_tails else 1.0
+    usual = roughness[hidden].mean()
+    kept_level = usual / np.mean(roughness[hidden] ** power)
+    ratios = squares[hidden] / (kept_level * roughness[hidden] ** power)
     tamed = _tamed(ratios, numbers)
-    found = _level(tamed, numbers, roughness[hidden].mean()) * _by_group(geometry, holes, tamed)
-    return _with_tails(found, ratios / found[hidden], numbers) if has_tails else Calibration(found)
+    found = _level(tamed, numbers, usual) * _by_group(geometry, holes, tamed)
+    if not has_tails:
+        return Calibration(found)
+    found, tails, *_ = _with_tails(found, ratios / found[hidden], numbers)
+    return Calibration(kept_level * found, tails, power)
 
 
 def ratio_beyond_bounds(depths: PerCell, are_on_bound: np.ndarray) -> float:

@@ -32,6 +32,7 @@ class Report:
     fitting_steps: int
     moves: int
     is_direct: bool
+    has_exact_spread: bool
     draws: int
     effective_draws: float
     r_hat: float
@@ -60,7 +61,7 @@ class Report:
                 f"effective sample size {self.effective_draws:.0f} and R-hat {self.r_hat:.2f} at "
                 "the median gap cell."
             )
-        elif self.is_direct:
+        elif self.has_exact_spread:
             yield f"Method: {method}{fitting}; the exact mean and spread."
         else:
             yield (
@@ -115,6 +116,7 @@ def report(job: Job, prediction: Prediction, method: str) -> Report:
         fitting_steps=prediction.fit.steps if prediction.fit else 0,
         moves=found.moves,
         is_direct=found.is_direct,
+        has_exact_spread=found.has_exact_spread,
         draws=found.draws,
         effective_draws=found.effective_draws,
         r_hat=found.r_hat,

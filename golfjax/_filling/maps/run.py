@@ -182,7 +182,7 @@ class ScatteredFill:
         targets = fit.extent.places(spots, 1, 0, 0 * spots.time, self.regressors[gaps])
         kriging = fit.kriging(self.sources[number])
         tick = progress("Predicting", None)
-        ratio, tails, _ = kriging.calibration(options.seed, tick)
+        ratio, tails, *_ = kriging.calibration(options.seed, tick)
         mean, sd, departures = kriging.predict(targets, options.ensemble, options.seed, tick)
 
         def spread_out(values: np.ndarray | float, *leading: int) -> np.ndarray:

@@ -49,6 +49,7 @@ def _overall(reader: Reader, mosaic: Mosaic) -> Report | None:
         fitting_steps=max((found.fitting_steps for _, found in fits), default=0),
         moves=max(found.moves for found in fine),
         is_direct=all(found.is_direct for found in fine),
+        has_exact_spread=all(found.has_exact_spread for found in fine),
         draws=min(found.draws for found in fine),
         effective_draws=min(found.effective_draws for found in fine),
         r_hat=max(found.r_hat for found in fine),

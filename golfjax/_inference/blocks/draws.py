@@ -21,6 +21,7 @@ from ..._core.covariance import Field
 from ..._core.pytree import is_concrete, pytree, static
 from ..._core.signal import assemble, conditional_factors
 from ..._solvers.choice import Work, choose_solver
+from ..._solvers.direct import DirectSystem
 from ..._solvers.iterative.solver import FEW_COEFFICIENTS
 from ..._solvers.measurement import LOOSE_SWEEPS, ErrorModel, Measurement, loosening
 from ..._solvers.protocol import (
@@ -97,6 +98,13 @@ class Conditional:
     @property
     def readings(self) -> Readings:
         return self.system.readings
+
+    @property
+    def has_cheap_variance(self) -> bool:
+        system = self.system
+        if not isinstance(system, DirectSystem):
+            return False
+        return system.solver.has_cheap_variance(system.covariance.outline())
 
     def with_readings(self, readings: Readings) -> "Conditional":
         return dataclasses.replace(self, system=self.system.with_readings(readings))

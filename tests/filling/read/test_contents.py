@@ -123,6 +123,17 @@ def test_a_long_body_gives_the_same_cells_by_pandas_as_row_by_row(delimiter, rea
     xr.testing.assert_equal(xr.Dataset(quick), xr.Dataset(read(text)))
 
 
+@pytest.mark.parametrize("late", ["2023-06-01 00:00:00", "2023-06-01 02:00:00+02:00"])
+def test_gappy_readings_and_a_late_zone_are_the_same_by_either_parser(late, read, monkeypatch):
+    times = pd.date_range("2023", periods=2500, freq="h", name="time")
+    values = np.random.default_rng(0).normal(size=2500).round(3)
+    text = pd.Series(values, times, name="v").mask(values > 1).to_csv() + f"{late},0.5\n"
+    quick = xr.Dataset(read(text))
+    assert quick.time[-1] == np.datetime64("2023-06-01") and quick.v[-1] == 0.5
+    monkeypatch.setattr(files, "whole_columns", lambda *_: None)
+    xr.testing.assert_equal(quick, xr.Dataset(read(text)))
+
+
 def test_formats_far_down_a_sheet_and_short_rows_take_no_memory(tmp_path):
     book = openpyxl.Workbook()
     for row in [("date", "v"), *zip(DAYS.to_pydatetime(), VALUES[:, 0], strict=True)]:
