@@ -14,6 +14,8 @@ from .learner import Learner, choose_learner
 
 # With one draw a step, the links learn its noise and pass that on to the next.
 _DRAWS_PER_STEP = 2
+# Closer solves cost time, and the links predict no better.
+_ROUGHNESS_OF_DRAWS = 4 * ROUGH
 
 
 def can_link(problem: Problem) -> bool:
@@ -57,7 +59,7 @@ def fit_links(
         state = _moved([state], imputer, rng)[0]
     mean = MeanLinks()
     for step in range(steps):
-        draws = draw_gaps(state, imputer, rng, _DRAWS_PER_STEP, rough=2 * ROUGH)
+        draws = draw_gaps(state, imputer, rng, _DRAWS_PER_STEP, rough=_ROUGHNESS_OF_DRAWS)
         state, links = _moved(draws, imputer, rng)
         if step >= steps - averaged:
             mean.add(links)

@@ -130,9 +130,7 @@ def fit_parameters(
     return parameters
 
 
-def refit(
-    parameters: Parameters, readings: Neighbourhood, has_time: bool, tick: Tick
-) -> Parameters:
+def fit_block(readings: Neighbourhood, has_time: bool, tick: Tick) -> Parameters:
     """To those that are present, of a few readings in one block."""
     centre = first_guess(readings.places, has_time)
-    return _descend(parameters, centre, readings, readings.values.size, has_time, tick)
+    return _descend(centre, centre, readings, readings.values.size, has_time, tick)

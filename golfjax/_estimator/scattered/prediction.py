@@ -14,7 +14,7 @@ from ..._inference.compilation import program
 from ..geometry import Geometry
 from ..problem import Tick
 from ..spread.calibration import Calibration, calibrate, for_few_observations
-from .fitting import MOST_FOR_EXACT, Neighbourhood, refit, whitened
+from .fitting import MOST_FOR_EXACT, Neighbourhood, fit_block, whitened
 from .model import Parameters, Places
 from .neighbours import Groups, Neighbours, compact_groups, points_of, speeds
 from .simulation import Waves
@@ -126,7 +126,7 @@ class LocalKriging:
         scores = np.zeros(len(places))
         for is_out in (folds == fold for fold in range(_FOLDS)):
             block = Neighbourhood(self.readings.take(every), self.values[every], ~is_out[every])
-            parameters = refit(self.parameters, block, self.has_time, tick)
+            parameters = fit_block(block, self.has_time, tick)
             stretched = parameters.stretched(block.places)
             group = _Group(block._replace(places=stretched), stretched, no_draws, no_draws)
             [mean], [sd], _ = _krige(self.has_time, parameters, group)
@@ -136,7 +136,8 @@ class LocalKriging:
     def calibration(self, seed: int, tick: Tick) -> Calibration:
         """By leaving out places of the first source."""
         own = np.flatnonzero(self.readings.source == 0)
-        if len(np.unique(self._place_numbers()[own])) < _FEWEST_PLACES:
+        places = self._place_numbers()
+        if len(np.unique(places[own])) < _FEWEST_PLACES:
             return for_few_observations(len(self.values))
         affordable = _LEFT_OUT // self.readings.space.shape[1]
         tried = np.random.default_rng(seed).permutation(own)[:affordable, None]
@@ -145,7 +146,7 @@ class LocalKriging:
         else:
             mean, sd, _ = self._in_groups(self.readings, tried, 0, seed, tick)
             squares = ((self.values[tried] - mean[tried]) / sd[tried]) ** 2
-        holes = 1 + self._place_numbers()[tried]
+        holes = 1 + places[tried]
         found = calibrate(Geometry(False, {}), holes, squares, np.ones(squares.shape))
         ratio = found.ratios.mean()
         if len(self.values) <= MOST_FOR_EXACT:  # the model's own spread deserves no benefit

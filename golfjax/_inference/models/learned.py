@@ -10,9 +10,9 @@ from scipy.ndimage import median_filter
 from ..._core.links import Links, make_links
 
 
-def _lower_roots(precisions: np.ndarray) -> np.ndarray:
-    """The lower triangular R for which R'R is each precision."""
-    return np.tril(np.linalg.inv(np.linalg.cholesky(np.linalg.inv(precisions))))
+def _lower_roots(covariances: np.ndarray) -> np.ndarray:
+    """The lower triangular R for which R'R is the inverse of each."""
+    return np.tril(np.linalg.inv(np.linalg.cholesky(covariances)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Learned:
         roots = self.roots[..., renumbered(True)]
         columns = renumbered(False)
         axes = tuple(sorted(map(moved.index, self.axes)))
-        roots = _lower_roots(roots.conj().mT @ roots)
+        roots = _lower_roots(np.linalg.inv(roots.conj().mT @ roots))
         return Learned(roots, self.weights[columns], self.bands[columns], axes, self.steps)
 
     def for_other_steps(self, steps: int) -> "Learned | None":
@@ -65,26 +65,26 @@ class Learned:
 
 
 class MeanLinks:
-    """The running mean of the precisions of some draws."""
+    """The running mean of the covariances of some draws. That of precisions would be too sure."""
 
     def __init__(self) -> None:
         self._last: Learned | None = None
         self._count = 0
-        self._precisions = np.zeros(())
-        self._squares = np.zeros(())
+        self._covariances = np.zeros(())
+        self._variances = np.zeros(())
 
     def add(self, learned: Learned | None) -> None:
         if learned is None or learned is self._last:
             return
         self._last = learned
         self._count = self._count + 1
-        self._precisions = self._precisions + learned.roots.conj().mT @ learned.roots
-        self._squares = self._squares + learned.weights**2
+        colouring = np.linalg.inv(learned.roots)
+        self._covariances = self._covariances + colouring @ colouring.conj().mT
+        self._variances = self._variances + learned.weights**-2.0
 
     def result(self) -> Learned | None:
         if self._last is None:
             return None
-        roots = _lower_roots(self._precisions / self._count)
-        return dataclasses.replace(
-            self._last, roots=roots, weights=np.sqrt(self._squares / self._count)
-        )
+        roots = _lower_roots(self._covariances / self._count)
+        weights = np.sqrt(self._count / self._variances)
+        return dataclasses.replace(self._last, roots=roots, weights=weights)
