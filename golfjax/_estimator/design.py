@@ -147,7 +147,8 @@ def choose_design(
     unordered = [axis - 1 for axis in scene.unordered_axes]
     observed = int(scene.observed.sum())
     steps = len(values)
-    scaled = family.adapts and scene.is_stack and steps >= 4
+    # In a moving frame a site is no one place, and much of each step is an empty band.
+    scaled = family.adapts and scene.is_stack and steps >= 4 and scene.shifts is None
     # In a short record, a site's scale is confused with its response to a few unusual days.
     records = scene.observed.sum(0)
     long_records = np.median(records[records > 0]) >= _STEPS_PER_SCALED_SITE
@@ -164,7 +165,7 @@ def choose_design(
         if family.adapts
         else [],
         periodic=[i for i, axis in enumerate(scene.axes[1:]) if axis.periodic],
-        site_scale=scaled and bool(long_records) and scene.shifts is None,
+        site_scale=scaled and bool(long_records),
         step_scale=scaled and observed >= 100 * steps,
         unordered=unordered if family.adapts else [],
         outlier_scales=list(map(outlier_scale, scene.layers())) if choices.outliers else [],
