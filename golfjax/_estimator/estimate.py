@@ -149,8 +149,8 @@ def _predict(
         outliers = Outliers(bound_model(imputer))
     watchers = [each.offer for each in (kept, signal, outliers) if each]
     moments = find_moments(problem, route, imputer, rng, watchers, tick)
-    ratios, tails, *_ = _calibration(problem, moments, trial)
-    widening = np.sqrt(ratios)
+    calibration = _calibration(problem, moments, trial)
+    widening = np.sqrt(calibration.ratios)
     last = moments.at_rest
 
     inherited = None
@@ -181,7 +181,7 @@ def _predict(
         links=last.state.links,
         diagnostics=diagnostics,
         widening=float(np.sqrt(np.mean(widening[wanted] ** 2))) if wanted.any() else 1.0,
-        tails=tails,
+        tails=calibration.tails,
         signal=widened(*signal.marginals(), problem.smoothed) if signal else None,
         outliers=outliers.probabilities()[padded(~np.isnan(problem.y))] if outliers else None,
         inherited=inherited,

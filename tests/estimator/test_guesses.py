@@ -59,7 +59,7 @@ def test_intervals_hold_students_errors_and_leave_normal_ones_alone():
     rng, holes = np.random.default_rng(0), np.repeat(1 + np.arange(300), 10)[:, None]
 
     def calibrated(errors):
-        return calibrate(Geometry(False, {}), holes, errors**2, np.ones(holes.shape))
+        return calibrate(Geometry(False, {}), holes, errors**2, np.ones(holes.shape))[:2]
 
     ratios, tails = calibrated(rng.standard_t(4, holes.shape))
     for level in (0.5, 0.95, 0.99):
@@ -71,7 +71,7 @@ def test_intervals_hold_students_errors_and_leave_normal_ones_alone():
 
 @pytest.mark.parametrize("count", [3, 10, 1000])
 def test_few_observations_give_the_interval_of_students_t(count):
-    ratio, tails = for_few_observations(count)
+    ratio, tails = for_few_observations(count)[:2]
     half = ratio**0.5 * stretched(stats.norm.ppf(0.975), tails)
     assert half == pytest.approx(stats.t.ppf(0.975, count - 1))
 

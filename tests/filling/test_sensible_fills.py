@@ -28,7 +28,10 @@ def test_shares_keep_their_sum_unless_bounds_are_turned_off():
     for end in ("", "_ensemble"):
         np.testing.assert_allclose(sum(result[name + end] for name in "abc"), 100, atol=0.02)
     np.testing.assert_allclose(result.c, truth.c, atol=0.02)
-    assert (result.c_sd == 0).all() and result.a_sd.max() > 0.1
+    assert (result.c_sd == 0).all()
+    is_open = gaps[:, 0] & gaps[:, 1]
+    np.testing.assert_array_equal(result.a_sd > 0.02, is_open)
+    assert np.sqrt(np.mean(((result.a - truth.a) / result.a_sd)[is_open] ** 2)) < 2
     free = quick_fill(truth.mask(gaps), bounds="none")
     assert np.abs(free.a + free.b + free.c - 100).max() > 0.05
 

@@ -201,8 +201,8 @@ def calibrate(
     found = _level(tamed, numbers, usual) * _by_group(geometry, holes, tamed)
     if not has_tails:
         return Calibration(found)
-    found, tails, *_ = _with_tails(found, ratios / found[hidden], numbers)
-    return Calibration(kept_level * found, tails, power)
+    tailed = _with_tails(found, ratios / found[hidden], numbers)
+    return tailed._replace(ratios=kept_level * tailed.ratios, power=power)
 
 
 def ratio_beyond_bounds(depths: PerCell, are_on_bound: np.ndarray) -> float:

@@ -182,7 +182,8 @@ class ScatteredFill:
         targets = fit.extent.places(spots, 1, 0, 0 * spots.time, self.regressors[gaps])
         kriging = fit.kriging(self.sources[number])
         tick = progress("Predicting", None)
-        ratio, tails, *_ = kriging.calibration(options.seed, tick)
+        calibration = kriging.calibration(options.seed, tick)
+        widening = calibration.ratios**0.5
         mean, sd, departures = kriging.predict(targets, options.ensemble, options.seed, tick)
 
         def spread_out(values: np.ndarray | float, *leading: int) -> np.ndarray:
@@ -192,9 +193,9 @@ class ScatteredFill:
 
         latent = {
             "mean": spread_out(mean),
-            "sd": spread_out(ratio**0.5 * sd),
-            "tails": spread_out(tails),
-            "members": spread_out(ratio**0.5 * departures.T, options.ensemble),
+            "sd": spread_out(widening * sd),
+            "tails": spread_out(calibration.tails),
+            "members": spread_out(widening * departures.T, options.ensemble),
         }
         return Mapped(part, latent, fit)
 
