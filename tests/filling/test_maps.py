@@ -1,5 +1,8 @@
 """Scattered readings, maps, several sources and regional means, from end to end."""
 
+import warnings
+
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -27,7 +30,8 @@ def gauges():
 
 def test_rows_come_back_in_order_and_a_saved_fit_gives_them_again(tmp_path):
     table, truth = gauges()
-    result = golfjax.fill(table, quiet=True, save_fit=tmp_path / "fit.nc")
+    with jax.enable_x64(False), warnings.catch_warnings(action="error", category=UserWarning):
+        result = golfjax.fill(table, quiet=True, save_fit=tmp_path / "fit.nc")
     np.testing.assert_array_equal(result.x, table.x)
     assert rmse(result.v, truth, table.v.isna()) < 0.06
     angle = float(result.golfjax_summary.partition("as long at ")[2].partition("°")[0])

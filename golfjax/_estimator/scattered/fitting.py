@@ -127,7 +127,7 @@ def fit_parameters(
     for _ in range(1 if len(values) <= MOST_FOR_EXACT else 2):
         blocks = _blocks(readings, values, parameters, has_time, seed)
         parameters = _descend(parameters, centre, blocks, len(values), has_time, tick)
-    return parameters
+    return jax.tree.map(np.asarray, parameters)
 
 
 def fit_block(readings: Neighbourhood, has_time: bool, tick: Tick) -> Parameters:

@@ -42,6 +42,7 @@ def plot_map(result: xr.Dataset, name: str, readings: PointSource) -> Figure:
         seen_x, seen_y, size, readings.values[is_shown], rasterized=True, **colours
     )
     first.set(title="Readings", xlabel=positions.x.name, ylabel=positions.y.name)
+    first.locator_params("x", nbins=4)  # a projection's metres make long labels
     figure.colorbar(dots, ax=first)
     panels = {
         "Filled": (values, colours),
