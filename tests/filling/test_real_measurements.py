@@ -49,6 +49,29 @@ def test_the_transform_is_the_one_that_made_the_data(power, expected):
     assert choose_transform(values, values.min(), 0, np.inf).name == expected
 
 
+@pytest.mark.parametrize("missing", [0, 0.5])
+def test_gaps_do_not_change_the_transform_of_counts_at_unlike_stations(missing):
+    rng = np.random.default_rng(0)
+    day = np.exp(np.sin(np.arange(2000) / 30))
+    counts = rng.poisson(np.outer(day, 2000 * rng.lognormal(0, 2, 20))).astype(float)
+    counts[rng.random(counts.shape) < missing] = np.nan
+    assert choose_transform(counts, np.nanmin(counts), 0, np.inf).name == "sqrt"
+
+
+def test_errors_in_proportion_get_a_logarithm_within_one_order_of_magnitude():
+    rng = np.random.default_rng(0)
+    values = np.exp(0.7 * np.sin(np.arange(4000) / 200) + rng.normal(0, 0.05, 4000))[:, None]
+    assert choose_transform(values, values.min(), 0, np.inf).name == "log"
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_missing_value_of_r_is_a_gap_like_any_other():
+    signalling = np.array(0x7FF00000000007A2, np.uint64).view(float)
+    values = np.where(IMAGE.isnull(), signalling, IMAGE)
+    found = quick_fill(IMAGE.copy(data=values), bounds=(0, 400))
+    xr.testing.assert_equal(found, quick_fill(IMAGE.astype(float), bounds=(0, 400)))
+
+
 @pytest.mark.slow
 def test_rain_is_never_negative_and_beats_the_gaussian_fill():
     rng = np.random.default_rng(0)

@@ -9,9 +9,8 @@ from ..geometry import Lattice
 from ..judge import price
 from ..scales import Transform
 
-# In log likelihood for each cell. A logarithm stretches the upper tail of every interval, and so
-# has more to prove.
-_MARGINS = {"none": 0.0, "sqrt": 0.03, "log": 0.15}
+# In log likelihood for each cell. Each step towards a logarithm stretches every upper tail.
+_MARGINS = {"none": 0.0, "sqrt": 0.03, "log": 0.06}
 _MOST_CELLS = 200_000
 _FEWEST_CELLS = 20
 _SHIFTS = 6
@@ -48,14 +47,20 @@ def choose_transform(values: Lattice, least: float, lower: float, upper: float) 
 
 
 class _Pairs(NamedTuple):
-    """Values inside their bounds, and some neighbours of each."""
+    """Values inside their bounds, and some neighbours of each.
+
+    The likest neighbour must be there. Errors from a distant one grow with the values, whatever
+    the law, and would speak for a logarithm.
+    """
 
     own: Float[np.ndarray, " cells"]
     before: Float[np.ndarray, "cells neighbours"]
 
     @classmethod
     def of(cls, own: np.ndarray, before: np.ndarray, lower: float, upper: float) -> "_Pairs":
-        usable = ~np.isnan(before).all(1) & (own > lower) & (own < upper)
+        steps = np.ma.masked_invalid(np.abs(before - own[:, None]))
+        likest = np.ma.masked_where(steps.count(0) < _FEWEST_CELLS, steps.mean(0)).argmin()
+        usable = ~np.isnan(before[:, likest]) & (own > lower) & (own < upper)
         before = before[usable]
         means = np.nanmean(before, 1, keepdims=True)
         return cls(own[usable], np.where(np.isnan(before), means, before))

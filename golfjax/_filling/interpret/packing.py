@@ -181,7 +181,9 @@ def unpack(array: xr.DataArray) -> xr.DataArray:
             values = np.where(stored < 0, packing.unpack(packing.signed(stored)), values)
     else:
         values = packing.unpack(packing.signed(data) if "_Unsigned" in array.encoding else data)
-    values = np.where(np.isin(values, _markers(array, packing)), np.nan, values)
+    # R's NA is a signalling NaN, at which NumPy would warn in every sum.
+    is_gap = np.isnan(values) | np.isin(values, _markers(array, packing))
+    values = np.where(is_gap, np.nan, values)
     if data.dtype.kind in "iu" and data.dtype.itemsize == 8 and (np.abs(values) >= 2**53).any():
         raise ValueError(f"{array.name!r} has integers too large for float64. Subtract an offset.")
 
