@@ -33,9 +33,10 @@ from .spread.calibration import (
 
 # Steps of the links' fit before the held-out cells are scored.
 _FIRST_STEPS = 8
-# Most of those after they are put back are averaged, against their noise. Small scenes afford more.
+# Those after they are put back are averaged, against their noise. Small scenes can afford more, but
+# too many would leave the links unlike those that the held-out cells calibrated.
 _FEWEST_LAST_STEPS = 4
-_MOST_LAST_STEPS = 24
+_MOST_LAST_STEPS = 12
 _CELL_STEPS = 1.5e6
 _TRIAL_DRAWS = 3
 
@@ -280,8 +281,7 @@ class _Contender:
             if self._fitting:
                 route = self._fitting.with_all_cells(route, imputer, tick)
         steps = int(np.clip(_CELL_STEPS / problem.y.size, _FEWEST_LAST_STEPS, _MOST_LAST_STEPS))
-        settling = min(steps // 3, steps - _FEWEST_LAST_STEPS)
-        route = _with_links(route, imputer, self._rng, steps, steps - settling, tick)
+        route = _with_links(route, imputer, self._rng, steps, steps, tick)
         return Estimate(problem, route, self.trial, self._rng, imputer.tally, imputer)
 
 

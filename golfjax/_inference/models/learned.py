@@ -25,12 +25,16 @@ class Learned:
     axes: tuple[int, ...]
     steps: int
 
+    @property
+    def are_among_dates(self) -> bool:
+        return self.axes == (0,)
+
     def links(self) -> Links:
         return make_links(self.roots, self.weights, self.bands, self.axes, self.steps)
 
     def suits(self, shape: tuple[int, ...]) -> bool:
         """Whether factors of this shape have as many columns, and of the same size."""
-        lengths = shape if self.axes == (0,) else (shape[0] // 2 + 1, *shape[1:])
+        lengths = shape if self.are_among_dates else (shape[0] // 2 + 1, *shape[1:])
         size = math.prod(n for axis, n in enumerate(lengths) if axis in self.axes)
         return (shape[0], size, math.prod(lengths)) == (
             self.steps,
@@ -40,7 +44,7 @@ class Learned:
 
     def transposed(self, ranks: tuple[int, ...], order: tuple[int, ...]) -> "Learned":
         """For factors whose site axes come in this order."""
-        lengths = (self.steps if self.axes == (0,) else self.steps // 2 + 1, *ranks)
+        lengths = (self.steps if self.are_among_dates else self.steps // 2 + 1, *ranks)
         moved = (0, *(1 + axis for axis in order))
 
         def renumbered(is_linked: bool) -> np.ndarray:
@@ -55,7 +59,7 @@ class Learned:
 
     def for_other_steps(self, steps: int) -> "Learned | None":
         """Links among sites hold at other times. Those among dates do not, nor do harmonics."""
-        if self.axes == (0,):
+        if self.are_among_dates:
             return None
         old = median_filter(self.bands.reshape(self.steps // 2 + 1, -1), (9, 1), mode="mirror")
         turns = np.arange(steps // 2 + 1)
@@ -65,26 +69,31 @@ class Learned:
 
 
 class MeanLinks:
-    """The running mean of the covariances of some draws. That of precisions would be too sure."""
+    """The running mean of some draws: of covariances among sites, and of precisions among dates.
+
+    Each predicts held-out cells better than the other would.
+    """
 
     def __init__(self) -> None:
         self._last: Learned | None = None
         self._count = 0
-        self._covariances = np.zeros(())
-        self._variances = np.zeros(())
+        self._power = -1
+        self._matrices = np.zeros(())
+        self._scales = np.zeros(())
 
     def add(self, learned: Learned | None) -> None:
         if learned is None or learned is self._last:
             return
         self._last = learned
         self._count = self._count + 1
-        colouring = np.linalg.inv(learned.roots)
-        self._covariances = self._covariances + colouring @ colouring.conj().mT
-        self._variances = self._variances + learned.weights**-2.0
+        self._power = 1 if learned.are_among_dates else -1
+        precisions = learned.roots.conj().mT @ learned.roots
+        self._matrices = self._matrices + np.linalg.matrix_power(precisions, self._power)
+        self._scales = self._scales + learned.weights ** (2.0 * self._power)
 
     def result(self) -> Learned | None:
         if self._last is None:
             return None
-        roots = _lower_roots(self._covariances / self._count)
-        weights = np.sqrt(self._count / self._variances)
-        return dataclasses.replace(self._last, roots=roots, weights=weights)
+        covariances = np.linalg.matrix_power(self._matrices / self._count, -self._power)
+        weights = (self._scales / self._count) ** (self._power / 2)
+        return dataclasses.replace(self._last, roots=_lower_roots(covariances), weights=weights)
