@@ -1,4 +1,4 @@
-"""Check and time the likelihood, a sweep, a solve and a fill on whatever device JAX finds.
+"""Check and time the likelihood, a solve, a sweep, two fits and a fill on the device at hand.
 
 Each answer is compared with that of a CPU, which a second process computes. No data are needed.
 """
@@ -10,11 +10,16 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import jax
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 from jax.flatten_util import ravel_pytree
+from numpyro.infer import SVI, Trace_ELBO
+from numpyro.infer.autoguide import AutoDelta
 from scipy.ndimage import gaussian_filter
 
 import golfjax
@@ -24,7 +29,15 @@ from .common import print_table
 Work = Callable[[], np.ndarray]
 
 # How far an answer may be from the CPU's, as a share of its own spread. A fill's solves are rough.
-_TOLERANCES = {"likelihood and gradient": 1e-7, "solve": 1e-4, "Gibbs sweep": 0.05, "fill": 0.05}
+_TOLERANCES = {
+    "likelihood and gradient": 1e-7,
+    "solve": 1e-4,
+    "Gibbs sweep": 0.05,
+    "fit_map": 0.05,
+    "SVI": 0.05,
+    "fill": 0.05,
+}
+_STEPS = 10
 
 
 def _field(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -34,6 +47,29 @@ def _field(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     field = field / field.std() + 0.1 * rng.normal(size=shape)
     clouds = gaussian_filter(rng.normal(size=shape), 1.5)
     return field, np.where(clouds > np.quantile(clouds, 0.7), np.nan, field)
+
+
+def _small_model(y: np.ndarray, marginal: bool | str) -> None:
+    logs = numpyro.sample("logs", dist.Normal(np.array([1.0, -3.0]), 1).to_event())
+    length, noise = jax.numpy.exp(logs)
+    steps, *sites = (np.arange(float(size)) for size in y.shape)
+    pairs = [golfjax.eigen_loadings(golfjax.Matern32(5.0), own) for own in sites]
+    loadings, shares = zip(*pairs, strict=True)
+    kernel = golfjax.Matern32(length, jax.numpy.outer(*shares))
+    process = golfjax.GOLF(loadings, kernel, steps, noise_variance=noise)
+    golfjax.observe("y", process, y, marginal=marginal)
+
+
+def _by_map(y: np.ndarray) -> np.ndarray:
+    return np.asarray(golfjax.fit_map(_small_model, y, False).params["logs"])
+
+
+def _by_svi(y: np.ndarray) -> np.ndarray:
+    model = partial(_small_model, y, "stochastic")
+    guide = AutoDelta(model)
+    inference = SVI(model, guide, numpyro.optim.Adam(0.1), Trace_ELBO())
+    found = inference.run(jax.random.key(0), _STEPS, progress_bar=False)
+    return np.asarray(guide.median(found.params)["logs"])
 
 
 def _jobs(shape: tuple[int, ...]) -> dict[str, Work]:
@@ -52,6 +88,8 @@ def _jobs(shape: tuple[int, ...]) -> dict[str, Work]:
         "likelihood and gradient": lambda: np.asarray(ravel_pytree(gradient(params))[0]),
         "solve": lambda: np.asarray(solve(params)),
         "Gibbs sweep": lambda: np.asarray(sweep(state)),
+        "fit_map": partial(_by_map, gappy),
+        "SVI": partial(_by_svi, gappy),
         "fill": lambda: golfjax.fill(gappy, along="dim_0", quiet=True)["data"].values,
     }
 

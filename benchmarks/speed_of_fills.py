@@ -9,35 +9,21 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import xarray as xr
-from scipy.ndimage import gaussian_filter
 
 from golfjax._filling.interpret.observations import interpret, open_input
 from golfjax._filling.options import Options
 from golfjax._filling.plan.jobs import plan
 from golfjax._filling.read.source import read
-from golfjax._filling.validation.hiding import clouds
 from golfjax._filling.validation.scores import score_fill
 
-from .datasets import VARIABLES, enlarged, load
+from . import jobs
+from .datasets import load
+from .jobs import JOBS
 from .processes import Run, run_fill, run_python
 
-FILLS = ("cube", "smooth_cube", "demo", *VARIABLES, "heaton_tiled")
+FILLS = ("demo", *JOBS)
 _SCORES = ("rmse", "mae", "crps", "coverage")
 _IN_PYTHON = "import golfjax, sys; golfjax.fill(sys.argv[1], output='out.nc')"
-
-
-def _field(shape: tuple[int, ...], width: float, noise: float) -> tuple[xr.Dataset, np.ndarray]:
-    """With 30% gaps, and the values under them."""
-    rng = np.random.default_rng(0)
-    field = gaussian_filter(rng.normal(size=shape), width)
-    field = field / field.std() + noise * rng.normal(size=shape)
-    gaps, dims = clouds(shape, 0.3, rng, len(shape) > 2), ("time", "y", "x")[-len(shape) :]
-    return xr.Dataset({"v": (dims, np.where(gaps, np.nan, field))}), np.where(gaps, field, np.nan)
-
-
-def _cube() -> tuple[xr.Dataset, np.ndarray]:
-    return _field((24, 20, 24), 1.5, 0.2)
 
 
 def solves_of(run: Run) -> str:
@@ -59,14 +45,6 @@ def _row(
     } | {key: " / ".join(f"{own[key]:.4f}" for own in scores) for key in _SCORES}
 
 
-def _job(name: str, folder: Path, quick: bool) -> tuple[xr.Dataset, np.ndarray]:
-    if name == "heaton_tiled":
-        return enlarged("heaton", folder, {"lat": 1000, "lon": 1500})
-    if name == "smooth_cube":
-        return _field((14, 16, 18), 3, 0)
-    return _cube() if name == "cube" else load(name, folder, quick)
-
-
 def fills(names: Sequence[str], folder: Path, quick: bool, other: str | None) -> Iterator[dict]:
     """`other` is the interpreter of another installation, which runs in turn with ours."""
     pythons = [None, other] if other else [None]
@@ -74,12 +52,11 @@ def fills(names: Sequence[str], folder: Path, quick: bool, other: str | None) ->
         if name == "demo":
             yield _row(name, [run_python(["-m", "golfjax", "demo"], p) for p in pythons])
             continue
-        data, truth = _job(name, folder, quick)
-        variable = VARIABLES.get(name.removesuffix("_tiled"), "v")
+        data, truth, variable, flags = JOBS[name](folder, quick)
         with tempfile.TemporaryDirectory() as caches:
             for label in [name, f"{name}, again"][: 1 + name.endswith("cube")]:
                 runs = [
-                    run_fill(data, python=python, cache=Path(caches, str(i)))
+                    run_fill(data, *flags, python=python, cache=Path(caches, str(i)))
                     for i, python in enumerate(pythons)
                 ]
                 yield _row(label, runs, variable, truth)
@@ -97,15 +74,16 @@ def variants(folder: Path, quick: bool) -> Iterator[dict]:
             "converged": not failed,
         }
 
-    cube, heaton = _cube()[0], load("heaton", folder, quick)[0]
+    cube = jobs.cube().data
+    heaton = load("heaton", folder, quick)[0]
     plain = run_fill(cube)
     yield row("cube, --error 0.2", run_fill(cube, "--error", 0.2), plain)
     yield row("cube, --outliers", run_fill(cube, "--outliers"), plain)
     yield row("cube, --smooth", run_fill(cube, "--smooth"), plain)
     yield row("cube, half of it at a bound", run_fill(cube.clip(0), "--bounds", "0,"), plain)
     yield row("cube, --circular", run_fill(90 * cube % 360, "--circular", 360), plain)
-    image = partial(_field, (60, 72), 3)
-    yield row("60 x 72, with no noise", run_fill(image(0)[0]), run_fill(image(0.3)[0]))
+    image = partial(jobs.field, (60, 72), 3)
+    yield row("60 x 72, with no noise", run_fill(image(0).data), run_fill(image(0.3).data))
     with tempfile.TemporaryDirectory() as scratch:
         for name, data, command in (("cube", cube, plain), ("heaton", heaton, run_fill(heaton))):
             data.to_netcdf(path := Path(scratch, f"{name}.nc"))

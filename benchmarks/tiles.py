@@ -5,8 +5,6 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from matplotlib.cbook import get_sample_data
-from scipy.ndimage import binary_dilation
 
 from golfjax._filling.validation.scores import score_fill
 
@@ -54,17 +52,6 @@ def agreement(names: list[str], folder: Path, quick: bool) -> Iterator[dict]:
             yield _row(f"{name}, --tile {tile}", run, VARIABLES[name], truth) | roughest
 
 
-def voids(quick: bool) -> Iterator[dict]:
-    """A terrain tile of the usual size, with 28 small voids."""
-    terrain, side = np.float32(get_sample_data("jacksboro_fault_dem.npz")["elevation"]), 1201
-    terrain = np.pad(terrain, [(0, side - n) for n in terrain.shape], "symmetric")
-    gaps = np.zeros(terrain.shape, bool)
-    gaps[tuple(np.random.default_rng(0).integers(10, side - 11, (2, 2 if quick else 28)))] = True
-    gaps = binary_dilation(gaps, iterations=3)
-    run = run_fill(xr.Dataset({"z": (("y", "x"), np.where(gaps, np.nan, terrain))}))
-    yield _row("voids", run, "z", np.where(gaps, terrain, np.nan))
-
-
 def growth(labels: list[str], folder: Path, flags: list[str]) -> Iterator[dict]:
     """From Zarr to Zarr, with tiles or not as golfjax chooses."""
     for name in labels:
@@ -100,7 +87,8 @@ def workers(folder: Path, flags: list[str]) -> Iterator[dict]:
 
 
 def main() -> None:
-    options, parts = parser(__doc__), ("agreement", "voids", "growth", "workers", "archive")
+    options = parser(__doc__)
+    parts = "agreement", "growth", "workers", "archive"
     options.add_argument("--only", nargs="+", choices=parts, default=parts)
     options.add_argument("--sets", nargs="+", default=["heaton", "heaton_flipped", "alboran"])
     options.add_argument("--enlarge", nargs="+", choices=_LARGER, default=list(_LARGER))
@@ -109,7 +97,6 @@ def main() -> None:
     flags = ["--draws", given.draws] if given.draws else []
     tables = {
         "agreement": agreement(given.sets, given.data, given.quick),
-        "voids": voids(given.quick),
         "growth": growth(given.enlarge, given.data, flags),
         "workers": workers(given.data, flags),
         "archive": archive(given.data, given.quick),

@@ -196,7 +196,7 @@ def test_the_accelerators_choices_give_the_usual_answers():
     done = subprocess.run(
         command, env=settings, cwd=Path(__file__).parents[2], capture_output=True, text=True
     )
-    assert done.returncode == 0 and done.stdout.count("| True |") == 4, done.stdout + done.stderr
+    assert done.returncode == 0 and done.stdout.count("| True |") == 6, done.stdout + done.stderr
 
 
 @pytest.mark.slow
