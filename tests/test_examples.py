@@ -3,7 +3,9 @@
 import doctest
 import inspect
 import re
+import runpy
 import shlex
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -109,11 +111,25 @@ def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         assert "golfjax/py.typed" in wheel.namelist()
         wheel.extractall(tmp_path)
+    assert (tmp_path / f"golfjax-{golfjax.__version__}.dist-info").exists()
     ours, linear = map(
         float, re.findall(r"RMSE ([\d.]+)", python("-m", "golfjax", "demo", cwd=tmp_path))
     )
     assert ours < linear
     assert (tmp_path / "golfjax-demo.png").exists()
+
+
+def test_the_version_follows_the_source_but_not_its_line_endings(tmp_path):
+    copy = shutil.copytree(ROOT / "golfjax", tmp_path / "golfjax")
+
+    def version():
+        return runpy.run_path(str(copy / "_version.py"))["__version__"]
+
+    module = copy / "_core" / "kalman.py"
+    module.write_text(module.read_text("utf-8"), "utf-8", newline="\r\n")
+    assert version() == golfjax.__version__
+    module.write_text("")
+    assert version() != golfjax.__version__
 
 
 @pytest.fixture
@@ -150,7 +166,7 @@ def stand_in_data(tmp_path):
         ("published --sets noaa --methods default pydineof scipy", "pyDINEOF"),
         ('accuracy --sets noaa --masks 2 --against {"kernel":"matern12"}', "geometric mean"),
         ("speed --only likelihoods iterations sweeps fills --jobs heaton", "| heaton |"),
-        ("tiles --only voids", "| voids |"),
+        ("speed --only fills --jobs voids", "| voids |"),
         ("scheduling --only tiles", "a local cluster"),
     ],
 )

@@ -19,6 +19,8 @@ import numpy as np
 import numpyro
 from jax.experimental import serialize_executable
 
+from .._version import __version__
+
 # On a CPU these compile in half the time, and the programs run as fast.
 _CPU_OPTIONS: dict[str, int | bool | str] = {"xla_backend_optimization_level": 1}
 if jaxlib.version.__version_info__ < (0, 11):  # later releases have no such switch
@@ -51,19 +53,15 @@ def _kind(leaf: Any) -> tuple:
 @functools.cache
 def _environment() -> bytes:
     """A digest of all that decides a program, apart from its arguments."""
-    digest = hashlib.sha256()
     device = jax.devices()[0]
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(path.read_bytes())
-    versions = sys.version, jax.__version__, jaxlib.__version__, numpyro.__version__
+    versions = __version__, sys.version, jax.__version__, jaxlib.__version__, numpyro.__version__
     machine = device.device_kind, device.client.platform_version, jax.device_count(), _processor()
     settings = sorted(
         item
         for item in os.environ.items()
         if item[0].startswith(("XLA", "JAX", "GOLFJAX_AS")) and "CACHE" not in item[0]
     )
-    digest.update(repr((versions, machine, settings)).encode())
-    return digest.digest()
+    return hashlib.sha256(repr((versions, machine, settings)).encode()).digest()
 
 
 @functools.cache

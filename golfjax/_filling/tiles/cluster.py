@@ -14,6 +14,7 @@ import distributed
 import jax
 import psutil
 
+from ..._version import __version__
 from ..cache import keep_compiled_programs
 from ..process import tune_cpu
 
@@ -23,26 +24,23 @@ _SECONDS_TO_CONNECT = 10
 _PATIENT = {"distributed.admin.tick.limit": "1h", "distributed.scheduler.worker-ttl": None}
 
 
-def _source_probe() -> Callable[[], str | None]:
+def _version_probe() -> Callable[[], str | None]:
     """Nested, so that it travels by value and runs where there is no golfjax to import."""
 
     def probe() -> str | None:
-        import hashlib
-        import importlib.util
-        import pathlib
-
-        if (found := importlib.util.find_spec("golfjax")) is None or found.origin is None:
+        try:
+            import golfjax
+        except ImportError:
             return None
-        paths = sorted(pathlib.Path(found.origin).parent.rglob("*.py"))
-        return hashlib.sha256("".join(p.read_text("utf-8") for p in paths).encode()).hexdigest()
+        return getattr(golfjax, "__version__", "unknown")
 
     return probe
 
 
-def _check_version(where: str, theirs: str | None, ours: str | None) -> None:
-    if theirs != ours:
-        fault = "has no golfjax" if theirs is None else "has another version of golfjax"
-        raise OSError(f"{where} {fault}. Install this one there, and start it again.")
+def _check_version(where: str, theirs: str | None) -> None:
+    if theirs != __version__:
+        fault = "no golfjax" if theirs is None else f"another version of golfjax ({theirs})"
+        raise OSError(f"{where} has {fault}. Install {__version__} there, and start it again.")
 
 
 class _Tuning(distributed.WorkerPlugin):
@@ -77,11 +75,10 @@ class Watch:
     def __init__(self, client: distributed.Client, trial: Callable[[], Any]) -> None:
         self._client = client
         self._trial = trial
-        self._probe = _source_probe()
+        self._probe = _version_probe()
         self._checked: set[str] = set()
-        self._version = self._probe()
         self._is_waiting = False
-        _check_version("The Dask scheduler", client.run_on_scheduler(self._probe), self._version)
+        _check_version("The Dask scheduler", client.run_on_scheduler(self._probe))
 
     def look(self) -> bool:
         """Whether there is any worker."""
@@ -96,7 +93,7 @@ class Watch:
         self._is_waiting = not workers
         if new := sorted(workers - self._checked):
             for address, found in self._run(self._probe, new).items():
-                _check_version(f"The worker at {address}", found, self._version)
+                _check_version(f"The worker at {address}", found)
             for address, found in self._run(self._trial, new).items():
                 if isinstance(found, Exception):
                     raise OSError(
