@@ -31,6 +31,10 @@ def solves_of(run: Run) -> str:
     return "".join(re.findall(r"Solver: ([\d,]+ solves of [\d,]+|\d+) iterations", run.printed))
 
 
+def _has_converged(run: Run) -> bool:
+    return "not converge" not in run.printed
+
+
 def _row(
     label: str, runs: Sequence[Run], variable: str = "", truth: np.ndarray | None = None
 ) -> dict:
@@ -42,6 +46,7 @@ def _row(
         "times faster": runs[-1].seconds / runs[0].seconds if runs[1:] else "",
         "peak GB": " / ".join(f"{run.gigabytes:.2f}" for run in runs),
         "solves": " / ".join(map(solves_of, runs)),
+        "converged": " / ".join(str(_has_converged(run)) for run in runs),
     } | {key: " / ".join(f"{own[key]:.4f}" for own in scores) for key in _SCORES}
 
 
@@ -66,12 +71,11 @@ def variants(folder: Path, quick: bool) -> Iterator[dict]:
     """What one change to a job costs."""
 
     def row(label: str, run: Run, usual: Run) -> dict:
-        ratio, failed = run.seconds / usual.seconds, "not converge" in run.printed
         return {
             "change": label,
             "seconds": run.seconds,
-            "times as long": ratio,
-            "converged": not failed,
+            "times as long": run.seconds / usual.seconds,
+            "converged": _has_converged(run),
         }
 
     cube = jobs.cube().data
