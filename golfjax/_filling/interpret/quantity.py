@@ -29,6 +29,8 @@ _AMOUNT_UNITS = re.compile(
 )
 _RADIATION = re.compile(r"radiation|irradiance|insolation|sunshine|\b(ghi|dni|dhi|ppfd)\b")
 _FEWEST_ZEROS = 3
+# Readings on a bound need a chain, at five times the cost. A few stray zeros do not earn it.
+_LEAST_SHARE_OF_ZEROS = 1e-3
 _TYPICAL_VALUES = 2001
 _ANGLE = re.compile(r"direction|azimuth|bearing|heading|aspect|\b(wind ?|w)dir\b")
 
@@ -174,6 +176,11 @@ def declared_period(array: xr.DataArray, values: Tally, notes: Notes) -> float |
     return period
 
 
+def _piles_up_at_zero(values: Tally) -> bool:
+    fewest = max(_FEWEST_ZEROS, _LEAST_SHARE_OF_ZEROS * values.counts.sum())
+    return bool(values.distinct[0] == 0 and values.counts[0] >= fewest)
+
+
 def _limits(array: xr.DataArray, values: Tally, tolerance: float) -> list[tuple[int, float, str]]:
     """Each limit that the metadata suggest: its side, its value and its reason."""
     words = words_of(array)
@@ -192,7 +199,7 @@ def _limits(array: xr.DataArray, values: Tally, tolerance: float) -> list[tuple[
         elif _RADIATION.search(words) and not re.search(r"\bnet\b", words):
             # Many sensors read a little below zero at night, which is no fault.
             limits += [(0, 0.0, "radiation")] * bool(values.distinct[0] >= -tolerance)
-        if not limits and values.distinct[0] == 0 and values.counts[0] >= _FEWEST_ZEROS:
+        if not limits and _piles_up_at_zero(values):
             limits.append((0, 0.0, "the least value, which recurs"))
     declared = array.encoding["declared"]
     for low, high in declared.ranges:
