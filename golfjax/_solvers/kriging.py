@@ -43,16 +43,21 @@ def _table(covariance: Covariance) -> Table:
     by_lag = kernel_matrix(
         covariance.kernel, inputs.values, inputs.values[:1], inputs.start, len(ranks)
     )
-    by_lag = jnp.broadcast_to(by_lag[:, 0], (len(by_lag), *ranks)).reshape(len(by_lag), 1, -1)
+    lags = len(by_lag)
+    by_lag = jnp.broadcast_to(by_lag[:, 0], (lags, *ranks)).reshape(lags, 1, -1)
     loadings = functools.reduce(jnp.kron, covariance.loadings.matrices)
-    table = jnp.matmul(loadings * by_lag, loadings.T, precision="highest")
-    return table.at[0].add(covariance.noise_variance * jnp.eye(len(loadings), dtype=table.dtype))
+    sites, rank = loadings.shape
+    # As one matrix, whose gradient needs no transposed copy.
+    weighted = (loadings * by_lag).reshape(lags * sites, rank)
+    table = jnp.matmul(weighted, loadings.T, precision="highest").reshape(lags, sites, sites)
+    return table.at[0].add(covariance.noise_variance * jnp.eye(sites, dtype=table.dtype))
 
 
 def _entries(table: Table, rows: Index, columns: Index) -> Float[Array, "rows columns"]:
     sites = table.shape[1]
     lags = jnp.abs(rows[:, None] // sites - columns // sites)
-    return table[lags, rows[:, None] % sites, columns % sites]
+    pairs = rows[:, None] % sites * sites + columns % sites
+    return table.ravel()[lags * sites**2 + pairs]
 
 
 @jax.custom_jvp
@@ -85,10 +90,15 @@ def _matrix(
     return matrix + jnp.diag(readings.own_variances.ravel()[index] + ~is_seen), scales
 
 
-def _log_density(table: Table, index: Index, covariance: Covariance, readings: Readings) -> Scalar:
-    matrix, scales = _matrix(table, index, covariance, readings)
+def _log_densities(
+    index: Int[Array, "blocks size"], covariance: Covariance, readings: Readings
+) -> Float[Array, " blocks"]:
+    """All the entries are fetched at once, or each block's gradient would be a whole table."""
+    fetch = jax.vmap(_matrix, (None, 0, None, None))
+    matrices, scales = fetch(_table(covariance), index, covariance, readings)
     values = jnp.where(scales > 0, readings.values.ravel()[index], 0)
-    return _normal_log_density(matrix, values) - jnp.sum(scales > 0) * LOG_TWO_PI / 2
+    densities = lax.map(lambda block: _normal_log_density(*block), (matrices, values))
+    return densities - jnp.sum(scales > 0, 1) * LOG_TWO_PI / 2
 
 
 def _factorising(outline: Outline, count: int, size: int) -> float:
@@ -110,10 +120,7 @@ class KrigingInBlocks(DirectSolver):
     index: Int[Array, "blocks size"]
 
     def log_density(self, covariance: Covariance, readings: Readings) -> Scalar:
-        table = _table(covariance)
-        return jnp.mean(
-            lax.map(lambda own: _log_density(table, own, covariance, readings), self.index)
-        )
+        return jnp.mean(_log_densities(self.index, covariance, readings))
 
 
 @pytree
@@ -223,4 +230,4 @@ class Kriging(DirectSolver):
 
     @jax.jit
     def log_density(self, covariance: Covariance, readings: Readings) -> Scalar:
-        return _log_density(_table(covariance), self.index, covariance, readings)
+        return _log_densities(self.index[None], covariance, readings)[0]
