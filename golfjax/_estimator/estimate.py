@@ -31,12 +31,11 @@ from .spread.calibration import (
     roughness,
 )
 
-# Steps of the links' fit before the held-out cells are scored.
-_FIRST_STEPS = 8
-# Those after they are put back are averaged, against their noise. Small scenes can afford more, but
-# too many would leave the links unlike those that the held-out cells calibrated.
+# Steps of the links' fit before the held-out cells are scored, and after they are put back. Small
+# scenes can afford more of both, but too many would leave links unlike those that were calibrated.
+_FEWEST_FIRST_STEPS = 8
 _FEWEST_LAST_STEPS = 4
-_MOST_LAST_STEPS = 12
+_MOST_STEPS = 12
 _CELL_STEPS = 1.5e6
 _TRIAL_DRAWS = 3
 
@@ -230,6 +229,10 @@ class Estimate:
             return _predict(problem, route, imputer, self.trial, rng, progress("Sampling", None))
 
 
+def _link_steps(problem: Problem, fewest: int) -> int:
+    return int(np.clip(_CELL_STEPS / problem.y.size, fewest, _MOST_STEPS))
+
+
 def _with_links(
     route: Route, imputer: Imputer, rng: np.random.Generator, steps: int, averaged: int, tick: Tick
 ) -> Route:
@@ -252,9 +255,8 @@ class _Contender:
         self._imputer = self._padded.imputer(seen, may_link)
         self._imputer.threads = threads
         self._fitting: Fitting | None = None
-        route = _with_links(
-            self._first_route(tick), self._imputer, self._rng, _FIRST_STEPS, 1, tick
-        )
+        steps = _link_steps(problem, _FEWEST_FIRST_STEPS)
+        route = _with_links(self._first_route(tick), self._imputer, self._rng, steps, 1, tick)
         self.trial = None
         if problem.held_out:
             self.trial, last = _try_held_out(problem, route, self._imputer, self._rng, tick)
@@ -280,7 +282,7 @@ class _Contender:
             imputer = self._padded.with_all_cells(imputer)
             if self._fitting:
                 route = self._fitting.with_all_cells(route, imputer, tick)
-        steps = int(np.clip(_CELL_STEPS / problem.y.size, _FEWEST_LAST_STEPS, _MOST_LAST_STEPS))
+        steps = _link_steps(problem, _FEWEST_LAST_STEPS)
         route = _with_links(route, imputer, self._rng, steps, steps, tick)
         return Estimate(problem, route, self.trial, self._rng, imputer.tally, imputer)
 
