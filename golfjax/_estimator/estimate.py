@@ -255,8 +255,9 @@ class _Contender:
         self._imputer = self._padded.imputer(seen, may_link)
         self._imputer.threads = threads
         self._fitting: Fitting | None = None
+        route = self._first_route(tick)
         steps = _link_steps(problem, _FEWEST_FIRST_STEPS)
-        route = _with_links(self._first_route(tick), self._imputer, self._rng, steps, 1, tick)
+        route = _with_links(route, self._imputer, self._rng, steps, 1, tick)
         self.trial = None
         if problem.held_out:
             self.trial, last = _try_held_out(problem, route, self._imputer, self._rng, tick)

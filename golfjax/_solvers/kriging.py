@@ -44,19 +44,23 @@ def _table(covariance: Covariance) -> Table:
         covariance.kernel, inputs.values, inputs.values[:1], inputs.start, len(ranks)
     )
     lags = len(by_lag)
-    by_lag = jnp.broadcast_to(by_lag[:, 0], (lags, *ranks)).reshape(lags, 1, -1)
+    by_factor = jnp.broadcast_to(by_lag[:, 0], (lags, *ranks))
     loadings = functools.reduce(jnp.kron, covariance.loadings.matrices)
     sites, rank = loadings.shape
+    weighted = loadings * by_factor.reshape(lags, 1, rank)
     # As one matrix, whose gradient needs no transposed copy.
-    weighted = (loadings * by_lag).reshape(lags * sites, rank)
-    table = jnp.matmul(weighted, loadings.T, precision="highest").reshape(lags, sites, sites)
+    products = jnp.matmul(weighted.reshape(-1, rank), loadings.T, precision="highest")
+    table = products.reshape(lags, sites, sites)
     return table.at[0].add(covariance.noise_variance * jnp.eye(sites, dtype=table.dtype))
 
 
 def _entries(table: Table, rows: Index, columns: Index) -> Float[Array, "rows columns"]:
     sites = table.shape[1]
-    lags = jnp.abs(rows[:, None] // sites - columns // sites)
-    pairs = rows[:, None] % sites * sites + columns % sites
+    row_steps, row_sites = jnp.divmod(rows[:, None], sites)
+    column_steps, column_sites = jnp.divmod(columns, sites)
+    lags = jnp.abs(row_steps - column_steps)
+    pairs = row_sites * sites + column_sites
+    # The gradient scatters faster by one flat index than by three.
     return table.ravel()[lags * sites**2 + pairs]
 
 
