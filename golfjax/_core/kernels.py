@@ -62,7 +62,10 @@ class Kernel:
     @property
     def order(self) -> int:
         """The size of the state."""
-        return len(jax.eval_shape(lambda kernel: kernel.dynamics(jnp.ones(())), self).noise)
+        return len(jax.eval_shape(Kernel._one_step, self).noise)
+
+    def _one_step(self) -> Dynamics:
+        return self.dynamics(jnp.ones(()))
 
     def covariance(self, a: Places, b: Places) -> Float[Array, "..."]:
         """Of pairs of points, broadcast against the parameters. They count from the first input."""

@@ -31,17 +31,22 @@ def pytree(cls: type[T]) -> type[T]:
     fields = dataclasses.fields(made)
     fixed = [field.name for field in fields if field.metadata.get("static")]
     leaves = [field.name for field in fields if field.name not in fixed]
+    keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
 
-    def flatten(node: T) -> tuple[list[tuple[Any, Any]], tuple]:
-        children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in leaves]
-        return children, tuple(getattr(node, name) for name in fixed)
+    def flatten(node: T) -> tuple[list, tuple]:
+        children = [getattr(node, name) for name in leaves]
+        return children, tuple([getattr(node, name) for name in fixed])
+
+    def flatten_with_keys(node: T) -> tuple[list[tuple[Any, Any]], tuple]:
+        children, settings = flatten(node)
+        return list(zip(keys, children, strict=True)), settings
 
     def unflatten(settings: tuple, children: Iterable) -> T:
         node = object.__new__(made)  # a class may check or convert the arguments of its own
         vars(node).update(zip(fixed + leaves, (*settings, *children), strict=True))
         return node
 
-    jax.tree_util.register_pytree_with_keys(made, flatten, unflatten)
+    jax.tree_util.register_pytree_with_keys(made, flatten_with_keys, unflatten, flatten)
     return made
 
 

@@ -189,8 +189,8 @@ def _predict(
 
 
 @contextlib.contextmanager
-def working() -> Iterator[Threads]:
-    with jax.enable_x64(True), one_blas_thread, Threads() as threads:
+def working(cells: float = np.inf) -> Iterator[Threads]:
+    with jax.enable_x64(True), one_blas_thread, Threads(cells) as threads:
         yield threads
 
 
@@ -224,7 +224,7 @@ class Estimate:
         if problem.sampling.seed != self.problem.sampling.seed:
             rng = np.random.default_rng(problem.sampling.seed)
         route = self.route.long_enough_for(problem.sampling)
-        with working() as threads:
+        with working(problem.y.size) as threads:
             imputer = self._imputer(threads)
             return _predict(problem, route, imputer, self.trial, rng, progress("Sampling", None))
 
@@ -294,7 +294,7 @@ def estimate_best(problems: Sequence[Problem], progress: Progress) -> tuple[int,
     The first is the favourite. It is not fitted at all if a rival refutes what it proposes.
     """
     tick = progress("Fitting", None)
-    with working() as threads:
+    with working(problems[0].y.size) as threads:
         contenders: dict[int, _Contender] = {}
         for place in reversed(range(len(problems))):
             is_refuted = any(own.trial and own.trial.is_refuted for own in contenders.values())

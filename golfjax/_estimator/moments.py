@@ -14,7 +14,7 @@ from .._inference.blocks.draws import Conditional
 from .._inference.compilation import program
 from .._inference.imputer import Imputer, exact_variance, no_noise, remixed, shifted, white_noise
 from .._inference.models.learned import MeanLinks
-from .fitting.chain import State, run_chain
+from .fitting.chain import Exact, State, run_chain
 from .fitting.routes import Route
 from .geometry import Lattice
 from .padding import with_steps
@@ -32,7 +32,7 @@ _LEAST_ERROR = 0.02
 _WATCHED_CELLS = 256
 # After a chain, more draws show what leave-one-out errors the model expects.
 _FEWEST_SIMULATIONS = 3
-_MOST_SIMULATIONS = 64
+_MOST_SIMULATIONS = 24
 _SIMULATED_CELLS = 2e4
 # Every so many draws, one stands in for the data, to show how far those errors scatter by chance.
 _DRAWS_PER_CONTROL = 8
@@ -42,24 +42,6 @@ _MOST_CONTROLS = 8
 @program
 def accumulate(sums: Float[Array, "2 steps *sites"], value: Field, origin: Field) -> Array:
     return sums + jax.numpy.stack([value - origin, (value - origin) ** 2])
-
-
-class Mixture:
-    """The exact moments at each of a chain's parameters, where the solver is direct."""
-
-    def __init__(self, imputer: Imputer) -> None:
-        self._imputer = imputer
-        self._means: list[np.ndarray] = []
-        self._variance = np.zeros(())
-
-    def add(self, state: State) -> None:
-        law = state.law(self._imputer)
-        [(drawn, _)] = self._imputer.solve(law, state.drawn, [no_noise(law.noise_size)])
-        self._means.append(np.asarray(drawn["y_filled"]))
-        self._variance = self._variance + np.asarray(exact_variance(law))
-
-    def moments(self) -> tuple[Lattice, Lattice]:
-        return np.mean(self._means, 0), self._variance / len(self._means) + np.var(self._means, 0)
 
 
 class Sums:
@@ -250,6 +232,56 @@ def _independent_moments(
         count = min(count + (count + 1) // 4 * 2, _MOST_DRAWS)
 
 
+class Mixture:
+    """Of the exact moments at each of a chain's parameters, where the solver is direct."""
+
+    def __init__(self, imputer: Imputer) -> None:
+        self._imputer = imputer
+        self._means: list[np.ndarray] = []
+        self._variance = np.zeros(())
+
+    def _exact(self, state: State) -> Exact:
+        law = state.law(self._imputer)
+        [(drawn, _)] = self._imputer.solve(law, state.drawn, [no_noise(law.noise_size)])
+        return Exact(drawn["y_filled"], exact_variance(law))
+
+    def add(self, state: State) -> None:
+        exact = state.exact or self._exact(state)
+        self._means.append(np.asarray(exact.mean))
+        self._variance = self._variance + np.asarray(exact.variance)
+
+    def moments(self, problem: Problem, at_rest: Draws) -> tuple[Lattice, Variance]:
+        variance = self._variance / len(self._means) + np.var(self._means, 0)
+        return np.mean(self._means, 0), Variance(variance, 0.0)
+
+
+class Halves:
+    """The moments of the first and the second half of a chain's draws."""
+
+    def __init__(self, imputer: Imputer, origin: Field, total: int) -> None:
+        self._imputer = imputer
+        self._total = total
+        self._halves = [Sums(origin) for _ in range(2)]
+        self._noise = np.zeros(())
+
+    def add(self, state: State) -> None:
+        is_late = 2 * self._halves[0].count >= self._total
+        self._halves[is_late].add(state.drawn["y_filled"])
+        if state.info:
+            self._noise = self._noise + np.asarray(state.info.white) / self._total
+
+    def moments(self, problem: Problem, at_rest: Draws) -> tuple[Lattice, Variance]:
+        halves = self._halves
+        mean = np.average([half.mean() for half in halves], 0, [half.count for half in halves])
+        if self._noise.ndim:
+            # The noise has mean zero, so the response to its average is a control variate: at
+            # fixed parameters it is exactly the Monte Carlo error of the mean.
+            noises = [self._noise.astype(np.float32)]
+            [(moved, _)] = self._imputer.solve(at_rest.law, at_rest.state.drawn, noises)
+            mean -= np.asarray(moved["y_filled"]) - at_rest.mean
+        return mean, _pooled_variance(problem, _pooling(problem), mean, halves, at_rest.law)
+
+
 def _chain_moments(
     problem: Problem,
     route: Route,
@@ -260,38 +292,29 @@ def _chain_moments(
 ) -> Moments:
     assert route.step
     chains = problem.sampling.chains
-    halves = [Sums(route.start.drawn["y_filled"]) for _ in range(2)]
     watched = np.random.default_rng(0).permutation(np.flatnonzero(problem.wanted))[:_WATCHED_CELLS]
     total = chains * route.draws
-    noise = np.zeros(())
     links = MeanLinks()
     traces = []
     is_exact = imputer.is_gaussian and imputer.solver.is_direct
     is_exact = is_exact and route.start.law(imputer).has_cheap_variance
-    mixture = Mixture(imputer) if is_exact else None
-    watchers = [*watchers, mixture.add] if mixture else watchers
-    for chain in range(chains):
+    sums = Mixture(imputer) if is_exact else Halves(imputer, route.start.drawn["y_filled"], total)
+    for _ in range(chains):
         states = run_chain(
             route.step, route.start, imputer, rng, route.warmup, tick, problem.sampling.ensemble > 0
         )
-        for number, state in enumerate(itertools.islice(states, route.draws), chain * route.draws):
-            halves[2 * number >= total].add(state.drawn["y_filled"])
+        for state in itertools.islice(states, route.draws):
+            sums.add(state)
             traces.append(np.asarray(state.drawn["y_filled"]).ravel()[watched])
-            noise = noise + (np.asarray(state.info.white) / total if state.info else 0)
             links.add(state.links)
             for watch in watchers:
                 watch(state)
 
-    mean = np.average([half.mean() for half in halves], 0, [half.count for half in halves])
-    rest = dataclasses.replace(state, links=links.result())
+    rest = dataclasses.replace(state, links=links.result(), exact=None)
     at_rest = Draws(remixed(rest.law(imputer), rest.drawn, rng), rest, imputer, rng)
-    if state.info:
+    if state.info or state.exact:
         affordable = _SIMULATED_CELLS / problem.y.size
         list(at_rest.extend(int(np.clip(affordable, _FEWEST_SIMULATIONS, _MOST_SIMULATIONS))))
-        # The noise has mean zero, so the response to its average is a control variate: at fixed
-        # parameters it is exactly the Monte Carlo error of the mean.
-        [(moved, _)] = imputer.solve(at_rest.law, at_rest.state.drawn, [noise.astype(np.float32)])
-        mean -= np.asarray(moved["y_filled"]) - at_rest.mean
 
     # How far a draw lies beyond a bound mixes slowly, and changes nothing that is reported.
     bounds = problem.error_model.bounds or (-np.inf, np.inf)
@@ -299,12 +322,7 @@ def _chain_moments(
     effective, r_hat = _mixing(
         np.clip(traces, lower, upper).reshape(chains, route.draws, len(watched))
     )
-    if mixture:
-        mean, exact = mixture.moments()
-        variance = Variance(exact, 0.0)
-    else:
-        variance = _pooled_variance(problem, _pooling(problem), mean, halves, at_rest.law)
-    moments = _moments(problem, mean, variance, total, at_rest)
+    moments = _moments(problem, *sums.moments(problem, at_rest), total, at_rest)
     return dataclasses.replace(moments, last=state, effective_draws=effective, r_hat=r_hat)
 
 

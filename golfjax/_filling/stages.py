@@ -11,6 +11,7 @@ import xarray as xr
 from .._estimator.estimate import Estimate
 from .._estimator.problem import Prediction
 from .._inference.compilation import Programs
+from .._inference.threads import one_blas_thread
 from .assemble.dataset import Result, assemble, fit_records
 from .assemble.regions import Regions, with_members
 from .assemble.summary import Summary
@@ -40,7 +41,7 @@ class FittedScene:
     ) -> "FittedScene":
         jobs = plan(observations, options, must_fit)
         estimates: list[Estimate | None] = [None] * len(jobs)
-        with progress_bar(options.quiet) as progress:
+        with progress_bar(options.quiet) as progress, one_blas_thread:
             for number, job in enumerate(jobs):
                 if job.plan is None:
                     continue
@@ -53,7 +54,7 @@ class FittedScene:
 
     def predict(self, options: Options) -> list[Prediction | None]:
         predictions: list[Prediction | None] = []
-        with progress_bar(options.quiet) as progress:
+        with progress_bar(options.quiet) as progress, one_blas_thread:
             for job, found in zip(self.jobs, self.estimates, strict=True):
                 smoothed = job.scene.keep if job.scene and options.smooth else None
                 changes = {"sampling": options.sampling, "smoothed": smoothed}

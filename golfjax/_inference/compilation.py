@@ -46,7 +46,7 @@ def _processor() -> tuple[str, ...]:
 
 def _kind(leaf: Any) -> tuple:
     """In terms whose text is the same in every process."""
-    kind = jax.typeof(leaf)
+    kind = getattr(leaf, "aval", None) or jax.typeof(leaf)  # the first is far quicker
     return kind.shape, kind.dtype, kind.weak_type
 
 

@@ -14,11 +14,9 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpyro.handlers import substitute
 
-from .._core.covariance import Field
 from .._core.devices import is_accelerated
 from .._core.links import Links
 from .._solvers.batches import batch_width, together
-from .._solvers.direct import DirectSystem
 from .._solvers.measurement import Measurement
 from .._solvers.protocol import TOLERANCE, Effort, Goal, Pattern, Readings, Solver, System
 from .blocks.base import runner
@@ -48,11 +46,14 @@ def no_noise(size: int) -> Noise:
     return np.zeros(size, np.float32)
 
 
-@partial(program, statics=1)
-def _conditional(
+def law_of(
     site: str, model: Callable, others: Values, drawn: Values, solver: Solver
 ) -> Conditional:
     return conditional(runner(substitute(model, data=others)), site, drawn, solver)
+
+
+_conditional = program(law_of, statics=1)
+exact_variance = program(Conditional.variance)
 
 
 @program
@@ -61,12 +62,6 @@ def solve_batch(
 ) -> list[Solved]:
     batch = together(lambda white: law.draw(start, white, goal), noises)
     return [jax.tree.map(operator.itemgetter(i), batch) for i in range(len(noises))]
-
-
-@program
-def exact_variance(law: Conditional) -> Field:
-    assert isinstance(law.system, DirectSystem)
-    return law.system.variance(law.regression)
 
 
 @program

@@ -1,8 +1,9 @@
 """Running compiled programs side by side. A Kalman loop, or a compilation, uses only one core."""
 
+import math
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -11,15 +12,21 @@ from threadpoolctl import threadpool_limits
 
 # Each has a workspace of its own, and XLA spreads large products over more cores by itself.
 _MOST_THREADS = 2
+# A program on fewer cells ends sooner than another thread could wake for it.
+_FEWEST_CELLS = 1000
 
 
 class Threads(ThreadPoolExecutor):
     """Tasks run at the caller's precision, which JAX sets for each thread apart."""
 
-    def __init__(self) -> None:
+    def __init__(self, cells: float = math.inf) -> None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        self.count = min(cores or 1, _MOST_THREADS)
+        self.count = min(cores or 1, _MOST_THREADS) if cells >= _FEWEST_CELLS else 1
         super().__init__(self.count)
+
+    def map(self, function: Callable, *iterables: Iterable) -> Iterator:  # type: ignore[override]
+        each = super().map if self.count > 1 else map
+        return each(function, *iterables)
 
     def submit(self, function: Callable, /, *args: Any, **kwargs: Any) -> Future:
         double = jax.dtypes.canonicalize_dtype(float) == "float64"

@@ -2,7 +2,7 @@ import dense
 import numpy as np
 from scipy import special
 
-from golfjax._estimator.fitting.hmc import HmcState, hmc_step
+from golfjax._estimator.fitting.hmc import Chance, HmcState, hmc_step
 
 
 def test_it_samples_a_known_skewed_law_and_holds_what_has_no_mass():
@@ -13,11 +13,12 @@ def test_it_samples_a_known_skewed_law_and_holds_what_has_no_mass():
         logs = position[:2]
         return np.sum(np.exp(logs) - shapes * logs), np.append(np.exp(logs) - shapes, 1.0)
 
-    state = HmcState(np.array([0.0, 0.0, 7.0]), np.array([[0.7, 0], [0.1, 0.3], [0, 0]]))
+    state = HmcState.at(np.array([0.0, 0.0, 7.0]), np.array([[0.7, 0], [0.1, 0.3], [0, 0]]))
+    state = state.under(energy)
     rng, chain = np.random.default_rng(0), []
     for i in range(6000):
-        state = hmc_step(energy, state, rng, adapt=i < 100)
-        chain.append(state.position)
+        state = hmc_step(energy, state, Chance.drawn(rng, state), adapt=i < 100)
+        chain.append(state.point.position)
     logs, held = np.array(chain)[100:, :2], np.array(chain)[:, 2]
     squares = (logs - special.digamma(shapes)) ** 2
     for found, expected in [

@@ -24,7 +24,14 @@ from ..._inference.observation import Values
 from ..._solvers.measurement import loosening
 from ..links.learner import Learner
 from ..problem import Parameters
-from .hmc import hmc_step
+from .hmc import Chance, hmc_step
+
+
+class Exact(NamedTuple):
+    """The moments of the field at some parameters."""
+
+    mean: Field
+    variance: Field
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +43,7 @@ class State:
     links: Learned | None = None
     memory: Any = None
     info: DrawInfo | None = None
+    exact: Exact | None = None
 
     def law(self, imputer: Imputer) -> Conditional:
         law = imputer.at(self.parameters, self.drawn)
@@ -67,8 +75,9 @@ def next_given(given: Parameters, state: State, turn: Turn) -> State:
 
 def move_by_hmc(objective: Objective, state: State, turn: Turn) -> State:
     energy = partial(objective, parts=objective.summarise(state.drawn).parts)
-    moved = hmc_step(energy, state.memory, turn.rng, adapt=turn.number < 0)
-    found = objective.parameters(moved.position, state.drawn)
+    start = state.memory.under(energy)
+    moved = hmc_step(energy, start, Chance.drawn(turn.rng, start), turn.number < 0)
+    found = objective.parameters(moved.point.position, state.drawn)
     parameters = {name: found[name] for name in state.parameters}
     return dataclasses.replace(state, parameters=parameters, memory=moved)
 

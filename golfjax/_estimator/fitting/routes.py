@@ -31,6 +31,7 @@ from .chain import (
     rehearse,
     stay,
 )
+from .collapsed import SWEEPS_IN_A_BLOCK, collapsed_step
 from .em import RepeatedEM
 from .factor_sample import sample_factors
 from .hmc import HmcState
@@ -131,7 +132,7 @@ def _hmc_start(packing: Raveller, fit: Optimum) -> HmcState:
     moving = _kernel_slots(packing)
     root = np.zeros((len(position), len(moving)))
     root[moving] = np.linalg.cholesky(fit.curvature.covariance(moving))
-    return HmcState(position, root)
+    return HmcState.at(position, root)
 
 
 def _at_fixed_parameters(problem: Problem, start: State, fit: Optimum | None) -> Route:
@@ -213,7 +214,7 @@ class Fitting:
             posterior = _of_observed_cells(imputer)
             search.objective = dataclasses.replace(search.objective, posterior=posterior)
         if isinstance(route.start.memory, HmcState):
-            return dataclasses.replace(route, step=self._hmc_step())
+            return dataclasses.replace(route, step=self._hmc_step(route.start))
         if route.step or route.start.memory is not None:
             return route
         if self._is_exact:
@@ -223,8 +224,17 @@ class Fitting:
         search.imputers = [imputer]
         return self._route(self._stochastic_em(tick), None)
 
-    def _hmc_step(self) -> Step:
-        move = partial(move_by_hmc, self._search.objective)
+    def _is_collapsed(self) -> bool:
+        outline = self._problem.model.outline()
+        solver = self._imputer.solver
+        is_direct = self._is_exact and isinstance(solver, DirectSolver)
+        return is_direct and solver.has_cheap_variance(outline)
+
+    def _hmc_step(self, start: State) -> Step:
+        objective = self._search.objective
+        if self._is_collapsed():
+            return partial(collapsed_step, objective, start.law(self._imputer).noise_size)
+        move = partial(move_by_hmc, objective)
         return partial(gibbs_step, move, 1 if self._is_small else _BATCH)
 
     def _route(self, fit: Optimum, learner: Learner | None) -> Route:
@@ -244,7 +254,9 @@ class Fitting:
             step = partial(gibbs_step, move_links, _LINKED_BATCH)
             return Route(start, fit, Moves.LINKS, step, warmup, draws)
         start = dataclasses.replace(start, memory=_hmc_start(self._search.packing, fit))
-        return Route(start, fit, Moves.PARAMETERS, self._hmc_step(), warmup, draws)
+        if self._is_collapsed():
+            warmup = math.ceil(warmup / SWEEPS_IN_A_BLOCK)
+        return Route(start, fit, Moves.PARAMETERS, self._hmc_step(start), warmup, draws)
 
 
 def own_route(problem: Problem, imputer: Imputer) -> Route:

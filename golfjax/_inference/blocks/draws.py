@@ -106,6 +106,10 @@ class Conditional:
             return False
         return system.solver.has_cheap_variance(system.covariance.outline())
 
+    def variance(self) -> Field:
+        assert isinstance(self.system, DirectSystem)
+        return self.system.variance(self.regression)
+
     def with_readings(self, readings: Readings) -> "Conditional":
         return dataclasses.replace(self, system=self.system.with_readings(readings))
 

@@ -1,0 +1,93 @@
+"""A chain over the parameters alone, where the likelihood of the observed cells is at hand.
+
+Such problems are small, and a call from the host would cost more than a sweep. So two programs do
+a whole block of sweeps: one moves the parameters, and one solves at each of them.
+"""
+
+import operator
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from ..._inference.compilation import program
+from ..._inference.imputer import law_of, white_noise
+from ..._inference.map.objective import LogPosterior, Objective, constrained
+from ..._inference.observation import Values
+from ..._solvers.protocol import Goal, Solver
+from .chain import Exact, State, Turn
+from .hmc import Chance, HmcState, hmc_step
+
+SWEEPS_IN_A_BLOCK = 32
+
+
+@partial(program, statics=1)
+def _moved(
+    is_unconstrained: bool,
+    posterior: LogPosterior,
+    like: Values,
+    drawn: Values,
+    state: HmcState,
+    chances: Chance,
+    adapt: bool,
+) -> tuple[HmcState, Values]:
+    unravel = ravel_pytree(like)[1]
+    energy = jax.value_and_grad(lambda position: posterior.loss(unravel(position), drawn))
+
+    def sweep(state: HmcState, chance: Chance) -> tuple[HmcState, Values]:
+        state = hmc_step(energy, state, chance, adapt, lax.fori_loop)
+        free = unravel(state.point.position)
+        return state, free if is_unconstrained else constrained(posterior.model, free, drawn)
+
+    return lax.scan(sweep, state, chances)
+
+
+@program
+def _solved(
+    model: Any, solver: Solver, drawn: Values, parameters: Values, noises: Float[Array, "sweeps _"]
+) -> tuple[Values, Exact]:
+    def at(own: tuple[Values, Array]) -> tuple[Values, Exact]:
+        parameters, noise = own
+        law = law_of("y", model, parameters, drawn, solver)
+        whites = jnp.stack([jnp.zeros_like(noise), noise])
+        both = lax.map(lambda white: law.draw(drawn, white, Goal())[0], whites)
+        draw = jax.tree.map(operator.itemgetter(1), both)
+        return draw, Exact(both["y_filled"][0], law.variance())
+
+    return lax.map(at, (parameters, noises))
+
+
+def _move(objective: Objective, state: State, turn: Turn) -> tuple[HmcState, Values]:
+    filled = {"y_filled": state.drawn["y_filled"]}
+    start = state.memory.under(partial(objective, parts=[filled]))
+    like = objective.packing.unflatten(start.point.position)
+    chances = Chance.drawn(turn.rng, start, SWEEPS_IN_A_BLOCK)
+    fixed = objective.is_unconstrained, objective.posterior
+    return _moved(*fixed, like, filled, start, chances, turn.number < 0)
+
+
+def collapsed_step(objective: Objective, noise_size: int, state: State, turn: Turn) -> list[State]:
+    """A block of sweeps. In warm-up it needs no solves."""
+    memory, found = _move(objective, state, turn)
+    if turn.number < 0:
+        return [State(state.parameters, state.drawn, memory=memory)]
+    imputer = turn.imputer
+    parameters = {name: np.asarray(found[name]) for name in state.parameters}
+    noises = white_noise(turn.rng, SWEEPS_IN_A_BLOCK * noise_size).reshape(-1, noise_size)
+    solved = _solved(imputer.model, imputer.solver, state.drawn, parameters, noises)
+    drawn, exact = jax.tree.map(np.asarray, solved)
+    imputer.tally.failures += not np.isfinite(exact).all()
+    return [
+        State(
+            parameters={name: values[i, ...] for name, values in parameters.items()},
+            drawn={name: values[i] for name, values in drawn.items()},
+            memory=memory,
+            exact=Exact(exact.mean[i], exact.variance[i]),
+        )
+        for i in range(SWEEPS_IN_A_BLOCK)
+    ]
