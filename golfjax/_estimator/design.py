@@ -14,13 +14,11 @@ from .._inference.models.learned import Learned
 from .._inference.models.pooled import pooled
 from .._inference.models.trend import Trend
 from .choices import Choices, Family
-from .geometry import Lattice
 from .scales import Scale
-from .scene import LAYER, Axis, Scene, roughness
+from .scene import LAYER, Axis, Scene
 from .structure.drift import describe_drift
 from .structure.texture import outlier_scale
 
-_MEDIAN_OF_SQUARED_NORMAL = 0.455
 _SIDE_OF_LARGE_IMAGE = 100
 _CELLS_PER_SCALED_STEP = 30
 _SHARE_OF_SCALED_STEP = 0.03
@@ -29,7 +27,10 @@ _STEPS_PER_SCALED_SITE = 40
 
 @dataclasses.dataclass(frozen=True)
 class Design:
-    """Everything but the parameters' values that a saved fit needs."""
+    """Everything but the parameters' values that a saved fit needs.
+
+    Only fits before format 4 have a `step_scale`.
+    """
 
     family: Family
     scales: list[Scale]
@@ -89,40 +90,15 @@ class Design:
         return "; ".join(parts)
 
 
-def _variogram(values: Lattice, lag: int, error: Lattice | None, is_spiky: bool) -> float:
-    """Along the Kalman axis, without what errors and outliers add."""
-    noise = 0.0
-    if error is not None:
-        is_precise = error <= np.median(error[~np.isnan(values)])
-        values = np.where(is_precise, values, np.nan)
-        noise = 2 * np.mean(error[~np.isnan(values)] ** 2)
-    if not is_spiky:
-        return roughness(values, 0, lag) - noise
-    squares = (values[lag:] - values[:-lag]) ** 2
-    squares = squares[~np.isnan(squares)]
-    return np.median(squares) / _MEDIAN_OF_SQUARED_NORMAL - noise if squares.size else np.nan
-
-
-def _components(
-    scene: Scene,
-    kernel: str | None,
-    cycles: Sequence[float] = (),
-    error: Lattice | None = None,
-    is_spiky: bool = False,
-) -> list[str | float]:
-    first = scene.axes[0]
-    values = scene.values
-    if len(first) == 1:
+def _components(scene: Scene, kernel: str | None, cycles: Sequence[float]) -> list[str | float]:
+    if len(scene.axes[0]) == 1:
         return ["constant"]
-    if not scene.is_stack:
-        # Two kernels cannot span the scales of a large image, and leave streaks in its holes.
-        smooth_parts = 1 + (min(values.shape) >= _SIDE_OF_LARGE_IMAGE)
-        return [*([kernel] if kernel else ["matern12", *["matern32"] * smooth_parts]), *cycles]
-    # Brownian motion doubles its variogram from one step to two; a smoother field does more.
-    one, two = (_variogram(values, lag, error, is_spiky) for lag in (1, 2))
-    smooth = two > 2 * one
-    moving = [kernel] if kernel else ["matern12", "matern32" if smooth else "matern12"]
-    return ["constant", *moving, *cycles]
+    # Two kernels cannot span the scales of a large image, and leave streaks in its holes.
+    is_large_image = not scene.is_stack and min(scene.values.shape) >= _SIDE_OF_LARGE_IMAGE
+    smooth_parts = ["matern32"] * (2 if is_large_image else 1)
+    moving = [kernel] if kernel else ["matern12", *smooth_parts]
+    levels = ["constant"] if scene.is_stack else []
+    return [*levels, *moving, *cycles]
 
 
 def _ranks(scene: Scene, rank: Rank) -> list[int]:
@@ -136,19 +112,12 @@ def _ranks(scene: Scene, rank: Rank) -> list[int]:
 
 
 def choose_design(
-    scene: Scene,
-    scales: list[Scale],
-    choices: Choices,
-    cycles: Sequence[float],
-    error: Lattice | None,
+    scene: Scene, scales: list[Scale], choices: Choices, cycles: Sequence[float]
 ) -> Design:
     family = choices.family
-    values = scene.values
     unordered = [axis - 1 for axis in scene.unordered_axes]
-    observed = int(scene.observed.sum())
-    steps = len(values)
-    # In a moving frame a site is no one place, and much of each step is an empty band.
-    scaled = family.adapts and scene.is_stack and steps >= 4 and scene.shifts is None
+    # In a moving frame a site is no one place.
+    scaled = family.adapts and scene.is_stack and scene.shifts is None
     # In a short record, a site's scale is confused with its response to a few unusual days.
     records = scene.observed.sum(0)
     long_records = np.median(records[records > 0]) >= _STEPS_PER_SCALED_SITE
@@ -161,12 +130,10 @@ def choose_design(
         ranks=_ranks(scene, choices.rank),
         trend=choices.trend or "none",
         covariates=list(scene.covariates),
-        components=_components(scene, choices.kernel, cycles, error, choices.outliers)
-        if family.adapts
-        else [],
+        components=_components(scene, choices.kernel, cycles) if family.adapts else [],
         periodic=[i for i, axis in enumerate(scene.axes[1:]) if axis.periodic],
         site_scale=scaled and bool(long_records),
-        step_scale=scaled and observed >= 100 * steps,
+        step_scale=False,
         unordered=unordered if family.adapts else [],
         outlier_scales=list(map(outlier_scale, scene.layers())) if choices.outliers else [],
         finds_relations=family.adapts and choices.may_relate,

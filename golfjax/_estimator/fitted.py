@@ -143,9 +143,7 @@ class FittedModel:
             return text
         if self.links.axes == (0,):
             return f"{text} Its links among steps apply to the fitted data only."
-        return (
-            f"{text} Its links among sites need the same step, and its harmonics the fitted data."
-        )
+        return f"{text} Its links among sites need the same step."
 
 
 def grid_of(scene: Scene) -> dict[str, np.ndarray]:

@@ -36,22 +36,6 @@ def _log_depths(geometry: Geometry, missing: Cells, cells: Cells) -> list[np.nda
     return [np.log(np.minimum(own, max(missing.shape))) for own in depths]
 
 
-def _is_network(geometry: Geometry, cells: Cells) -> bool:
-    return geometry.is_stack and not geometry.image_axes and cells[0].size > 1
-
-
-def _shift(gaps: Cells, axis: int, geometry: Geometry, rng: np.random.Generator) -> int:
-    """In a network it takes one gap's start to another's, so that lost days stay whole days."""
-    length = gaps.shape[axis]
-    if _is_network(geometry, gaps):
-        starts = np.nonzero(gaps[1:] & ~gaps[:-1])[0]
-        shifts = (starts - rng.permutation(starts)) % length
-        shifts = shifts[(shifts > _LEAST_SHIFT * length) & (shifts < (1 - _LEAST_SHIFT) * length)]
-        if len(shifts) >= _MOST_SHIFTS:
-            return int(rng.choice(shifts))
-    return round(length * rng.uniform(_LEAST_SHIFT, 1 - _LEAST_SHIFT))
-
-
 def _shifted(
     gaps: Cells, seen: Cells, goal: float, geometry: Geometry, rng: np.random.Generator
 ) -> Cells:
@@ -59,7 +43,7 @@ def _shifted(
     axes = (0,) if geometry.is_stack else geometry.near_axes
     covered = np.zeros_like(gaps)
     for _ in range(_MOST_SHIFTS):
-        shifts = [_shift(gaps, axis, geometry, rng) for axis in axes]
+        shifts = [round(gaps.shape[a] * rng.uniform(_LEAST_SHIFT, 1 - _LEAST_SHIFT)) for a in axes]
         covered |= np.roll(gaps, shifts, axes) & seen
         if covered.sum() >= goal:
             break
@@ -86,27 +70,20 @@ def _joined(holes: Holes, geometry: Geometry) -> Holes:
     return connected_components(touching, directed=False)[1][holes]
 
 
-def _log_sites_left(missing: Cells, cells: Cells) -> float:
-    """How many sites have a reading at the steps of these cells, as a mean of logs."""
-    left = np.sum(~missing.reshape(len(missing), -1), 1)
-    return float(np.mean(np.log1p(left)[np.nonzero(cells)[0]]))
-
-
 def _box_sides(
     geometry: Geometry, seen: Cells, log_depths: list[np.ndarray]
 ) -> Iterator[Int[np.ndarray, " axes"]]:
-    """From small to large. A network's sites may fail together, or each by itself."""
+    """From small to large."""
     reach = np.full(seen.ndim, np.inf)
     for axes, own in zip(geometry.directions, log_depths, strict=True):
         reach[list(axes)] = np.exp(np.quantile(own, 0.9))
     along = np.isfinite(reach)
     fewest = min(_FEWEST_BOXES, seen.size)
-    for across in [np.inf, 1] if _is_network(geometry, seen) else [np.inf]:
-        for stretch in 2.0 ** np.arange(-2, 4):
-            sides = np.clip(np.where(along, stretch * reach, across), 1, seen.shape).astype(int)
-            while np.prod(seen.shape / sides) < fewest and sides[along].max() > 1:
-                sides[along] = np.maximum(sides[along] * 0.9, 1)
-            yield sides
+    for stretch in 2.0 ** np.arange(-2, 4):
+        sides = np.clip(stretch * reach, 1, seen.shape).astype(int)
+        while np.prod(seen.shape / sides) < fewest and sides[along].max() > 1:
+            sides[along] = np.maximum(sides[along] * 0.9, 1)
+        yield sides
 
 
 def hold_out(seen: Cells, wanted: Cells, geometry: Geometry, seed: int) -> Holes | None:
@@ -128,11 +105,8 @@ def hold_out(seen: Cells, wanted: Cells, geometry: Geometry, seed: int) -> Holes
 
     def cost(holes: Holes) -> float:
         hidden = holes > 0
-        missing = ~seen | hidden
-        made = _log_depths(geometry, missing, hidden)
+        made = _log_depths(geometry, ~seen | hidden, hidden)
         misfit = sum(abs(a.mean() - b.mean()) for a, b in zip(made, real, strict=True))
-        if _is_network(geometry, seen):
-            misfit += abs(_log_sites_left(missing, hidden) - _log_sites_left(~seen, gaps))
         return misfit**2 + _COST_OF_CHANCE / effective_count(holes[hidden])
 
     boxed = (_in_boxes(covered, sides, goal, rng) for sides in _box_sides(geometry, seen, real))

@@ -18,13 +18,6 @@ def _on_whole_times(
     return gridding @ series
 
 
-def periodogram(
-    series: Float[np.ndarray, "steps series"], times: Float[np.ndarray, " steps"], oversampling: int
-) -> Float[np.ndarray, "frequencies series"]:
-    gridded = _on_whole_times(series, times)
-    return np.abs(rfft(gridded, oversampling * len(gridded), axis=0)) ** 2
-
-
 def pooled_periodogram(
     series: Float[np.ndarray, "steps series"], times: Float[np.ndarray, " steps"], oversampling: int
 ) -> Power:

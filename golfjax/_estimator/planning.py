@@ -1,7 +1,6 @@
 """From a scene to a plan. Cells are held out first, and then judge what is guessed without them."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Sequence
 from typing import Generic, NamedTuple, TypeVar
@@ -60,6 +59,10 @@ def _slopes(scene: Scene, scales: list[Scale]) -> Lattice:
     return scene.stacked(slopes)
 
 
+def _is_of_several(season: DatedSeason | None) -> bool:
+    return season is not None and math.prod(season.shape) > 1
+
+
 class _Start(NamedTuple):
     """What every guess starts from: a `baseline` of jumps and of the layers' sizes."""
 
@@ -111,9 +114,11 @@ class _Planner:
         """A tile finds its own, of the kinds in its fit."""
         return self.saved.centre is not None if self.saved else self.choices.family.adapts
 
-    @functools.cached_property
-    def _cycles(self) -> list[float]:
-        return scene_cycles(self.scene, self.choices.periods)
+    def _cycles(self, season: DatedSeason | None) -> list[float]:
+        """Links among several series follow what their seasons leave, and cost far less."""
+        if _is_of_several(season):
+            return []
+        return scene_cycles(self.hidden(self.scene), self.choices.periods)
 
     def start(self) -> _Start:
         jumps = scene_jumps(self.scene) if self._finds_jumps and not self._meets_bounds else []
@@ -195,19 +200,22 @@ class _Planner:
                 error = np.hypot(0 if error is None else error, passed_on)
         return None if error is None else error / baseline.scale
 
-    def _design(self, rest: Scene, error: Lattice | None, start: _Start) -> Design:
+    def _design(self, rest: Scene, start: _Start, season: DatedSeason | None) -> Design:
         choices = self.choices
         if self.saved:
             design = self.saved.design
         else:
-            design = choose_design(rest, self.scales, choices, self._cycles, error)
+            design = choose_design(rest, self.scales, choices, self._cycles(season))
             periodic = [i for i, axis in enumerate(self.still.axes[1:]) if axis.periodic]
             design = dataclasses.replace(design, periodic=periodic, drift=self.velocity)
         return dataclasses.replace(
             design, scales=self.scales, layer_spreads=start.spreads, finds_jumps=self._finds_jumps
         )
 
-    def plan(self, start: _Start, responses: _Twice[Responses], has_season: bool = True) -> Plan:
+    def plan(
+        self, start: _Start, responses: _Twice[Responses], dropped: DatedSeason | None = None
+    ) -> Plan:
+        """A rival does without the favourite's season, which it has `dropped`."""
         scene = self.scene
         saved = self.saved
         parameters = saved.parameters_for(self.still, self.fingerprint) if saved else None
@@ -216,7 +224,7 @@ class _Planner:
             *(start.baseline.around(response_baseline(scene, own)) for own in responses)
         )
         seasons: _Twice[DatedSeason | None] = _Twice(None, None)
-        if has_season:
+        if not dropped:
             seasons = self._seasons(before)
         baselines = self._with_seasons(before, seasons)
         growth = self._growth(baselines.whole)
@@ -229,10 +237,12 @@ class _Planner:
         drivers = self._drivers(start, responses.whole)
         error = self._errors(drivers, baselines.whole)
         rest = _without(scene, baselines.whole)
-        design = self._design(rest, error, start)
+        design = self._design(rest, start, dropped or seasons.whole)
         site_scale = None
-        if design.site_scale:
-            site_scale = parameters["site_scale"][0] if parameters else site_scales(rest, design)
+        if design.site_scale and parameters:
+            site_scale = parameters["site_scale"][0]
+        elif design.site_scale:
+            site_scale = site_scales(self.hidden(_without(scene, baselines.blind)), design)
         held_out = None
         if self.holes is not None:
             unit = baselines.blind.scale * _slopes(scene, self.scales)
@@ -272,8 +282,8 @@ class _Planner:
                 _having_won(self.plan(start, _Twice((), ())), "A curved response", "response")
             )
         # Among several series, links may carry a season better than each one's own noisy estimate.
-        elif plan.season and math.prod(plan.season.shape) > 1 and not self.choices.periods:
-            plain = _with_proposal(self.plan(start, responses, False), plan)
+        elif _is_of_several(plan.season) and not self.choices.periods:
+            plain = _with_proposal(self.plan(start, responses, plan.season), plan)
             rivals.append(_having_won(plain, "A season for each series", "season"))
         return [plan, *rivals]
 

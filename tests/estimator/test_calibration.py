@@ -184,17 +184,6 @@ def test_cells_beyond_a_bound_are_calibrated_by_how_often_they_cross_it(widening
     assert ratio_beyond_bounds(depths[:0], are_on_bound[:0]) == pytest.approx(1)
 
 
-@pytest.mark.parametrize("are_shared", [False, True])
-def test_held_out_days_are_lost_at_as_many_sites_as_the_real_ones(are_shared):
-    lost = np.random.default_rng(0).random((60, 1 if are_shared else 20)) < 0.2
-    gaps = np.repeat(np.broadcast_to(lost, (60, 20)), 24, 0)
-    hidden = hold_out(~gaps, gaps, NETWORK, 0) > 0
-    sites = (gaps | hidden).mean(1)[np.nonzero(hidden)[0]]
-    assert np.median(sites) == 1 if are_shared else np.median(sites) < 0.5
-    hours = hidden.reshape(60, 24, 20).sum(1)
-    assert are_shared or np.average(hours, weights=hours) > 18
-
-
 @pytest.mark.parametrize("power", [1.0, 1.7])
 def test_the_power_of_the_roughness_is_learned_and_is_one_by_default(power):
     rng = np.random.default_rng(0)

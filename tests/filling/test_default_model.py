@@ -233,7 +233,7 @@ def test_irregular_waves_measure_squared_slopes():
 def test_only_large_images_get_a_third_component():
     def components(*shape):
         scene = arrange(xr.DataArray(np.random.default_rng(0).normal(size=shape)))
-        return _components(scene, None)
+        return _components(scene, None, [])
 
     assert components(100, 120) == ["matern12", "matern32", "matern32"]
     assert components(99, 500) == ["matern12", "matern32"]

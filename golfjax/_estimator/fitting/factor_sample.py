@@ -16,9 +16,7 @@ from ..._inference.map.objective import Statistics
 from ..._inference.models.base import FactorModel, Model
 from ..._inference.observation import Values
 
-# The scale of a step is learned from the factors alone, and errs by 3% with this many.
 _FEWEST_FACTORS = 32
-_FEWEST_WITH_SCALES = 1024
 # A factor's chance to be chosen falls as this power of its rank in smoothness.
 _DECAY = 0.7
 
@@ -77,8 +75,7 @@ def sample_factors(
         return None
     steps, *sites = model.outline().shape
     count = math.prod(sites)
-    fewest = _FEWEST_WITH_SCALES if by_factors.has_step_scales else _FEWEST_FACTORS
-    wanted = int(min(count, max(most_cells / steps, fewest)))
+    wanted = int(min(count, max(most_cells / steps, _FEWEST_FACTORS)))
     roughness = np.broadcast_to(spectrum.squared_wavenumbers, sites).ravel()
     order = np.lexsort((rng.random(count), roughness))
     per_part = max(most_cells / steps, _FEWEST_FACTORS) / 2

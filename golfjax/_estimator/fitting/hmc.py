@@ -22,10 +22,10 @@ class Point(NamedTuple):
 
 
 class HmcState(NamedTuple):
-    """`root` maps a white momentum to a velocity. Its rows of zeros hold parameters still."""
+    """`root` maps a white momentum to a velocity."""
 
     point: Point
-    root: Float[np.ndarray, "parameters moving"]
+    root: Float[np.ndarray, "parameters parameters"]
     step_size: float = np.float64(0.4)
     adaptations: float = np.float64(0)
 
@@ -43,7 +43,7 @@ class HmcState(NamedTuple):
 class Chance(NamedTuple):
     """The random numbers of one step, or of several."""
 
-    momentum: Float[np.ndarray, "*steps moving"]
+    momentum: Float[np.ndarray, "*steps parameters"]
     stretch: Float[np.ndarray, "*steps"]
     uniform: Float[np.ndarray, "*steps"]
 

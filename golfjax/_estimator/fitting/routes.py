@@ -122,17 +122,10 @@ def _search(imputer: Imputer, most_cells: float, rng: np.random.Generator) -> Se
     return Search(objective, free, drawn, [imputer], rng, imputer.threads)
 
 
-def _kernel_slots(packing: Raveller) -> np.ndarray:
-    """The scales of the steps may be thousands, so they stay at their estimates."""
-    return np.concatenate([own for name, own in packing.slots.items() if name != "log_step_scale"])
-
-
 def _hmc_start(packing: Raveller, fit: Optimum) -> HmcState:
     position = packing.flatten(fit.free)
-    moving = _kernel_slots(packing)
-    root = np.zeros((len(position), len(moving)))
-    root[moving] = np.linalg.cholesky(fit.curvature.covariance(moving))
-    return HmcState.at(position, root)
+    covariance = fit.curvature.covariance(np.arange(len(position)))
+    return HmcState.at(position, np.linalg.cholesky(covariance))
 
 
 def _at_fixed_parameters(problem: Problem, start: State, fit: Optimum | None) -> Route:
@@ -168,7 +161,7 @@ class Fitting:
         # From EM, the gaps hide some of what even the observed cells could tell.
         self._is_exact = _is_exact(imputer)
         worth = imputer.observed * (1 if self._is_exact else imputer.information)
-        parameters = len(_kernel_slots(self._search.packing))
+        parameters = len(self._search.position)
         self._is_small = worth < _OBSERVATIONS_PER_PARAMETER * parameters
         self._needs_chain = method == "mcmc" or (method == "auto" and self._is_small)
         self._repeated_em = None

@@ -14,10 +14,9 @@ from ..scene import LAYER, Axis, Scene
 from .cycles import CALENDAR, MOST_CYCLES, find_cycles
 from .jumps import Jump, find_jumps, jump_levels
 from .lines import Table
-from .seasons import FEWEST_REPEATS, Season, find_season, with_phase_scales
+from .seasons import FEWEST_REPEATS, Season, find_season
 
 _FEWEST_OBSERVATIONS = 30
-_SAMPLED_SITES = 100
 _UNITS = ("days", 86400), ("hours", 3600), ("minutes", 60), ("seconds", 1)
 _FEWEST_UNITS = 3
 
@@ -210,11 +209,6 @@ def scene_season(scene: Scene, given: Periods) -> DatedSeason | None:
         mean = season.mean(axis.positions).reshape(-1, *shape)
         if not (periods or _fits_the_sites(scene.values, mean)):
             return None
-        residual = _anomalies(scene.values - mean).reshape(len(axis), -1)
-        residual = residual[:, np.sum(~np.isnan(residual), 0) > 8]
-        residual = residual[:, :: residual.shape[1] // _SAMPLED_SITES + 1]
-        for _ in range(4 * bool(residual.size)):
-            season = with_phase_scales(season, residual, axis.positions)
     return DatedSeason(season, axis.start, axis.unit, shape)
 
 

@@ -240,7 +240,7 @@ def _proposals(
             yield np.maximum(logs, np.log(_LEAST_SCALE)), bins / max(1, 2.5 * width)
 
 
-def with_phase_scales(season: Season, residual: Table, times: Times) -> Season:
+def _with_phase_scales(season: Season, residual: Table, times: Times) -> Season:
     """One step towards them, for all series and then for each, if the likelihood gains enough."""
     period = next(iter(season.periods), 1.0)
     columns = season.log_scales.shape[1]
@@ -301,7 +301,7 @@ def find_season(
         season = dataclasses.replace(season, frequencies=_tuned(season, residual, times, noise))
         season = _refitted(_with_lines(season, kept, new), values, times, noise)
         before = season.log_scales
-        season = with_phase_scales(season, values - season.mean(times), times)
+        season = _with_phase_scales(season, values - season.mean(times), times)
         spent += values.size * (20_000 + (2 * len(season.frequencies)) ** 2)
         is_steady = before.shape == season.log_scales.shape and np.allclose(
             before, season.log_scales, atol=0.1

@@ -90,9 +90,6 @@ class FactorModel(Protocol):
 
     def __call__(self) -> None: ...
 
-    @property
-    def has_step_scales(self) -> bool: ...
-
     def factors_of(self, drawn: Values) -> np.ndarray:
         """Of a completed field, in the shape (steps, factors)."""
         ...

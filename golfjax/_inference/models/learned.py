@@ -58,7 +58,10 @@ class Learned:
         return Learned(roots, self.weights[columns], self.bands[columns], axes, self.steps)
 
     def for_other_steps(self, steps: int) -> "Learned | None":
-        """Links among sites hold at other times. Those among dates do not, nor do harmonics."""
+        """Links among sites hold at other times, and those among dates do not.
+
+        Nor do the bands that fits before format 4 have for single harmonics.
+        """
         if self.are_among_dates:
             return None
         old = median_filter(self.bands.reshape(self.steps // 2 + 1, -1), (9, 1), mode="mirror")

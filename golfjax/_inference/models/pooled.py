@@ -256,10 +256,6 @@ class _OfFactors:
         terms = process.log_density(factors / model._step_scale()[:, None], model._noise_variance())
         numpyro.factor("y", weights @ terms)
 
-    @property
-    def has_step_scales(self) -> bool:
-        return self.pooled._scaled_steps is not None
-
     def factors_of(self, drawn: Values) -> np.ndarray:
         model = self.pooled
         field = np.asarray(drawn["y_filled"])
