@@ -20,7 +20,7 @@ from .geometry import Lattice
 from .judge import crps, winner
 from .keeping import Keeper, inherited_errors
 from .links.linking import can_link, fit_links
-from .moments import ENOUGH_DRAWS, Moments, affordable_draws, find_moments
+from .moments import ENOUGH_DRAWS, Moments, affordable_draws, find_moments, simulations
 from .padding import Padded, for_steps, with_steps
 from .problem import Diagnostics, Marginals, Moves, Prediction, Problem, Progress, Tick
 from .spread.calibration import (
@@ -76,6 +76,8 @@ def _try_held_out(
     assert problem.held_out
     # Noise in the variances would pass for errors that are too large.
     independent = min(affordable_draws(problem, _TRIAL_DRAWS), ENOUGH_DRAWS)
+    if route.start.law(imputer).has_cheap_variance:
+        independent = min(independent, simulations(problem))
     draws = 4 * _TRIAL_DRAWS if route.step else independent
     holes, y, unit, proposal = problem.held_out
     sampling = dataclasses.replace(problem.sampling, draws=draws, chains=1, ensemble=0)

@@ -30,7 +30,7 @@ _MOST_DRAWS = 128
 _CELL_DRAWS = 2e5
 _LEAST_ERROR = 0.02
 _WATCHED_CELLS = 256
-# After a chain, more draws show what leave-one-out errors the model expects.
+# After a chain, or beside an exact variance, draws show what leave-one-out errors to expect.
 _FEWEST_SIMULATIONS = 3
 _MOST_SIMULATIONS = 24
 _SIMULATED_CELLS = 2e4
@@ -198,10 +198,16 @@ def affordable_draws(problem: Problem, fewest: int) -> int:
     return int(np.clip(_CELL_DRAWS / problem.y.size, fewest, _MOST_DRAWS))
 
 
-def _independent_draws(problem: Problem) -> int:
+def simulations(problem: Problem) -> int:
+    return int(np.clip(_SIMULATED_CELLS / problem.y.size, _FEWEST_SIMULATIONS, _MOST_SIMULATIONS))
+
+
+def _independent_draws(problem: Problem, is_exact: bool) -> int:
     """The signal's spread is not pooled, so it needs more."""
     options = problem.sampling
     usual = affordable_draws(problem, _FEWEST_DRAWS)
+    if is_exact:
+        usual = max(simulations(problem), _FEWEST_DRAWS)
     if problem.smoothed is not None:
         usual = max(usual, _MOST_DRAWS // 2)
     elif not problem.wanted.any():
@@ -215,7 +221,7 @@ def _independent_moments(
     """More are drawn for as long as the two halves disagree."""
     is_exact = draws.law.has_cheap_variance
     pooling = None if is_exact else _pooling(problem)
-    count = _independent_draws(problem)
+    count = _independent_draws(problem, is_exact)
     while True:
         for state in draws.extend(count - draws.count, problem.sampling.ensemble - draws.count):
             for watch in watchers:
@@ -313,8 +319,7 @@ def _chain_moments(
     rest = dataclasses.replace(state, links=links.result(), exact=None)
     at_rest = Draws(remixed(rest.law(imputer), rest.drawn, rng), rest, imputer, rng)
     if state.info or state.exact:
-        affordable = _SIMULATED_CELLS / problem.y.size
-        list(at_rest.extend(int(np.clip(affordable, _FEWEST_SIMULATIONS, _MOST_SIMULATIONS))))
+        list(at_rest.extend(simulations(problem)))
 
     # How far a draw lies beyond a bound mixes slowly, and changes nothing that is reported.
     bounds = problem.error_model.bounds or (-np.inf, np.inf)

@@ -5,7 +5,7 @@ import numpy as np
 
 from .._inference.imputer import Imputer
 from .._inference.models.base import Bound
-from .._solvers.choice import FITTING, SAMPLING, choose_solver
+from .._solvers.choice import FILLING, FITTING, SAMPLING, Work, choose_solver
 from .._solvers.measurement import Measurement
 from .._solvers.protocol import Pattern
 from .geometry import Lattice
@@ -30,6 +30,13 @@ def for_steps(parameters: Parameters, steps: int) -> Parameters:
     return {
         k: with_steps(v, steps, 1) if k == "log_step_scale" else v for k, v in parameters.items()
     }
+
+
+def _work(problem: Problem) -> Work:
+    if problem.sampling.method == "mcmc" or not problem.error_model.is_gaussian:
+        return SAMPLING
+    has_one_draw = all(len(draws) == 1 for draws in (problem.parameters or {}).values())
+    return FILLING if problem.is_borrowed and has_one_draw else FITTING
 
 
 class Padded:
@@ -57,12 +64,7 @@ class Padded:
     def imputer(self, y: Lattice, may_link: bool) -> Imputer:
         bound, measurement, pattern = self._parts(y)
         outline = self._model.outline()._replace(has_links=may_link)
-        needs_chain = (
-            self._problem.sampling.method == "mcmc" or not self._model.error_model.is_gaussian
-        )
-        work = (SAMPLING if needs_chain else FITTING)._replace(
-            coefficients=self._model.coefficient_count
-        )
+        work = _work(self._problem)._replace(coefficients=self._model.coefficient_count)
         return Imputer(bound, measurement, pattern, choose_solver(outline, pattern, work))
 
     def with_all_cells(self, imputer: Imputer) -> Imputer:

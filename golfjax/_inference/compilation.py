@@ -143,21 +143,28 @@ def _counted(function: Callable) -> Callable:
     return traced
 
 
-def program(function: Callable, statics: int = 0) -> Callable:
-    """`jax.jit` for a function that is never called under another transformation.
+class Program:
+    """`jax.jit` for a function that the host calls. Its first few arguments may be static.
 
-    Its first few arguments may be static. Its products keep all their bits, as a GPU's would not.
+    Its products keep all their bits, as a GPU's would not. Other programs call it `inline`.
     """
-    traced = _counted(jax.default_matmul_precision("highest")(function))
-    on_cpu = jax.jit(traced, static_argnums=range(statics), compiler_options=_CPU_OPTIONS)
-    elsewhere = jax.jit(traced, static_argnums=range(statics))
-    store = Store(function.__name__)
 
-    @functools.wraps(function)
-    def run(*args: Any) -> Any:
-        jitted = on_cpu if jax.default_backend() == "cpu" else elsewhere
+    def __init__(self, function: Callable, statics: int) -> None:
+        functools.update_wrapper(self, function)
+        traced = _counted(jax.default_matmul_precision("highest")(function))
+        self.inline = jax.jit(traced, static_argnums=range(statics))
+        self._on_cpu = jax.jit(traced, static_argnums=range(statics), compiler_options=_CPU_OPTIONS)
+        self._statics = statics
+        self._store = Store(function.__name__)
+
+    def __call__(self, *args: Any) -> Any:
+        jitted = self._on_cpu if jax.default_backend() == "cpu" else self.inline
         if Store.folder is None:
             return jitted(*args)
-        return store.executable(jitted, args[:statics], args[statics:])(*args[statics:])
+        statics = args[: self._statics]
+        arguments = args[self._statics :]
+        return self._store.executable(jitted, statics, arguments)(*arguments)
 
-    return run
+
+def program(function: Callable, statics: int = 0) -> Program:
+    return Program(function, statics)

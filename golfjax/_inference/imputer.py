@@ -29,10 +29,11 @@ Noise = Float[np.ndarray, " noise"]
 Solved = tuple[Values, DrawInfo]
 
 # Errors for each unknown: in a draw that only steers the next step, and in one that only goes into
-# a spread. The second is also held to a bound at the worst cell.
+# a spread, whose variance is then off by a percent or two. Once the least eigenvalue is known, the
+# error is bounded, and a looser tolerance does as well.
 ROUGH = 0.1
 FOR_SPREAD = 0.01
-_WORST_FOR_SPREAD = 2.5
+_BOUND_FOR_SPREAD = 0.03
 _WORTH_OF_INEXACT = 0.2
 _TRIAL_ITERATIONS = 60
 _WIDEST_BATCH = 8
@@ -46,13 +47,13 @@ def no_noise(size: int) -> Noise:
     return np.zeros(size, np.float32)
 
 
-def law_of(
+@partial(program, statics=1)
+def conditional_law(
     site: str, model: Callable, others: Values, drawn: Values, solver: Solver
 ) -> Conditional:
     return conditional(runner(substitute(model, data=others)), site, drawn, solver)
 
 
-_conditional = program(law_of, statics=1)
 exact_variance = program(Conditional.variance)
 
 
@@ -186,7 +187,7 @@ class Imputer:
             self._law = None  # one at a time is enough in memory
         if self._law is None:
             self._others = others
-            self._law = _conditional(self.site, self.model, others, own, self.solver)
+            self._law = conditional_law(self.site, self.model, others, own, self.solver)
         return self._law
 
     def solve(
@@ -227,7 +228,7 @@ class Imputer:
             are_exact = [number < exact for number in range(done, done + len(some))]
             done += len(some)
             found = attempt()
-            if not rough:
+            if any(are_exact) and not rough:
                 eigenvalues = [float(info.effort.least_eigenvalue) for _, info in found]
                 self._least_eigenvalue = min(eigenvalues)
             left = (count - done) / (width * lanes) if are_last else np.inf
@@ -243,9 +244,12 @@ class Imputer:
     def _goal(self, rough: float, is_exact: bool) -> Goal:
         unknowns = math.sqrt(max(self.latent.sum(), 1))
         if rough:
-            return Goal(rough * unknowns, 1.0)
-        loose = min(max(FOR_SPREAD * unknowns, TOLERANCE), _WORST_FOR_SPREAD)
-        return Goal(TOLERANCE if is_exact else loose, self._least_eigenvalue)
+            return Goal(rough * unknowns, 1.0, is_trusted=rough > FOR_SPREAD)
+        if is_exact:
+            return Goal(TOLERANCE, self._least_eigenvalue)
+        if self._least_eigenvalue == np.inf:
+            return Goal(FOR_SPREAD * unknowns, 1.0)
+        return Goal(max(_BOUND_FOR_SPREAD * unknowns, TOLERANCE), self._least_eigenvalue)
 
     def _round(
         self,

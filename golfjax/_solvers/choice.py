@@ -42,6 +42,7 @@ class Work(NamedTuple):
 # A fit evaluates the likelihood and its gradient many times, and solves between them.
 FITTING = Work(factorisations=3, solves=40, steps=300)
 SAMPLING = Work(factorisations=300, solves=40)
+FILLING = Work(factorisations=2, solves=20)
 CLOSE_FITTING = Work(factorisations=300, solves=300)
 NEWTON = Work(factorisations=4, solves=8)
 

@@ -26,6 +26,9 @@ from .protocol import Cost, Pattern, Readings, White, product_cost
 Index = Int[Array, " m"]
 
 _CELLS_IN_A_BATCH = 2**20
+# Columns beyond those of the gaps may have so many cells in all, and be a small share of all.
+_SPARE_CELLS = 400_000
+_CELLS_FOR_A_SPARE = 16
 
 
 def _columns(precision: Precision, like: Field, index: Index, rows: Index | slice) -> Array:
@@ -37,10 +40,15 @@ def _columns(precision: Precision, like: Field, index: Index, rows: Index | slic
     return lax.map(column, index, batch_size=max(1, _CELLS_IN_A_BATCH // like.size))
 
 
-def usual_count(count: int) -> int:
-    """Rounded up by at most an eighth, so that like patterns share their programs."""
-    step = 1 << max(count.bit_length() - 4, 0)
+def usual_count(count: int, spare: int = 0) -> int:
+    """Rounded up by at most an eighth, or what is `spare`, so that like patterns share programs."""
+    step = 1 << max(count.bit_length() - 4, spare.bit_length() - 1, 0)
     return max(count + -count % step, 1)
+
+
+def _column_count(count: int, cells: int) -> int:
+    spare = min(_SPARE_CELLS // cells, cells // _CELLS_FOR_A_SPARE)
+    return min(usual_count(count, spare), cells)
 
 
 @pytree
@@ -99,6 +107,7 @@ class Cholesky(DirectSolver):
     @classmethod
     def cost(cls, outline: Outline, count: int) -> Cost:
         product = product_cost(outline)
+        count = _column_count(count, math.prod(outline.shape))
         return Cost((count + 1) * product + count**3, 2 * product + 2 * count**2, count**2)
 
     @classmethod
@@ -107,7 +116,7 @@ class Cholesky(DirectSolver):
             return cls(np.arange(math.prod(pattern.latent.shape)))  # type: ignore[arg-type]
         is_latent = np.ravel(pattern.latent)
         latent_first = np.argsort(~is_latent, kind="stable")
-        return cls(latent_first[: usual_count(int(is_latent.sum()))])  # type: ignore[arg-type]
+        return cls(latent_first[: _column_count(int(is_latent.sum()), is_latent.size)])  # type: ignore[arg-type]
 
     @jax.jit
     def factorise(self, covariance: Covariance, readings: Readings) -> CholeskySystem:

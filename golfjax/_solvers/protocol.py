@@ -127,11 +127,15 @@ class Regression(NamedTuple):
 
 
 class Goal(NamedTuple):
-    """When iterations may stop. The `least_eigenvalue` is what earlier solves found of it."""
+    """When iterations may stop. The `least_eigenvalue` is what earlier solves found of it.
+
+    A solve that `is_trusted` is not checked against an exact residual, and its score is stale.
+    """
 
     tolerance: ArrayLike = TOLERANCE
     least_eigenvalue: ArrayLike = jnp.inf
     max_iterations: ArrayLike = 1000
+    is_trusted: ArrayLike = False
 
 
 class SolveReport(NamedTuple):

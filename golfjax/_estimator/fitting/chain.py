@@ -126,11 +126,11 @@ def draw_gaps(
     return states
 
 
-def rehearse(state: State, imputer: Imputer) -> None:
+def rehearse(state: State, imputer: Imputer, needs_variance: bool) -> None:
     """Run the programs of a direct solver once, so that they are compiled."""
     draw_gaps(state, imputer, np.random.default_rng(0), 1, rough=ROUGH)
     law = state.law(imputer)
-    if law.has_cheap_variance:
+    if needs_variance and law.has_cheap_variance:
         exact_variance(law)
 
 

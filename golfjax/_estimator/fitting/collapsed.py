@@ -16,8 +16,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from ..._inference.compilation import program
-from ..._inference.imputer import law_of, white_noise
-from ..._inference.map.objective import LogPosterior, Objective, constrained
+from ..._inference.imputer import conditional_law, white_noise
+from ..._inference.map.objective import LogPosterior, Objective, constrained, loss_and_gradient
 from ..._inference.observation import Values
 from ..._solvers.protocol import Goal, Solver
 from .chain import Exact, State, Turn
@@ -37,7 +37,10 @@ def _moved(
     adapt: bool,
 ) -> tuple[HmcState, Values]:
     unravel = ravel_pytree(like)[1]
-    energy = jax.value_and_grad(lambda position: posterior.loss(unravel(position), drawn))
+
+    def energy(position: Array) -> tuple[Array, Array]:
+        value, gradient = loss_and_gradient.inline(posterior, unravel(position), drawn, 1.0)
+        return value, ravel_pytree(gradient)[0]
 
     def sweep(state: HmcState, chance: Chance) -> tuple[HmcState, Values]:
         state = hmc_step(energy, state, chance, adapt, lax.fori_loop)
@@ -53,7 +56,7 @@ def _solved(
 ) -> tuple[Values, Exact]:
     def at(own: tuple[Values, Array]) -> tuple[Values, Exact]:
         parameters, noise = own
-        law = law_of("y", model, parameters, drawn, solver)
+        law = conditional_law.inline("y", model, parameters, drawn, solver)
         whites = jnp.stack([jnp.zeros_like(noise), noise])
         both = lax.map(lambda white: law.draw(drawn, white, Goal())[0], whites)
         draw = jax.tree.map(operator.itemgetter(1), both)

@@ -42,7 +42,7 @@ _CELLS_OF_M_STEP = 60_000
 # With fewer observations for each parameter, their uncertainty shows in the intervals.
 _OBSERVATIONS_PER_PARAMETER = 25
 _SMALL_DRAWS = 200
-_EXACT_DRAWS = 128
+_EXACT_DRAWS = 64
 _MOST_DRAWS = 500
 _SLOWER_BY_FACTORS = 20
 # Draws that share one factorisation. Links are many and uncertain, so they move more often.
@@ -179,8 +179,12 @@ class Fitting:
         start = State(*bound.model.start(bound.y))
         threads = self._imputer.threads
         # The solver compiles while the fit runs.
-        compiling = threads and threads.submit(rehearse, start, self._imputer.forked(threads))
-        fit = self._search.descend(_EXACT_TOLERANCE, _MAX_STEPS, tick, is_checked=self._needs_chain)
+        compiling = threads and threads.submit(
+            rehearse, start, self._imputer.forked(threads), not self._needs_chain
+        )
+        fit = self._search.descend(_EXACT_TOLERANCE, _MAX_STEPS, tick, is_checked=False)
+        if self._needs_chain:
+            fit = dataclasses.replace(fit, curvature=self._search.curvature())
         if compiling:
             compiling.result()
         start = dataclasses.replace(start, parameters={k: fit.params[k] for k in start.parameters})

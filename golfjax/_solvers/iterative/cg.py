@@ -114,7 +114,7 @@ def conjugate_gradients(
     """The root of `residual_at`, and the by-product which that returns beside the residual.
 
     `zeros` are shaped like those two. The operators work in `rough_type`, and convergence is
-    judged on an exact residual alone.
+    judged on an exact residual alone, unless the goal is trusted.
     """
     tolerance, known = (jnp.asarray(x, rough_type) for x in (goal.tolerance, goal.least_eigenvalue))
     aim = jnp.where(jnp.isinf(known), tolerance / _EXPLORATION, tolerance)
@@ -144,14 +144,16 @@ def conjugate_gradients(
         was_short = progress.size < _SHORT_PASS**2 * enough(end)
         is_within = end.first <= tolerance**2 * least(end.ritz.slowest)
         gains = (end.first < progress.size) | (was_short & ~is_within)
+        is_trusted = jnp.logical_and(goal.is_trusted, end.size <= enough(end))
+        size = jnp.where(is_trusted, end.size, end.first)
         return _Progress(
             _add_scaled(progress.solution, 1, end.step),
             by_product,
-            end.first,
+            size,
             jnp.where(progress.iterations == 0, end.first, progress.initial),
             end.ritz.slowest,
             progress.iterations + end.steps,
-            ~((end.first > enough(end)) & gains & (left > 0)),
+            ~((size > enough(end)) & gains & (left > 0)),
         )
 
     start = _Progress(*zeros, infinity, infinity, zero, jnp.int32(0), jnp.bool(False))
