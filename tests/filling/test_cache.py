@@ -32,7 +32,7 @@ def test_a_shorter_record_reuses_the_programs_and_a_damaged_one_is_replaced(tmp_
         assert b"cache" not in done.stderr
         return sorted(
             (path, path.stat().st_ino)
-            for name in ("loss_and_gradient", "solve_batch", "_conditional")
+            for name in ("loss_and_gradient", "solve_batch", "conditional_law")
             for path in tmp_path.glob(f"cache/{name}-*.golfjax")
         )
 

@@ -83,10 +83,10 @@ def _chain_lengths(problem: Problem) -> tuple[int, int]:
     options = problem.sampling
     usual = problem.model.usual_chain
     fewest: float = usual.fewest_draws
-    if not problem.error_model.is_gaussian:  # each draw remembers the last
-        fewest *= 1.5
     if options.method != "mcmc" and options.imputation != "factors":
         fewest /= 2
+    elif not problem.error_model.is_gaussian:  # each draw remembers the last
+        fewest *= 1.5
     slower = _SLOWER_BY_FACTORS if options.imputation == "factors" else 1
     affordable = slower * np.clip(usual.cell_draws / problem.y.size, fewest, _MOST_DRAWS)
     draws = options.draws or math.ceil(affordable / options.chains)

@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..._core.covariance import Field
 from ..protocol import Effort, SolveReport, System, Tuner
-from .windows import Windows, build_windows, choose_sides
+from .windows import Windows, build_windows, choose_sides, count_entries, passes_to_probe
 
 if TYPE_CHECKING:
     from .solver import IterativeSystem
@@ -21,9 +22,10 @@ if TYPE_CHECKING:
 # For each tenfold reduction of the error: what windows cost at best, and in iterations.
 _GOOD_COST = 50.0
 _GOOD_PACE = 8.0
-# Building takes so many passes, and compiling takes as long as a pass over so many cells.
-_BUILDING = 1000
+# Compiling takes as long as a pass over so many cells, and building an entry as one over so many.
 _COMPILING = 4e7
+_BUILDING = 2
+_DECADES_OF_A_SOLVE = 3
 # Windows work in double precision, and each pass is worth this many of their entries for a cell.
 _PASSES_OF_WINDOWS = 2
 _ENTRIES_PER_PASS = 50
@@ -44,16 +46,31 @@ class WindowTuner(Tuner):
         self._windows: Windows | None = None
         self._sides: list[int] | None = None
         self._has_links = False
+        self._building = 0.0
+        self._variances: Field | None = None
+        self._readings_move = False
         self._is_outdated = False
         self._fair_cost = _GOOD_COST
         self._cost_of_levels = np.inf
         self._waste = 0.0
 
     def tuned(self, system: Any) -> "IterativeSystem":
+        """Bounds and outliers redraw the readings' variances, and old windows then do harm."""
+        variances = system.readings.variances
+        if variances is not self._variances:
+            self._readings_move = not np.array_equal(variances, self._variances)
+            self._is_outdated |= self._follows_readings
+            self._variances = variances
         if self._is_outdated and self._windows:
             self._rebuild(system)
         self._is_outdated = False
         return dataclasses.replace(system, windows=self._windows)
+
+    @property
+    def _follows_readings(self) -> bool:
+        """Whether windows are cheap enough to build for each solve."""
+        solve_by_levels = _DECADES_OF_A_SOLVE * self._cost_of_levels
+        return self._readings_move and self._building < solve_by_levels / 2
 
     def forget_gaps(self) -> None:
         self._is_outdated = True
@@ -71,9 +88,12 @@ class WindowTuner(Tuner):
         """No larger than could halve the cost."""
         passes = self._cost_of_levels / (2 * _GOOD_PACE) - _PASSES_OF_WINDOWS
         budget = passes * _ENTRIES_PER_PASS * system.latent.size
-        self._sides = choose_sides(system.precision, np.asarray(system.latent), budget)
-        self._windows = None
+        latent = np.asarray(system.latent)
+        self._sides = choose_sides(system.precision, latent, budget)
         self._has_links = bool(system.precision.links)
+        self._windows = None
+        entries = count_entries(latent, self._sides) if self._sides else 0
+        self._building = passes_to_probe(system.precision) + _BUILDING * entries / latent.size
 
     def review(
         self,
@@ -92,17 +112,21 @@ class WindowTuner(Tuner):
         self._waste = max(self._waste + spent * (1 - self._fair_cost / cost), 0)
         gain = min(self._waste, max(spent, 1) * rounds_left / 2)
         has_failed = cost > self._fair_cost and not all(report.converged for report in reports)
-        if gain < _BUILDING + _COMPILING / system.latent.size and not has_failed:
+        gain = np.inf if has_failed else gain - _COMPILING / system.latent.size
+        if gain < max(self._building, passes_to_probe(system.precision)):
             return False
-
-        def cost_with(windows: Windows | None) -> float:
-            effort = try_out(dataclasses.replace(system, windows=windows))
-            return _passes(system, windows) * float(effort.pace)
-
         if old is None:
             self._cost_of_levels = cost
         if old is None or self._has_links != bool(system.precision.links):
             self._choose_sides(system)
+        if gain < self._building:
+            return self._windows is not old
+
+        def cost_with(windows: Windows | None) -> float:
+            effort = try_out(dataclasses.replace(system, windows=windows))
+            upkeep = self._building if windows and self._follows_readings else 0
+            return _passes(system, windows) * float(effort.pace) + upkeep / _DECADES_OF_A_SOLVE
+
         self._rebuild(system)
         cost_of_windows = cost_with(self._windows) if self._windows else np.inf
         if old and cost_of_windows > self._cost_of_levels:  # which was measured long ago

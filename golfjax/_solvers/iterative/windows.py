@@ -34,6 +34,8 @@ _LONGEST_WITH_LINKS = 36
 _IMPULSE_SPACING = 256
 # Windows are padded to a few sizes, which part at these shares of all the entries.
 _SIZE_CLASSES = np.array([0.35, 0.65, 0.9])
+_PASSES_FOR_A_SITE = 8
+_PASSES_FOR_FACTORS = 1000
 
 Box = tuple[slice, ...]
 Blocks = Iterator[tuple[Box, np.ndarray]]  # each window, and the precision among its gaps
@@ -115,7 +117,14 @@ def _factor_by_factor(precision: Precision) -> Precision:
     return precision if is_kept else dataclasses.replace(precision, links=None)
 
 
-def _entries(missing: np.ndarray, sides: list[int]) -> float:
+def passes_to_probe(precision: Precision) -> float:
+    """What it costs to find the precision's blocks, in passes over the field."""
+    if _links_every_site(precision):
+        return _PASSES_FOR_A_SITE * math.prod(precision.loadings.sites)
+    return _PASSES_FOR_FACTORS
+
+
+def count_entries(missing: np.ndarray, sides: list[int]) -> float:
     return float(np.sum(_counts(missing, sides) ** 2.0))
 
 
@@ -131,6 +140,7 @@ def choose_sides(
     is_spanned = (np.arange(missing.ndim) > 0) & _links_every_site(precision)
     is_stiff[0] |= is_spanned.any()
     usual = np.clip(_ENTRIES_PER_GAP * missing.sum(), _FEWEST_ENTRIES, _MOST_ENTRIES)
+    most = min(budget, usual)
     best = None
     for longest in _SIDES:
         if is_spanned.any() and longest > _LONGEST_WITH_LINKS:
@@ -138,7 +148,7 @@ def choose_sides(
         sides = np.where(is_spanned, missing.shape, np.clip(longest * is_stiff, 1, missing.shape))
         # Two windows that mostly overlap cost more than one that spans the axis.
         sides = np.where(2 * sides > missing.shape, missing.shape, sides).tolist()
-        if math.prod(sides) <= _LARGEST_WINDOW and _entries(missing, sides) <= min(budget, usual):
+        if math.prod(sides) <= _LARGEST_WINDOW and count_entries(missing, sides) <= most:
             best = sides
     return best
 
