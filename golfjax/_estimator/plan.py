@@ -22,11 +22,20 @@ from .structure.drivers import Responses, response_errors
 from .structure.growth import Growth
 from .structure.jumps import Jump, timing_errors
 
+# Censoring needs a chain, at several times the cost. So few readings on a bound do not earn it.
+_STRAY_SHARE = 1e-3
+
 
 def limits(scene: Scene, scales: list[Scale]) -> tuple[np.ndarray, np.ndarray]:
     each = np.repeat([s.limits for s in scales], [s.layers for s in scales], 0)
     lower, upper = (scene.by_layer(rounded(own)) for own in each.T)
     return lower, upper
+
+
+def is_censored(scene: Scene, lower: np.ndarray, upper: np.ndarray) -> bool:
+    """Otherwise the bounds only clip the result."""
+    on_bounds = np.sum((scene.values <= lower) | (scene.values >= upper))
+    return bool(np.any(scene.censored) or on_bounds > _STRAY_SHARE * scene.observed.sum())
 
 
 class Doubt(NamedTuple):
@@ -79,16 +88,15 @@ class Plan:
     verdict: str = ""
 
     def error_model(self) -> ErrorModel:
-        """Bounds matter to the fit only if observations lie on them."""
         scene = self.scene
         lower, upper = map(self.baseline.remove, limits(scene, self.design.scales))
         if np.any(scene.censored):
             lower = np.where(np.less(scene.censored, 0), scene.values, lower)
             upper = np.where(np.greater(scene.censored, 0), scene.values, upper)
-        is_censored = ((scene.values <= lower) | (scene.values >= upper)).any()
+        bounds = (lower, upper) if is_censored(scene, lower, upper) else None
         outlier_scales = self.design.outlier_scales
         outlier_scale = scene.by_layer(outlier_scales) if outlier_scales else None
-        return ErrorModel(self.error, (lower, upper) if is_censored else None, outlier_scale)
+        return ErrorModel(self.error, bounds, outlier_scale)
 
     def problem(self, sampling: Sampling, smooth: bool = False) -> Problem:
         """Made when it is needed, because a model's loadings can be large."""

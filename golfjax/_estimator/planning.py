@@ -12,7 +12,7 @@ from .design import Design, choose_design, site_scales, stretch
 from .fitted import FittedModel, grid_of
 from .geometry import Lattice
 from .holdout import Holes, hold_out
-from .plan import Drivers, Plan, limits
+from .plan import Drivers, Plan, is_censored, limits
 from .problem import HeldOut
 from .scales import Scale
 from .scene import Scene
@@ -98,9 +98,7 @@ class _Planner:
 
     @property
     def _meets_bounds(self) -> bool:
-        lower, upper = limits(self.scene, self.scales)
-        values = self.scene.values
-        return bool(np.any((values <= lower) | (values >= upper) | (self.scene.censored != 0)))
+        return is_censored(self.scene, *limits(self.scene, self.scales))
 
     @property
     def _finds_jumps(self) -> bool:

@@ -241,6 +241,10 @@ class Imputer:
                 self.tally.add(info, counts=not rough, is_exact=is_exact)
             yield from found
 
+    @property
+    def tolerance_for_spread(self) -> float:
+        return max(FOR_SPREAD * math.sqrt(self.latent.sum()), TOLERANCE)
+
     def _goal(self, rough: float, is_exact: bool) -> Goal:
         unknowns = math.sqrt(max(self.latent.sum(), 1))
         if rough:
@@ -248,7 +252,7 @@ class Imputer:
         if is_exact:
             return Goal(TOLERANCE, self._least_eigenvalue)
         if self._least_eigenvalue == np.inf:
-            return Goal(FOR_SPREAD * unknowns, 1.0)
+            return Goal(self.tolerance_for_spread, 1.0)
         return Goal(max(_BOUND_FOR_SPREAD * unknowns, TOLERANCE), self._least_eigenvalue)
 
     def _round(

@@ -22,6 +22,7 @@ from ..._inference.models.learned import Learned
 from ..._inference.models.pooled import NOISE_FLOOR
 from ..._inference.observation import Values
 from ..._solvers.measurement import loosening
+from ..._solvers.protocol import TOLERANCE
 from ..links.learner import Learner
 from ..problem import Parameters
 from .hmc import Chance, hmc_step
@@ -162,9 +163,11 @@ def _first_state(
 
 
 @partial(program, statics=2)
-def _next_state(warmup: int, imputation: str, model: Model, y: Field, state: Any) -> Any:
+def _next_state(
+    warmup: int, imputation: str, model: Model, y: Field, state: Any, tolerance: float
+) -> Any:
     # One sweep a call, so that the caller can keep moments, show progress and be interrupted.
-    kernel = model.sampler(imputation=imputation)
+    kernel = model.sampler_within(tolerance, imputation)
     mcmc = MCMC(kernel, num_warmup=warmup, num_samples=1, progress_bar=False)
     mcmc.post_warmup_state = state
     mcmc.run(state.rng_key, y)
@@ -179,9 +182,11 @@ def own_step(warmup: int, imputation: str, start: Values, state: State, turn: Tu
     memory = state.memory
     if memory is None:
         memory = _first_state(*fixed, start, int(turn.rng.integers(2**31)))
-    memory = _next_state(*fixed, memory)
+    is_exact = turn.is_exact and turn.number >= 0
+    tolerance = TOLERANCE if is_exact else turn.imputer.tolerance_for_spread
+    memory = _next_state(*fixed, memory, tolerance)
     if info := memory.block_states[0].info or None:
-        turn.imputer.tally.add(info, counts=turn.number >= 0)
+        turn.imputer.tally.add(info, counts=turn.number >= 0, is_exact=is_exact)
     parameters = {name: value for name, value in memory.z.items() if name not in state.drawn}
     return [State(parameters, {name: memory.z[name] for name in state.drawn}, None, memory, info)]
 

@@ -29,8 +29,6 @@ _AMOUNT_UNITS = re.compile(
 )
 _RADIATION = re.compile(r"radiation|irradiance|insolation|sunshine|\b(ghi|dni|dhi|ppfd)\b")
 _FEWEST_ZEROS = 3
-# Readings on a bound need a chain, at five times the cost. A few stray zeros do not earn it.
-_LEAST_SHARE_OF_ZEROS = 1e-3
 _TYPICAL_VALUES = 2001
 _ANGLE = re.compile(r"direction|azimuth|bearing|heading|aspect|\b(wind ?|w)dir\b")
 
@@ -177,8 +175,7 @@ def declared_period(array: xr.DataArray, values: Tally, notes: Notes) -> float |
 
 
 def _piles_up_at_zero(values: Tally) -> bool:
-    fewest = max(_FEWEST_ZEROS, _LEAST_SHARE_OF_ZEROS * values.counts.sum())
-    return bool(values.distinct[0] == 0 and values.counts[0] >= fewest)
+    return bool(values.distinct[0] == 0 and values.counts[0] >= _FEWEST_ZEROS)
 
 
 def _limits(array: xr.DataArray, values: Tally, tolerance: float) -> list[tuple[int, float, str]]:

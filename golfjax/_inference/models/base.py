@@ -21,6 +21,7 @@ from ..._core.kernels import Gaussian, Matern12, Matern32, Matern52
 from ..._core.points import Points
 from ..._core.pytree import is_concrete, pytree, static
 from ..._solvers.measurement import ErrorModel, Measurement, with_nan
+from ..._solvers.protocol import TOLERANCE
 from ..arviz import sample_stats
 from ..blocks.base import runner
 from ..blocks.draws import FactorDraw, JointDraw
@@ -234,10 +235,10 @@ class Model:
             self, jax.device_put(y if isinstance(y, jax.Array) else np.asarray(with_nan(y)))
         )
 
-    def _draw_blocks(self, imputation: str) -> Blocks:
+    def _draw_blocks(self, imputation: str, tolerance: float) -> Blocks:
         coefficients = list(self._mean.site_shapes)
         if choose("imputation", imputation, ("joint", "factors")) == "joint":
-            return [(JointDraw(self), ["y_filled", *coefficients])]
+            return [(JointDraw(self, tolerance=tolerance), ["y_filled", *coefficients])]
         blocks: Blocks = [(FactorDraw(self), ["y_filled"])]
         return blocks + [(JointDraw(self), coefficients)] * bool(coefficients)
 
@@ -249,7 +250,12 @@ class Model:
                 is Metropolis for Gu and Li's models and HMC for the pooled one.
             imputation: "joint", or "factors" for the step of Gu and Li's Algorithm 1.
         """
-        blocks = self._draw_blocks(imputation)
+        return self.sampler_within(TOLERANCE, imputation, update)
+
+    def sampler_within(
+        self, tolerance: float, imputation: str, update: str | None = None
+    ) -> MCMCKernel:
+        blocks = self._draw_blocks(imputation, tolerance)
         if choose("update", update or self._default_update, ("metropolis", "hmc")) == "hmc":
             few = (
                 sum(v.size for v in self._initial_parameters(jnp.zeros(self._shape)).values()) < 100
