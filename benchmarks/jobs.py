@@ -11,9 +11,10 @@ import xarray as xr
 from matplotlib.cbook import get_sample_data
 from scipy.ndimage import binary_dilation, gaussian_filter, gaussian_filter1d
 
+from golfjax._filling.options import flag
 from golfjax._filling.validation.hiding import clouds
 
-from .datasets import VARIABLES, enlarged, load
+from .datasets import PAPER_SETTINGS, VARIABLES, enlarged, load, paper_options
 
 _TERRAIN_SIDE = 1201
 
@@ -77,6 +78,12 @@ def _heaton_tiled(folder: Path, quick: bool) -> Job:
     return Job(*enlarged("heaton", folder, {"lat": 1000, "lon": 1500}), VARIABLES["heaton"])
 
 
+def _paper_model(name: str, folder: Path, quick: bool) -> Job:
+    options = paper_options(name) | ({"draws": 8, "warmup": 4} if quick else {})
+    flags = tuple(f"{flag(option)}={value}" for option, value in options.items())
+    return _data_set(name, folder, quick)._replace(flags=flags)
+
+
 JOBS: dict[str, Callable[[Path, bool], Job]] = {
     "cube": lambda folder, quick: cube(),
     "smooth_cube": lambda folder, quick: field((14, 16, 18), 3, 0),
@@ -85,4 +92,5 @@ JOBS: dict[str, Callable[[Path, bool], Job]] = {
     "many_series": _many_series,
     "voids": voids,
     "heaton_tiled": _heaton_tiled,
+    **{f"{name}_by_paper": partial(_paper_model, name) for name in PAPER_SETTINGS},
 }

@@ -35,6 +35,13 @@ def _has_converged(run: Run) -> bool:
     return "not converge" not in run.printed
 
 
+def _draws_a_second(run: Run) -> str:
+    """The effective ones of a chain."""
+    if "a chain over" not in run.printed:
+        return ""
+    return f"{run.result.attrs.get('golfjax_effective_draws', np.nan) / run.seconds:.2f}"
+
+
 def _row(
     label: str, runs: Sequence[Run], variable: str = "", truth: np.ndarray | None = None
 ) -> dict:
@@ -46,6 +53,7 @@ def _row(
         "times faster": runs[-1].seconds / runs[0].seconds if runs[1:] else "",
         "peak GB": " / ".join(f"{run.gigabytes:.2f}" for run in runs),
         "solves": " / ".join(map(solves_of, runs)),
+        "draws a second": " / ".join(map(_draws_a_second, runs)),
         "converged": " / ".join(str(_has_converged(run)) for run in runs),
     } | {key: " / ".join(f"{own[key]:.4f}" for own in scores) for key in _SCORES}
 
@@ -88,6 +96,10 @@ def variants(folder: Path, quick: bool) -> Iterator[dict]:
     yield row("cube, --circular", run_fill(90 * cube % 360, "--circular", 360), plain)
     image = partial(jobs.field, (60, 72), 3)
     yield row("60 x 72, with no noise", run_fill(image(0).data), run_fill(image(0.3).data))
+    if (tower := folder / "flux.csv").exists():
+        table = pd.read_csv(tower, index_col="time", parse_dates=True, nrows=500 if quick else None)
+        unbounded = run_fill(table.to_xarray(), "--bounds", "none", "--transform", "none")
+        yield row("a flux tower's columns, with bounds", run_fill(table.to_xarray()), unbounded)
     with tempfile.TemporaryDirectory() as scratch:
         for name, data, command in (("cube", cube, plain), ("heaton", heaton, run_fill(heaton))):
             data.to_netcdf(path := Path(scratch, f"{name}.nc"))

@@ -209,6 +209,24 @@ def test_a_fill_runs_a_few_programs_and_more_draws_compile_none(as_accelerator, 
     assert Programs.count == before
 
 
+@pytest.mark.slow
+def test_more_draws_bring_no_more_fields_to_the_host(as_accelerator, iteratively, monkeypatch):
+    fit = gj.fit(IMAGE, method="map", quiet=True)
+    fetched, asarray = [], np.asarray
+
+    def counted(value, *arguments, **options):
+        fetched.append(isinstance(value, jax.Array) and value.size >= IMAGE.size)
+        return asarray(value, *arguments, **options)
+
+    def transfers(draws):
+        fetched.clear()
+        fit.fill(draws=draws, quiet=True)
+        return sum(fetched)
+
+    monkeypatch.setattr(np, "asarray", counted)
+    assert 0 < transfers(64) == transfers(256) < 30
+
+
 def test_jobs_that_overlap_leave_blas_as_it_was():
     def threads():
         return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]

@@ -1,9 +1,12 @@
 """Each guess is made where it holds, and never on noise or on a random walk."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scenes import observed
 from scipy import stats
 from scipy.ndimage import gaussian_filter, shift
 from scipy.optimize import minimize
@@ -21,7 +24,9 @@ from golfjax._estimator.structure.relations import Order, Relations, find_relati
 from golfjax._estimator.structure.response import find_response
 from golfjax._estimator.structure.stuck import stuck_run
 from golfjax._estimator.structure.texture import choose_transform
+from golfjax._filling.options import Options
 from golfjax._filling.plan.arrange import arrange
+from golfjax._filling.plan.jobs import plan as plan_jobs
 
 SCORES = stats.norm.ppf((np.arange(200_000) + 0.5) / 200_000)
 
@@ -174,3 +179,29 @@ def test_a_drift_is_found_and_its_frame_loses_no_cell():
 def test_a_still_field_and_noise_get_no_drift(seed):
     assert find_drift(stack(moving([0, 0], seed))) is None
     assert find_drift(stack(np.random.default_rng(seed).normal(size=(12, 30, 40)))) is None
+
+
+def planned(data, **options):
+    chosen = Options(**options)
+    return plan_jobs(observed(data, **options), chosen)[0].plan
+
+
+@pytest.mark.parametrize("zeros, is_censored", [(5, False), (50, True)])
+def test_stray_readings_on_a_bound_need_no_chain(zeros, is_censored):
+    values = np.random.default_rng(0).uniform(0.1, 1, (100, 100))
+    values[:zeros, 0] = 0
+    values[-1, -1] = np.nan
+    assert (planned(values).error_model().bounds is not None) == is_censored
+
+
+def test_cycles_and_site_scales_know_nothing_of_the_held_out_cells():
+    rng, hours = np.random.default_rng(0), np.arange(240)[:, None]
+    values = np.sin(hours * np.pi / 12.3) * rng.uniform(1, 3, 30) + 0.3 * rng.normal(size=(240, 30))
+    values[rng.random(values.shape) < 0.2] = np.nan
+    scene = arrange(xr.DataArray(values, dims=("time", "x")))
+    first = make_plan(scene, [Scale()], None, "", Choices())
+    changed = np.where(first.held_out.holes > 0, rng.normal(size=values.shape), scene.values)
+    second = make_plan(dataclasses.replace(scene, values=changed), [Scale()], None, "", Choices())
+    assert first.design.components[-1] == pytest.approx(24.6, rel=0.03)
+    assert second.design.components == first.design.components
+    np.testing.assert_array_equal(second.site_scale, first.site_scale)

@@ -1,5 +1,7 @@
 """The solver's claims, its windows, and steps that only pad a shape."""
 
+import dataclasses
+
 import dense
 import jax
 import numpy as np
@@ -17,8 +19,9 @@ from golfjax._solvers import batches
 from golfjax._solvers.iterative.cg import conjugate_gradients
 from golfjax._solvers.iterative.gaps import find_gaps
 from golfjax._solvers.iterative.solver import ConjugateGradients
+from golfjax._solvers.iterative.tuning import WindowTuner
 from golfjax._solvers.iterative.windows import build_windows
-from golfjax._solvers.protocol import TOLERANCE, Goal, Readings, White
+from golfjax._solvers.protocol import TOLERANCE, Effort, Goal, Readings, SolveReport, White
 
 
 def mean_by(imputer, values, drawn):
@@ -41,6 +44,19 @@ def test_the_bound_holds_and_finds_a_direction_that_the_preconditioner_misses():
     )
     assert np.sqrt(values @ (found - truth) ** 2) <= report.residual <= 0.01
     assert effort.least_eigenvalue == pytest.approx(1e-4, rel=0.3)
+
+
+@pytest.mark.parametrize("tolerance", [1, 1e-7], ids=["one pass", "several"])
+def test_a_trusted_solve_meets_its_tolerance_in_fewer_steps(tolerance):
+    rng = np.random.default_rng(0)
+    values, truth = rng.uniform(0.1, 2, 300), rng.normal(size=300)
+    operators = lambda x: (values * (truth - x), ()), lambda x: values * x, lambda x: x
+    (found, _, trusted, _), (_, _, checked, _) = (
+        conjugate_gradients(*operators, (np.zeros(300), ()), float, Goal(tolerance, 0.1, 99, own))
+        for own in (True, False)
+    )
+    assert np.sqrt(values @ (found - truth) ** 2) <= trusted.residual <= tolerance
+    assert trusted.iterations < checked.iterations
 
 
 def random_holes(rng, shape):
@@ -133,6 +149,28 @@ def dense_mean(model, values, y):
     inputs = np.arange(float(len(y)))
     matrix = dense.covariance(parts.loadings.matrices, parts.kernel, inputs, parts.noise_variance)
     return matrix, *dense.condition_gaps(matrix, y)
+
+
+def test_windows_follow_readings_that_are_drawn_again():
+    rng, shape = np.random.default_rng(0), (200, 3)
+    process = gj.GOLF(np.eye(3), gj.Matern32(5.0), np.arange(200.0), noise_variance=1e-3)
+    covariance = process._linked(random_links(rng, shape, (1,)))._unbatched()[0]
+    is_inexact, values = rng.uniform(size=shape) < 0.6, rng.normal(size=shape)
+    solver, tuner = ConjugateGradients(find_gaps(is_inexact, by_site=True)), WindowTuner()
+
+    def redrawn():
+        variances = is_inexact * 10 ** rng.uniform(-6, 2, shape)
+        return solver.factorise(covariance, Readings(values, np.ones(shape, bool), variances))
+
+    def solve(system):
+        return system.solve(values, 0 * values, White(values), Goal())
+
+    first = tuner.tuned(redrawn())
+    failed = SolveReport(9.0, 1000, False), Effort(1.0, 500.0)
+    assert tuner.review(first, [failed], lambda system: solve(system).effort, np.inf)
+    old, new = tuner.tuned(first).windows, tuner.tuned(redrawn())
+    stale = dataclasses.replace(new, windows=old)
+    assert 5 * solve(new).report.iterations < solve(stale).report.iterations
 
 
 def test_a_slow_solve_gets_windows_and_then_matches_dense():

@@ -14,8 +14,10 @@ from .learner import Learner, choose_learner
 
 # With one draw a step, the links learn its noise and pass that on to the next.
 _DRAWS_PER_STEP = 2
-# Closer solves cost time, and the links predict no better.
-_ROUGHNESS_OF_DRAWS = 4 * ROUGH
+# Rough draws have too little spread. That harms only links with few cells, where solves are cheap.
+_FEW_CELLS = 30_000
+_ROUGHNESS_OF_FEW = 0.3 * ROUGH
+_ROUGHNESS_OF_MANY = 4 * ROUGH
 
 
 def can_link(problem: Problem) -> bool:
@@ -58,8 +60,9 @@ def fit_links(
     if state.links is None:
         state = _moved([state], imputer, rng)[0]
     mean = MeanLinks()
+    rough = _ROUGHNESS_OF_FEW if imputer.latent.size <= _FEW_CELLS else _ROUGHNESS_OF_MANY
     for step in range(steps):
-        draws = draw_gaps(state, imputer, rng, _DRAWS_PER_STEP, rough=_ROUGHNESS_OF_DRAWS)
+        draws = draw_gaps(state, imputer, rng, _DRAWS_PER_STEP, rough=rough)
         state, links = _moved(draws, imputer, rng)
         if step >= steps - averaged:
             mean.add(links)

@@ -13,6 +13,7 @@ from ..._version import __version__
 from ..interpret.observations import Observations
 from ..interpret.quantity import Quantity
 from ..interpret.variables import REFERENCES, grid_mappings, referenced
+from ..locks import alone_with_netcdf
 from ..notes import listed
 from ..options import Options
 from ..phrases import quality
@@ -208,5 +209,6 @@ def assemble(
     if options.workers or options.scheduler:
         summary.of_this_run.append("One piece needs no workers. --tile N makes work for them.")
     summary.lines.append("Filled in one piece. See --tile.")
-    dataset = as_dataset(observations.dataset, arrays, fields, options.level).load()
+    with alone_with_netcdf():  # coordinates may still be in the file
+        dataset = as_dataset(observations.dataset, arrays, fields, options.level).load()
     return finish(dataset, observations, summary, fits, options)

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from .. import phrases
+from ..locks import alone_with_netcdf
 from ..memory import check_shape
 from ..names import limit_names
 from ..notes import Notes, listed
@@ -117,6 +118,7 @@ def _sites_and_covariates(
     return describe_sites(source.sites, names, own, source.notes), gridded
 
 
+@alone_with_netcdf()
 def open_input(source: Source, options: Options) -> Opened:
     decoded = {path: _decoded(groups, options) for path, groups in source.files.items()}
     dataset, stored_times = next(iter(decoded.values()))
@@ -218,6 +220,7 @@ def observations_of(
     )
 
 
+@alone_with_netcdf()
 def interpret(opened: Opened, options: Options) -> Observations:
     dataset = opened.dataset
     files = opened.files

@@ -18,6 +18,7 @@ from ..interpret.axes import in_seconds
 from ..interpret.observations import Observations, Opened, interpret
 from ..interpret.quantity import Quantity
 from ..interpret.variables import grid_mappings
+from ..locks import alone_with_netcdf
 from ..names import is_time
 from ..options import Options, as_list, flag
 from ..plan.fit_file import StoredFit, records_of
@@ -227,7 +228,8 @@ class ScatteredFill:
         filled = sum(int(own["_filled"].sum()) for own in fields)
         cells = sum(int(quantity.keep.sum()) for quantity in self.targets)
         summary.headline = headline(filled, cells, [quantity.name for quantity in self.targets])
-        dataset = as_dataset(self.dataset, arrays, fields, options.level).load()
+        with alone_with_netcdf():
+            dataset = as_dataset(self.dataset, arrays, fields, options.level).load()
         result = finish(dataset, self.observations, summary, [None], options)
         result.records["scattered"] = [fit and fit.as_record() for _, _, fit in answers]
         return result

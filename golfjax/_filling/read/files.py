@@ -6,6 +6,7 @@ from typing import Any
 import netCDF4
 import xarray as xr
 
+from ..locks import alone_with_netcdf
 from ..memory import check_shape
 from ..notes import Notes
 from ..options import Options
@@ -72,6 +73,7 @@ def _check_netcdf(path: Path) -> None:
                 check_shape(variable.shape)
 
 
+@alone_with_netcdf()
 def _read_grid(path: Path, kind: str | None, notes: Notes) -> Groups:
     if kind == "Zarr":
         return _read_zarr(path)
@@ -93,6 +95,7 @@ def _reason(error: Exception) -> str:
     return str(error).strip().partition("\n")[0].partition(". ")[0]
 
 
+@alone_with_netcdf()
 def _open_remote(url: str) -> Groups:
     """What is read in place: Zarr, and OPeNDAP."""
     try:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..locks import alone_with_netcdf
 from ..notes import Notes
 from ..options import Options, PathLike
 from ..secrets import without_secrets
@@ -60,7 +61,8 @@ def read_fit(given: PathLike | xr.Dataset) -> xr.Dataset:
         return given
     if not isinstance(given, str | os.PathLike):
         raise TypeError(f"Expected a golfjax.Fit or the path of one, got {type(given).__name__}.")
-    with open_file(input_paths(given)[0], Options(), Notes())[""] as stored:
+    stored = open_file(input_paths(given)[0], Options(), Notes())[""]
+    with alone_with_netcdf(), stored:
         return stored.load()
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ..interpret.variables import REFERENCES
+from ..locks import alone_with_netcdf
 from ..names import holds_dates
 
 # The libraries under NetCDF 4 keep these for themselves.
@@ -107,4 +108,5 @@ def write_netcdf(dataset: xr.Dataset, path: Path, stored_times: Mapping | None =
             variable.encoding |= {"zlib": True, "complevel": 1}
             if variable.chunks:
                 variable.encoding["chunksizes"] = tuple(sizes[0] for sizes in variable.chunks)
-    dataset.to_netcdf(path, engine="netcdf4")
+    with alone_with_netcdf():
+        dataset.to_netcdf(path, engine="netcdf4")

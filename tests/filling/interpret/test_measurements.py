@@ -45,7 +45,7 @@ def test_a_valid_range_is_a_bound_where_the_data_reach_it():
     assert found.bounds == (-np.inf, 0.5)
 
 
-@pytest.mark.parametrize("zeros, bounds", [(5, OPEN), (50, (0, np.inf))])
+@pytest.mark.parametrize("zeros, bounds", [(2, OPEN), (5, (0, np.inf))])
 def test_a_pile_of_zeros_is_a_bound_and_a_few_strays_are_not(zeros, bounds):
     values = np.random.default_rng(0).uniform(0.1, 1, (100, 100))
     values[:zeros, 0] = 0

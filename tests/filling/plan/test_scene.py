@@ -89,7 +89,7 @@ def test_an_unlabelled_stack_runs_along_its_images():
 def test_rank_counts_follow_the_users_dimensions():
     scene = scene_of(xr.DataArray(np.arange(270.0).reshape(9, 5, 6), dims=("x", "time", "y")))
     assert [axis.name for axis in scene.axes] == ["time", "y", "x"]
-    assert choose_design(scene, [], Options(rank=(8, 2)).model_choices, [], None).ranks == [2, 8]
+    assert choose_design(scene, [], Options(rank=(8, 2)).model_choices, []).ranks == [2, 8]
 
 
 def test_a_daily_cycle_is_found_and_red_noise_has_none():

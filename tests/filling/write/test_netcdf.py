@@ -1,9 +1,13 @@
 import json
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import xarray as xr
-from scenes import IMAGE, QUICK_FLAGS, TRUTH, command, fill_file
+from scenes import IMAGE, QUICK, QUICK_FLAGS, TRUTH, command, fill_file
+
+import golfjax
 
 
 def through_fill(data, tmp_path, *flags, **options):
@@ -119,3 +123,29 @@ def test_the_output_passes_the_cf_checker_if_the_input_does(tmp_path):
     CheckSuite.load_all_available_checkers()
     assert passes("in.nc")
     assert passes("out.nc")
+
+
+def test_fills_on_several_threads_take_turns_with_the_library(tmp_path, monkeypatch):
+    IMAGE.to_netcdf(source := tmp_path / "in.nc")
+    inside, together = [], []
+
+    def watched(function):
+        def call(*arguments, **options):
+            inside.append(1)
+            time.sleep(0.02)
+            together.append(len(inside))
+            try:
+                return function(*arguments, **options)
+            finally:
+                inside.pop()
+
+        return call
+
+    def fill(number):
+        golfjax.fill(source, output=tmp_path / f"{number}.nc", **QUICK)
+
+    monkeypatch.setattr(xr.Dataset, "to_netcdf", watched(xr.Dataset.to_netcdf))
+    monkeypatch.setattr(xr, "open_groups", watched(xr.open_groups))
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(fill, range(3)))
+    assert len(together) >= 6 and max(together) == 1
