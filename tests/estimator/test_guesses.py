@@ -74,6 +74,14 @@ def test_intervals_hold_students_errors_and_leave_normal_ones_alone():
     assert tails == 0 and np.allclose(ratios, 1, atol=0.03)
 
 
+def test_few_holes_leave_the_variance_and_lengthen_the_tails():
+    holes = np.repeat(1 + np.arange(8), 50)[:, None]
+    errors = np.random.default_rng(0).normal(size=9)[holes]
+    found = calibrate(Geometry(False, {}), holes, errors**2 / np.mean(errors**2), 1 + 0 * errors)
+    assert found.ratios.mean() == pytest.approx(1, abs=0.01)
+    assert stretched(stats.norm.ppf(0.995), found.tails) > 1.05 * stats.norm.ppf(0.995)
+
+
 @pytest.mark.parametrize("count", [3, 10, 1000])
 def test_few_observations_give_the_interval_of_students_t(count):
     ratio, tails = for_few_observations(count)[:2]

@@ -80,7 +80,7 @@ def collapsed_step(objective: Objective, noise_size: int, state: State, turn: Tu
     if turn.number < 0:
         return [State(state.parameters, state.drawn, memory=memory)]
     imputer = turn.imputer
-    parameters = {name: np.asarray(found[name]) for name in state.parameters}
+    parameters: dict = {name: np.asarray(found[name]) for name in state.parameters}
     noises = white_noise(turn.rng, SWEEPS_IN_A_BLOCK * noise_size).reshape(-1, noise_size)
     solved = _solved(imputer.model, imputer.solver, state.drawn, parameters, noises)
     drawn, exact = jax.tree.map(np.asarray, solved)

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..._inference.map.objective import Vector
-
+Vector = Any  # of the parameters, in either library
 Energy = Callable[[Vector], tuple[Any, Vector]]  # the negative log density, and its gradient
 
 # With the curvature at the mode as its mass, a few leapfrog steps cross the posterior.

@@ -123,9 +123,7 @@ def _search(imputer: Imputer, most_cells: float, rng: np.random.Generator) -> Se
 
 
 def _hmc_start(packing: Raveller, fit: Optimum) -> HmcState:
-    position = packing.flatten(fit.free)
-    covariance = fit.curvature.covariance(np.arange(len(position)))
-    return HmcState.at(position, np.linalg.cholesky(covariance))
+    return HmcState.at(packing.flatten(fit.free), np.linalg.cholesky(fit.curvature.covariance()))
 
 
 def _at_fixed_parameters(problem: Problem, start: State, fit: Optimum | None) -> Route:
@@ -224,8 +222,8 @@ class Fitting:
     def _is_collapsed(self) -> bool:
         outline = self._problem.model.outline()
         solver = self._imputer.solver
-        is_direct = self._is_exact and isinstance(solver, DirectSolver)
-        return is_direct and solver.has_cheap_variance(outline)
+        is_cheap = isinstance(solver, DirectSolver) and solver.has_cheap_variance(outline)
+        return self._is_exact and is_cheap
 
     def _hmc_step(self, start: State) -> Step:
         objective = self._search.objective

@@ -22,6 +22,7 @@ _FEWEST_HOLES = 4
 _REGION = 1 / 16
 _CELLS_OF_SITE = 20
 _CELLS_FOR_TAILS = 3000
+_VISIBLE_TAILS = 0.15  # lighter ones move a 99% interval by about a percent
 _FEWEST_DEGREES = 2
 _PRIOR_ON_POWER = 10.0
 _LOG_WIDENINGS = np.linspace(-2, 2, 81)
@@ -169,16 +170,17 @@ def _by_group(geometry: Geometry, holes: Holes, ratios: PerCell) -> Lattice:
 def _with_tails(found: Lattice, ratios: PerCell, holes: np.ndarray) -> Calibration:
     """The `ratios` are what is left over the variances that were `found`.
 
-    Where large errors are the habit, the worst hole is no accident, and counts in full.
+    Where large errors are the habit, the worst hole is no accident, and counts in full. Where
+    that is not proven, the variance stays as it is, and only the tails allow for the doubt.
     """
     ratios = np.minimum(ratios, _LARGEST_RATIO)
     some = slice(None, None, len(ratios) // _CELLS_FOR_TAILS + 1)
     weight, gain = best_weight(np.sqrt(ratios[some] / (ratios.mean() + 1e-300)))
-    # A hole is worth more than one cell, and less than all of its own. Akaike's price is 1.
-    if gain * np.sqrt(min(effective_count(holes) / len(ratios[some]), 1)) < 1:
-        return Calibration(found)
     degrees = max(2 / _jackknife(ratios, holes), _FEWEST_HOLES)
     weight, factor = with_uncertain_spread(weight, degrees)
+    # A hole is worth more than one cell, and less than all of its own. Akaike's price is 1.
+    if gain * np.sqrt(min(effective_count(holes) / len(ratios[some]), 1)) < 1:
+        return Calibration(found, weight if weight > _VISIBLE_TAILS else 0.0)
     return Calibration(found * max(ratios.mean(), 1) * factor**2, weight)
 
 

@@ -241,9 +241,6 @@ class Curvature:
     def whiten_step(self, step: Vector) -> Vector:
         return self._mix(step * np.sqrt(self.diagonal), 0.5)
 
-    def covariance(self, slots: np.ndarray) -> np.ndarray:
-        """The inverse of one block: the covariance of these parameters given the others."""
-        units = np.zeros((len(slots), len(self.diagonal)))
-        units[np.arange(len(slots)), slots] = 1
-        roots = np.array(list(map(self.whiten_step, units)))
+    def covariance(self) -> np.ndarray:
+        roots = np.array(list(map(self.whiten_step, np.eye(len(self.diagonal)))))
         return np.linalg.inv(roots @ roots.T)

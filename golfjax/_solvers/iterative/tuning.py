@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._core.covariance import Field
 from ..protocol import Effort, SolveReport, System, Tuner
 from .windows import Windows, build_windows, choose_sides, count_entries, passes_to_probe
 
@@ -47,7 +46,7 @@ class WindowTuner(Tuner):
         self._sides: list[int] | None = None
         self._has_links = False
         self._building = 0.0
-        self._variances: Field | None = None
+        self._variances: Any = None
         self._readings_move = False
         self._is_outdated = False
         self._fair_cost = _GOOD_COST
