@@ -248,7 +248,7 @@ class Imputer:
     def _goal(self, rough: float, is_exact: bool) -> Goal:
         unknowns = math.sqrt(max(self.latent.sum(), 1))
         if rough:
-            return Goal(rough * unknowns, 1.0, is_trusted=rough > FOR_SPREAD)
+            return Goal(rough * unknowns, 1.0, is_trusted=rough >= ROUGH)
         if is_exact:
             return Goal(TOLERANCE, self._least_eigenvalue)
         if self._least_eigenvalue == np.inf:

@@ -22,7 +22,7 @@ _FEWEST_HOLES = 4
 _REGION = 1 / 16
 _CELLS_OF_SITE = 20
 _CELLS_FOR_TAILS = 3000
-_VISIBLE_TAILS = 0.15  # lighter ones move a 99% interval by about a percent
+_AMPLE_DEGREES = 100  # with more, Student's t is as good as normal
 _FEWEST_DEGREES = 2
 _PRIOR_ON_POWER = 10.0
 _LOG_WIDENINGS = np.linspace(-2, 2, 81)
@@ -171,7 +171,7 @@ def _with_tails(found: Lattice, ratios: PerCell, holes: np.ndarray) -> Calibrati
     """The `ratios` are what is left over the variances that were `found`.
 
     Where large errors are the habit, the worst hole is no accident, and counts in full. Where
-    that is not proven, the variance stays as it is, and only the tails allow for the doubt.
+    that is not proven, the variance stays as it is. With few holes the tails allow for the doubt.
     """
     ratios = np.minimum(ratios, _LARGEST_RATIO)
     some = slice(None, None, len(ratios) // _CELLS_FOR_TAILS + 1)
@@ -180,7 +180,7 @@ def _with_tails(found: Lattice, ratios: PerCell, holes: np.ndarray) -> Calibrati
     weight, factor = with_uncertain_spread(weight, degrees)
     # A hole is worth more than one cell, and less than all of its own. Akaike's price is 1.
     if gain * np.sqrt(min(effective_count(holes) / len(ratios[some]), 1)) < 1:
-        return Calibration(found, weight if weight > _VISIBLE_TAILS else 0.0)
+        return Calibration(found, weight if degrees < _AMPLE_DEGREES else 0.0)
     return Calibration(found * max(ratios.mean(), 1) * factor**2, weight)
 
 
