@@ -9,8 +9,6 @@ from ..geometry import Lattice
 from ..judge import price
 from ..scales import Transform
 
-# In log likelihood for each cell. Each step towards a logarithm stretches every upper tail.
-_MARGINS = {"none": 0.0, "sqrt": 0.03, "log": 0.06}
 _MOST_CELLS = 200_000
 _FEWEST_CELLS = 20
 _SHIFTS = 6
@@ -74,7 +72,7 @@ class _Pairs(NamedTuple):
     def worth(self, transform: Transform) -> float:
         each = np.mean(transform.log_slopes(self.own)) - np.log(self.misfit(transform))
         cost = price() * (transform.name != "none")
-        return len(self.own) * (each - _MARGINS[transform.name]) - cost
+        return len(self.own) * each - cost
 
 
 def best_transform(

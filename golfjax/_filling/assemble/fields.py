@@ -38,6 +38,9 @@ def _add_doubts(latent: Latent, plan: Plan, seed: int) -> None:
     members = latent.get("members", np.zeros(0))
     for variance, departures in plan.doubts(len(members), seed):
         sd = plan.scene.restore(np.sqrt(variance))
+        if "tails" in latent:  # which belong to the model's share of the variance
+            total = latent["sd"] ** 2 + sd**2
+            latent["tails"] *= 1 - sd**2 / np.where(total > 0, total, 1)
         for name in latent.keys() & {"sd", "smooth_sd"}:
             latent[name] = np.hypot(latent[name], sd)
         for member, departure in zip(members, departures, strict=True):

@@ -56,10 +56,10 @@ class WindowTuner(Tuner):
     def tuned(self, system: Any) -> "IterativeSystem":
         """Bounds and outliers redraw the readings' variances, and old windows then do harm."""
         variances = system.readings.variances
-        if variances is not self._variances:
-            self._readings_move = not np.array_equal(variances, self._variances)
-            self._is_outdated |= self._follows_readings
-            self._variances = variances
+        are_same = variances is self._variances or np.array_equal(variances, self._variances)
+        self._readings_move = not are_same
+        self._variances = variances
+        self._is_outdated |= self._follows_readings
         if self._is_outdated and self._windows:
             self._rebuild(system)
         self._is_outdated = False
@@ -106,7 +106,8 @@ class WindowTuner(Tuner):
             return False
         old = self._windows
         passes = _passes(system, old)
-        cost = passes * max(float(effort.pace) for _, effort in solved)
+        pace = max(float(effort.pace) for _, effort in solved)
+        cost = passes * max(pace, 1)  # a solve that ends exactly has a pace of 0
         spent = passes * max(int(report.iterations) for report in reports)
         self._waste = max(self._waste + spent * (1 - self._fair_cost / cost), 0)
         gain = min(self._waste, max(spent, 1) * rounds_left / 2)
