@@ -89,10 +89,21 @@ class Links:
             solve_triangular(self.roots, identity, lower=True), white, 1, 1 / self.weights
         )
 
+    def mean_precision(self) -> Float[Array, "size size"]:
+        """Over the columns. Of a complex one, the real part."""
+        is_member = self._band_of_columns == jnp.arange(len(self.roots))[:, None]
+        shares = jnp.mean(is_member * self.weights**2, 1)
+        roots = self.roots if self.axes == (0,) else self.roots[..., ::2]
+        return jnp.einsum("b,bki,bkj->ij", shares, roots, roots, precision="highest")
+
+    @property
+    def _band_of_columns(self) -> UInt[Array, " columns"]:
+        return self.bands[self.places // self.members.shape[1]]
+
     def log_determinant(self) -> Float[Array, ""]:
         """Of the covariance."""
         of_bands = jnp.sum(jnp.log(jnp.diagonal(self.roots, axis1=1, axis2=2)), 1)
-        of_columns = of_bands[self.bands[self.places // self.members.shape[1]]]
+        of_columns = of_bands[self._band_of_columns]
         return -2 * jnp.sum(of_columns + self.roots.shape[1] * jnp.log(self.weights))
 
 

@@ -55,10 +55,11 @@ class Padded:
 
     def _parts(self, y: Lattice) -> tuple[Bound, Measurement, Pattern]:
         measurement = Measurement(y, self._problem.error_model)  # type: ignore[arg-type]
-        by_site = not self._problem.geometry.image_axes
-        pattern = measurement.pattern(by_site, self._steps - len(y))
+        image_axes = self._problem.geometry.image_axes
+        pattern = measurement.pattern(not image_axes, self._steps - len(y))
+        periodic = tuple(axis for axis, wraps in image_axes.items() if wraps)
         # With any held-out cells, so that the same programs serve when they are put back.
-        pattern = pattern._replace(seen=~np.isnan(self._problem.y))
+        pattern = pattern._replace(seen=~np.isnan(self._problem.y), periodic=periodic)
         return self._model.bind(with_steps(y, self._steps)), measurement, pattern
 
     def imputer(self, y: Lattice, may_link: bool) -> Imputer:

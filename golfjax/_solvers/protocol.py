@@ -83,7 +83,7 @@ class Pattern(NamedTuple):
 
     Where sites have no neighbours in the array, holes run along the steps only, `by_site`. Any
     `padding` is steps after these, which only round up the shape. Where it is known, `seen` has
-    every cell with a reading.
+    every cell with a reading. The `periodic` axes wrap around.
     """
 
     latent: Mask
@@ -91,6 +91,7 @@ class Pattern(NamedTuple):
     by_site: bool = False
     padding: int = 0
     seen: Mask | None = None
+    periodic: tuple[int, ...] = ()
 
 
 class White(NamedTuple):

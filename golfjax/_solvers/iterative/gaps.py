@@ -16,6 +16,8 @@ from ..protocol import Mask
 
 FINEST_LENGTH = 0.7
 _LEVEL_RATIO = 2.5
+# With this share of its sites missing, a network is as good as out.
+_OUTAGE = 0.9
 
 
 class Level(NamedTuple):
@@ -66,14 +68,16 @@ def box_blur(xp: ModuleType, values: Array, radius: int, axis: int) -> Array:
 class Gaps:
     """Each level's taper rises smoothly from 0 at a gap's edge to 1 a few lengths inside it.
 
-    `unseen` marks the sites with no observation at all, if there are any. Where sites have no
-    neighbours in the array, holes run along the steps only, `by_site`.
+    `unseen` has such tapers for the sites with no observation at all, if there are any: first
+    their mask, and then one for each of the `lasting` levels. Where sites have no neighbours in the
+    array, holes run along the steps only, `by_site`.
     """
 
     missing: Bool[Array, "steps *sites"]
     tapers: Float[Array, "levels steps *sites"]
-    unseen: Bool[Array, "*sites"] | None
+    unseen: Float[Array, "masks *sites"] | None
     levels: tuple[Level, ...] = static()
+    lasting: tuple[Level, ...] = static()
     by_site: bool = static()
 
     def padded(self, count: int) -> "Gaps":
@@ -88,7 +92,7 @@ class Gaps:
 
 def _depth(xp: ModuleType, loose: Mask, axes: tuple[int, ...], by_site: bool) -> Array:
     if by_site and len(axes) > 1:  # such sites are all each other's neighbours
-        loose = xp.broadcast_to(loose.all(axes[1:], keepdims=True), loose.shape)
+        loose = xp.broadcast_to(loose.mean(axes[1:], keepdims=True) >= _OUTAGE, loose.shape)
         axes = (0,)
     return gap_depth(xp, xp.asarray(loose), axes)
 
@@ -99,7 +103,7 @@ def _taper(xp: ModuleType, depth: Array, level: Level) -> Array:
     smooth = ramp**2 * (3 - 2 * ramp)
     for axis in level.axes:
         smooth = box_blur(xp, smooth, round(level.length / 2), axis)
-    return xp.where(depth > 0, smooth, 0)
+    return smooth
 
 
 def _levels(xp: ModuleType, loose: Mask, by_site: bool) -> Iterator[Level]:
@@ -116,8 +120,33 @@ def _levels(xp: ModuleType, loose: Mask, by_site: bool) -> Iterator[Level]:
                 yield Level(axes, length)
 
 
+def _tapers(
+    xp: ModuleType, loose: Mask, levels: Sequence[Level], by_site: bool, periodic: Sequence[int]
+) -> list[Array]:
+    """On a periodic axis, a step at the seam would cost the solver hundreds of iterations."""
+    margins = [size // 2 * (axis in periodic) for axis, size in enumerate(loose.shape)]
+    wrapped = xp.pad(loose, [(margin, margin) for margin in margins], "wrap")
+    inside = tuple(slice(m, m + size) for m, size in zip(margins, loose.shape, strict=True))
+    depths = {axes: _depth(xp, wrapped, axes, by_site) for axes in dict(levels)}
+    return [loose * _taper(xp, depths[level.axes], level)[inside] for level in levels]
+
+
+def _lasting_levels(unseen: Mask, by_site: bool) -> tuple[Level, ...]:
+    """For the parts of a stack that are never observed, such as the land beside a sea."""
+    if by_site or unseen.ndim < 3 or not is_concrete(unseen):
+        return ()
+    axes = usual_axes(unseen.ndim, by_site)
+    deepest = gap_depth(np, unseen, axes).max()  # type: ignore[arg-type]
+    lengths = _lengths(max(unseen.shape), _LEVEL_RATIO)
+    return tuple(Level(axes, length) for length in lengths if deepest > 2 * length)
+
+
 def find_gaps(
-    missing: Mask, loose: Mask | None = None, by_site: bool = False, like: Gaps | None = None
+    missing: Mask,
+    loose: Mask | None = None,
+    by_site: bool = False,
+    like: Gaps | None = None,
+    periodic: Sequence[int] = (),
 ) -> Gaps:
     """`loose` are the missing cells that no observation holds tightly; by default, all of them.
 
@@ -126,16 +155,18 @@ def find_gaps(
     """
     xp = np if is_concrete((missing, loose)) else jnp
     loose = xp.asarray(missing if loose is None else loose)
-    levels = tuple(_levels(xp, loose, by_site)) if like is None else like.levels
-    depths = {axes: _depth(xp, loose, axes, by_site) for axes in dict(levels)}
-    tapers = [_taper(xp, depths[level.axes], level) for level in levels]
-    unseen = loose.all(0)
+    unseen = loose.all(0, keepdims=True)
+    levels = like.levels if like else tuple(_levels(xp, loose, by_site))
+    lasting = like.lasting if like else _lasting_levels(unseen, by_site)
     has_unseen = like.unseen is not None if like else xp is jnp or unseen.any()
+    tapers = _tapers(xp, loose, levels, by_site, periodic)
+    of_unseen = xp.concatenate([unseen, *_tapers(xp, unseen, lasting, by_site, periodic)])
     gaps = Gaps(
         xp.asarray(missing),
         xp.asarray(tapers, np.float32).reshape(-1, *loose.shape),
-        unseen if has_unseen else None,  # type: ignore[arg-type]
+        of_unseen.astype(np.float32) if has_unseen else None,
         levels,
+        lasting,
         by_site,
     )
     return jax.device_put(gaps)

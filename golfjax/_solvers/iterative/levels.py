@@ -9,10 +9,11 @@ which is one more Kalman solve, and it acts only where its taper says the gap is
 Coarse levels need only the first few factors, and all levels share one pass of the filter.
 
 A site that was never observed is also free in its mean, however small the cap, and gets a term
-for that.
+for that. Links enter by how they scale each step or site.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 
@@ -37,6 +38,30 @@ _GRIP = 0.15
 _SHARED_WAVES = 8
 # At one site every level keeps all the fast waves, and in full they would count them many times.
 _SHARE_BY_SITE = 0.15
+# The other levels hold a part of an unseen region's mean already.
+_SHARE_OF_LASTING = 0.3
+
+
+@pytree
+class SiteLevels:
+    """The covariance of the unseen sites' means over the steps: each alone, and in regions.
+
+    A region's terms are levels again, but of one image, so that they need no filter.
+    """
+
+    loadings: Loadings
+    cells: Field
+    variances: Float[Array, "*sites"]
+    tapers: Float[Array, "levels *sites"]
+    spectra: Float[Array, "levels *ranks"]
+
+    def apply(self, residual: Field) -> Field:
+        total = jnp.sum(self.cells * residual, 0)
+        means = self.variances * total
+        if len(self.tapers):
+            factors = self.spectra * self.loadings.project(self.tapers * total)
+            means += jnp.sum(self.tapers * self.loadings.expand(factors), 0)
+        return self.cells * means
 
 
 @pytree
@@ -48,7 +73,7 @@ class Preconditioner:
     floor: Float[Array, ""]
     level_caps: Float[Array, " levels"]
     least_variance: Float[Array, ""]
-    site_levels: Field | None
+    site_levels: SiteLevels | None
     diagonal: Field | None = None
 
     def held_by(self, weight: Field, scale: Array) -> "Preconditioner":
@@ -59,10 +84,9 @@ class Preconditioner:
         own = (1 - freedom[0]) * self.weights[0] ** 2 / (1 / self.least_variance + stiffness)
         return dataclasses.replace(self, weights=weights, diagonal=own)
 
-    def for_site_levels(self, residual: Field) -> Field | float:
-        if self.site_levels is None:
-            return 0.0
-        return self.site_levels * jnp.sum(self.site_levels * residual, 0)
+    def scaled_by(self, freedom: Array) -> "Preconditioner":
+        weights = tuple(old * freedom.astype(old.dtype) for old in self.weights)
+        return dataclasses.replace(self, weights=weights)
 
     def apply(self, residual: Field) -> Field:
         levels = list(zip(self.loadings, self.weights, strict=True))
@@ -132,8 +156,9 @@ def _cap(costs: PerFactor, sites: Sequence[int], level: Level, by_site: bool) ->
     return 1 / costs[tuple(np.minimum(index, np.subtract(costs.shape, 1)))]
 
 
-def _site_levels(precision: Precision, gaps: Gaps, costs: PerFactor) -> Field:
-    """At each unseen site, a constant whose cost under the precision is 1."""
+def _site_levels(precision: Precision, gaps: Gaps, costs: PerFactor) -> SiteLevels:
+    """The `costs` are those of a constant."""
+    assert gaps.unseen is not None
     loadings = precision.loadings
     steps = len(gaps.missing)
     cost = steps * loadings.expand_variances(costs)
@@ -141,8 +166,30 @@ def _site_levels(precision: Precision, gaps: Gaps, costs: PerFactor) -> Field:
         ones = jnp.ones((steps, *[1] * costs.ndim), costs.dtype)
         outside = jnp.sum(precision.complement.whiten(ones) ** 2)
         cost += outside * (1 - loadings.expand_variances(jnp.ones_like(costs)))
-    is_free = jnp.logical_and(gaps.missing, gaps.unseen) & (cost > 0)  # type: ignore[arg-type]
-    return jnp.where(is_free, precision.scale / jnp.sqrt(cost), 0)
+    caps = [_cap(costs, loadings.sites, level, gaps.by_site) for level in gaps.lasting]
+    spectra = jnp.array([_SHARE_OF_LASTING / (steps * (costs + 1 / cap)) for cap in caps])
+    cells = precision.scale * gaps.missing * gaps.unseen[0]
+    return SiteLevels(loadings, cells, jnp.where(cost > 0, 1 / cost, 0), gaps.unseen[1:], spectra)
+
+
+def freedom_under_links(precision: Precision, steps: int) -> Float[Array, "#steps *#sites"]:
+    """The spread of each step or site given all the others, beside that of the usual one."""
+    links = precision.links
+    assert links is not None
+    loadings = precision.loadings
+    among = links.mean_precision()
+    if links.axes == (0,):
+        stiffness = jnp.pad(jnp.diagonal(among), (0, steps - links.steps), "edge")
+    else:
+        rows = functools.reduce(jnp.kron, [loadings.matrices[axis - 1] for axis in links.axes])
+        # The links do not reach what the loadings leave out.
+        beyond = jnp.matmul(rows, among, precision="highest") - rows
+        stiffness = 1 + jnp.sum(beyond * rows, 1)
+    logs = jnp.log(stiffness)
+    shape = [
+        size if axis in links.axes else 1 for axis, size in enumerate((steps, *loadings.sites))
+    ]
+    return jnp.exp((logs.mean() - logs) / 2).reshape(shape)
 
 
 def build_preconditioner(

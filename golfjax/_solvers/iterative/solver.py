@@ -42,7 +42,7 @@ from ..protocol import (
 )
 from .cg import conjugate_gradients, dot
 from .gaps import Gaps, find_gaps
-from .levels import Preconditioner, build_preconditioner
+from .levels import Preconditioner, build_preconditioner, freedom_under_links
 from .tuning import WindowTuner
 from .windows import Windows
 
@@ -188,15 +188,21 @@ class _Equations:
         system = self.system
         levels = system.preconditioner
         zeros = self._zeros()
+        scale = system.covariance.scale
+        if system.precision.links is not None:
+            freedom = freedom_under_links(lax.stop_gradient(system.precision), len(self.field))
+            levels = levels.scaled_by(freedom)
+            scale = scale * freedom
         if self.weights is not None:
-            levels = levels.held_by(self.weights, system.covariance.scale)
+            levels = levels.held_by(self.weights, scale)
         for_coefficients = self.regression and _coefficient_preconditioner(
             system.covariance, self.regression, lambda c: self.multiply((zeros[1], c))[1]
         )
 
         def precondition(unknowns: Unknowns) -> Unknowns:
             cells = (system.windows or levels).apply(unknowns[0])
-            cells += levels.for_site_levels(unknowns[0])
+            if levels.site_levels is not None:
+                cells += levels.site_levels.apply(unknowns[0])
             return cells, for_coefficients and for_coefficients(unknowns[1])
 
         # A field that needs windows is too ill-conditioned for float32.
@@ -257,7 +263,7 @@ class ConjugateGradients(Solver):
 
     @classmethod
     def of(cls, pattern: Pattern, like: Gaps | None = None) -> Self:
-        gaps = find_gaps(pattern.latent, pattern.loose, pattern.by_site, like)
+        gaps = find_gaps(pattern.latent, pattern.loose, pattern.by_site, like, pattern.periodic)
         return cls(gaps.padded(pattern.padding))
 
     def with_fewer_gaps(self, pattern: Pattern) -> Self:
