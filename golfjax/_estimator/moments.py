@@ -25,7 +25,7 @@ Watcher = Callable[[State], object]
 
 # The standard deviation should be as good as that of so many independent draws.
 ENOUGH_DRAWS = 24
-_FEWEST_DRAWS = 5
+_FEWEST_DRAWS = 3
 _MOST_DRAWS = 128
 _CELL_DRAWS = 2e5
 _LEAST_ERROR = 0.02

@@ -35,8 +35,9 @@ def for_steps(parameters: Parameters, steps: int) -> Parameters:
 def _work(problem: Problem) -> Work:
     if problem.sampling.method == "mcmc" or not problem.error_model.is_gaussian:
         return SAMPLING
-    has_one_draw = all(len(draws) == 1 for draws in (problem.parameters or {}).values())
-    return FILLING if problem.is_borrowed and has_one_draw else FITTING
+    given = problem.parameters
+    has_one_draw = given is not None and all(len(draws) == 1 for draws in given.values())
+    return FILLING if has_one_draw else FITTING
 
 
 class Padded:

@@ -46,7 +46,9 @@ def _processor() -> tuple[str, ...]:
 
 def _kind(leaf: Any) -> tuple:
     """In terms whose text is the same in every process."""
-    kind = getattr(leaf, "aval", None) or jax.typeof(leaf)  # the first is far quicker
+    if isinstance(leaf, np.ndarray):  # `jax.typeof` would take longer than a small program
+        return leaf.shape, leaf.dtype, False
+    kind = getattr(leaf, "aval", None) or jax.typeof(leaf)
     return kind.shape, kind.dtype, kind.weak_type
 
 

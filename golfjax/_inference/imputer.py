@@ -17,13 +17,14 @@ from numpyro.handlers import substitute
 from .._core.devices import is_accelerated
 from .._core.links import Links
 from .._solvers.batches import batch_width, together
+from .._solvers.direct import DirectSystem
 from .._solvers.measurement import Measurement
 from .._solvers.protocol import TOLERANCE, Effort, Goal, Pattern, Readings, Solver, System
 from .blocks.base import runner
 from .blocks.draws import Conditional, DrawInfo, conditional
 from .compilation import program
 from .observation import Values
-from .threads import Threads
+from .threads import FEWEST_CELLS, Threads
 
 Noise = Float[np.ndarray, " noise"]
 Solved = tuple[Values, DrawInfo]
@@ -94,8 +95,11 @@ def shifted(law: Conditional, change: np.ndarray) -> Conditional:
 def _width(law: Conditional, count: int) -> int:
     """One width serves any number of draws, so that they share a program.
 
-    On a CPU, threads do better than a batch.
+    On a CPU, threads do better than a batch, unless a solve takes less time than its call.
     """
+    is_tiny = isinstance(law.system, DirectSystem) and law.readings.values.size < FEWEST_CELLS
+    if is_tiny:
+        return _WIDEST_BATCH
     if count == 1 or not is_accelerated():
         return 1
     return batch_width(law.system.covariance.outline(), _WIDEST_BATCH)

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 # Each has a workspace of its own, and XLA spreads large products over more cores by itself.
 _MOST_THREADS = 2
 # A program on fewer cells ends sooner than another thread could wake for it.
-_FEWEST_CELLS = 1000
+FEWEST_CELLS = 1000
 
 
 class Threads(ThreadPoolExecutor):
@@ -21,7 +21,7 @@ class Threads(ThreadPoolExecutor):
 
     def __init__(self, cells: float = math.inf) -> None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        self.count = min(cores or 1, _MOST_THREADS) if cells >= _FEWEST_CELLS else 1
+        self.count = min(cores or 1, _MOST_THREADS) if cells >= FEWEST_CELLS else 1
         super().__init__(self.count)
 
     def map(self, function: Callable, *iterables: Iterable) -> Iterator:  # type: ignore[override]

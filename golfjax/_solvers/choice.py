@@ -37,12 +37,13 @@ class Work(NamedTuple):
     solves: float = 1
     coefficients: int = 0
     steps: float = 0
+    variances: float = 0
 
 
 # A fit evaluates the likelihood and its gradient many times, and solves between them.
 FITTING = Work(factorisations=3, solves=40, steps=300)
 SAMPLING = Work(factorisations=300, solves=40)
-FILLING = Work(factorisations=2, solves=20)
+FILLING = Work(factorisations=2, solves=20, variances=2)
 CLOSE_FITTING = Work(factorisations=300, solves=300)
 NEWTON = Work(factorisations=4, solves=8)
 
@@ -62,7 +63,7 @@ def _total(member: type[Solver], cost: Cost, work: Work) -> float:
     if cost.factorising > _MOST_OPERATIONS or cost.entries > _MOST_ENTRIES:
         return np.inf
     solves = work.solves * (1 + work.coefficients)
-    return factorising + solves * cost.solving
+    return factorising + solves * cost.solving + work.variances * cost.variance
 
 
 def _of_kind(members: Sequence[type[Member]], kind: str) -> list[type[Member]]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
-from .._core.covariance import Covariance, Field, Outline, Scalar
+from .._core.covariance import Covariance, Field, Scalar
 from .._core.signal import Target
 from .protocol import (
     Coefficients,
@@ -154,7 +154,7 @@ class DirectSolver(Solver):
     def factorise(self, covariance: Covariance, readings: Readings) -> DirectSystem:
         raise NotImplementedError
 
-    def has_cheap_variance(self, outline: Outline) -> bool:
+    def has_cheap_variance(self, cells: int) -> bool:
         """Whether the exact variance of every cell is affordable."""
         return True
 

@@ -224,8 +224,8 @@ class Kriging(DirectSolver):
         thinned = cells.reshape(-1, blocks).T[:: (blocks + 1) // 2]
         return KrigingInBlocks(np.vstack([runs, thinned]))  # type: ignore[arg-type]
 
-    def has_cheap_variance(self, outline: Outline) -> bool:
-        return len(self.index) ** 2 * math.prod(outline.shape) <= _MOST_FOR_VARIANCE
+    def has_cheap_variance(self, cells: int) -> bool:
+        return len(self.index) ** 2 * cells <= _MOST_FOR_VARIANCE
 
     @jax.jit
     def factorise(self, covariance: Covariance, readings: Readings) -> KrigingSystem:

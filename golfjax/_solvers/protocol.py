@@ -179,13 +179,15 @@ class Solution(NamedTuple):
 class Cost(NamedTuple):
     """In operations of a matrix product. `entries` are the numbers that a gradient keeps.
 
-    A density that only steers a fit may cost less than a factorisation: `steering`.
+    A density that only steers a fit may cost less than a factorisation: `steering`. The exact
+    `variance` has a cost of its own if it is dearer than one.
     """
 
     factorising: float
     solving: float
     entries: float = 0.0
     steering: float = np.inf
+    variance: float = 0.0
 
 
 def product_cost(outline: Outline) -> float:

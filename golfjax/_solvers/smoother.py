@@ -30,6 +30,8 @@ from .protocol import Cells, Cost, Pattern, Readings, White
 # What a step of the loop costs beyond its arithmetic: for one factor, and with a call to LAPACK.
 _SCALAR_STEP = 1e3
 _MATRIX_STEP = 2e5
+# The backward pass moves its matrices entry by entry, which is far slower than a product.
+_STATE_ENTRY = 400
 
 
 def _dynamics(covariance: Covariance) -> JointDynamics:
@@ -161,7 +163,8 @@ class KalmanSmoother(DirectSolver):
         means = 2 * (state * rank + sites * (columns + rank))
         solving = steps * (overhead / 4 + 2 * means)
         entries = steps * (state**2 + columns * sites)
-        return Cost(steps * (gains + columns * means), solving, entries)
+        variance = steps * _STATE_ENTRY * outline.order * state**2
+        return Cost(steps * (gains + columns * means), solving, entries, variance=variance)
 
     @classmethod
     def takes_no_noise(cls, outline: Outline, pattern: Pattern) -> bool:

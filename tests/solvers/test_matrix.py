@@ -274,7 +274,7 @@ def test_a_sparse_lattice_is_kriged_and_fitted_in_blocks_that_hold_its_readings(
     pattern = Pattern(~seen, seen=seen)
     outline = Outline(seen.shape, (100,), 4, is_toeplitz=True)
     solver = choose_solver(outline, pattern, FITTING)
-    assert isinstance(solver, Kriging) and not solver.has_cheap_variance(outline)
+    assert isinstance(solver, Kriging) and not solver.has_cheap_variance(seen.size)
     index = solver.for_fitting(pattern).index
     assert seen.ravel()[index].all() and len(np.unique(index)) > 0.99 * seen.sum()
     assert isinstance(choose_solver(outline, pattern, SAMPLING), ConjugateGradients)

@@ -220,9 +220,9 @@ class Fitting:
         return self._route(self._stochastic_em(tick), None)
 
     def _is_collapsed(self) -> bool:
-        outline = self._problem.model.outline()
         solver = self._imputer.solver
-        is_cheap = isinstance(solver, DirectSolver) and solver.has_cheap_variance(outline)
+        cells = self._imputer.latent.size
+        is_cheap = isinstance(solver, DirectSolver) and solver.has_cheap_variance(cells)
         return self._is_exact and is_cheap
 
     def _hmc_step(self, start: State) -> Step:

@@ -104,7 +104,7 @@ class Conditional:
         system = self.system
         if not isinstance(system, DirectSystem):
             return False
-        return system.solver.has_cheap_variance(system.covariance.outline())
+        return system.solver.has_cheap_variance(self.readings.values.size)
 
     def variance(self) -> Field:
         assert isinstance(self.system, DirectSystem)
