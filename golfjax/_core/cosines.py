@@ -3,14 +3,23 @@
 Padding to twice the length takes half the time of `jax.scipy.fft.dct`, which reorders its input.
 """
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-# With fewer waves a matrix product is as fast, even when the FFT's length suits it.
-FEWEST_WAVES = 512
+# With fewer waves a matrix product is as fast. A large prime factor doubles the FFT's time.
+_FEWEST_WAVES = 256
+_PRODUCT_OF_SMALL_PRIMES = math.factorial(16)
+
+
+def is_faster(sites: int, rank: int) -> bool:
+    """Than a product with the matrix."""
+    has_small_factors = _PRODUCT_OF_SMALL_PRIMES % sites == 0
+    return rank >= _FEWEST_WAVES * (1 if has_small_factors else 2)
 
 
 def _phases(sites: int, rank: int, dtype: DTypeLike) -> Float[Array, "2 rank"]:

@@ -48,7 +48,8 @@ class Loadings:
         # Each product moves its axis to the end, so after all of them the order is as it was.
         first = values.ndim - len(matrices)
         for axis, matrix in enumerate(matrices):
-            if by_fft and axis in self.cosine_axes and self.ranks[axis] >= cosines.FEWEST_WAVES:
+            is_cosine = axis in self.cosine_axes
+            if by_fft and is_cosine and cosines.is_faster(self.sites[axis], self.ranks[axis]):
                 values = by_fft(jnp.moveaxis(values, first, -1), matrix.shape[1])
             else:
                 values = jnp.tensordot(values, matrix, (first, 0), precision="highest")

@@ -193,7 +193,7 @@ def test_waves_diagonalise_the_laplacian(size, periodic):
     ids=["full rank", "low rank", "periodic", "irregular"],
 )
 def test_cosine_axes_go_by_the_fft_with_the_same_answers(sites, options, ffts, monkeypatch):
-    monkeypatch.setattr(cosines, "FEWEST_WAVES", 3)
+    monkeypatch.setattr(cosines, "is_faster", lambda sites, rank: True)
     rng = np.random.default_rng(0)
     loadings = golfjax.models.pooled(np.arange(4), sites, **options)._loadings
     matrix = np.kron(*map(np.asarray, loadings.matrices))
@@ -207,7 +207,7 @@ def test_cosine_axes_go_by_the_fft_with_the_same_answers(sites, options, ffts, m
 @pytest.mark.slow
 def test_a_long_cosine_axis_matches_dense():
     rng, inputs = np.random.default_rng(0), np.arange(3.0)
-    y = rng.normal(size=(3, cosines.FEWEST_WAVES + 1))
+    y = rng.normal(size=(3, 513))
     model = golfjax.models.pooled(inputs, [np.arange(y.shape[1])])
     process = model.process(model.initial_values(y) | {"log_noise_variance": -2.0})
     parts = process._unbatched()[0]
