@@ -11,7 +11,7 @@ from golfjax._filling.process import tune_cpu
 
 from .common import parser, print_table
 from .peers import peers
-from .speed_of_fills import FILLS, fills, reading, tables, variants
+from .speed_of_fills import FILLS, fills, reading, shapes, tables, variants
 from .speed_of_models import counts, growth, svi
 from .speed_of_parts import iterations, likelihoods, sweeps
 from .timing import unit
@@ -28,6 +28,7 @@ def main() -> None:
         "peers",
         "tables",
         "reading",
+        "shapes",
         "growth",
         "svi",
         "counts",
@@ -55,6 +56,7 @@ def main() -> None:
         "peers": peers(given.data, given.quick),
         "tables": tables(given.quick),
         "reading": reading(given.quick),
+        "shapes": shapes(given.quick),
         "growth": growth(given.quick),
         "svi": svi(given.quick),
         "counts": counts(given.quick),

@@ -165,3 +165,23 @@ def reading(quick: bool) -> Iterator[dict]:
             figures = [list(map(float, run.printed.split()[-2:])) for run in runs]
             seconds, gigabytes = np.median(figures, 0)
             yield {"reader": name, "seconds": seconds, "GB": gigabytes}
+
+
+_SHAPES = """
+import sys, numpy as np, psutil, golfjax
+rng, process = np.random.default_rng(0), psutil.Process()
+for number in range(int(sys.argv[1])):
+    values = rng.normal(size=(12 + 8 * (number % 3), 8 + number // 3)).cumsum(0).cumsum(1)
+    values[rng.random(values.shape) < 0.2] = np.nan
+    golfjax.fill(values, along="dim_0", method="map", quiet=True)
+    print("after", process.memory_info().rss / 1e9, len(process.memory_maps(grouped=False)))
+"""
+
+
+def shapes(quick: bool) -> Iterator[dict]:
+    """What one process keeps over many fills, each of which needs programs of its own."""
+    printed = run_python(["-c", _SHAPES, 2 if quick else 300]).printed
+    figures = np.array(re.findall(r"^after (\S+) (\d+)$", printed, re.MULTILINE), float)
+    for first in range(0, len(figures), 50):
+        gigabytes, maps = figures[first : first + 50].max(0)
+        yield {"from fill": first + 1, "most GB": gigabytes, "most memory maps": int(maps)}

@@ -34,8 +34,10 @@ def limits(scene: Scene, scales: list[Scale]) -> tuple[np.ndarray, np.ndarray]:
 
 def is_censored(scene: Scene, lower: np.ndarray, upper: np.ndarray) -> bool:
     """Otherwise the bounds only clip the result."""
-    on_bounds = np.sum((scene.values <= lower) | (scene.values >= upper))
-    return bool(np.any(scene.censored) or on_bounds > _STRAY_SHARE * scene.observed.sum())
+    within_layer = tuple(i for i, axis in enumerate(scene.axes) if axis.name != LAYER)
+    on_bounds = np.sum((scene.values <= lower) | (scene.values >= upper), within_layer)
+    are_stray = on_bounds <= _STRAY_SHARE * scene.observed.sum(within_layer)
+    return bool(np.any(scene.censored) or not np.all(are_stray))
 
 
 class Doubt(NamedTuple):

@@ -242,13 +242,13 @@ class GOLF(Distribution):
         self._warn_of_noise_by_site(np.shape(value))
         return self._map(lambda c, mean, y: c.log_density(y - mean), self._as_field(value))
 
-    def expected_log_prob(self, key: PRNGKeyArray, value: ArrayLike) -> Array:
+    def expected_log_prob(self, key: PRNGKeyArray, y: ArrayLike) -> Array:
         """A value whose gradient is an unbiased estimate of that of `log_prob`, at any size.
 
         The data may have gaps, even if they are traced. Give a new key at each step of an
         optimiser. The value itself is not the density, and cannot compare two processes.
         """
-        return Marginal(self, key=key).log_prob(value)
+        return Marginal(self, key=key).log_prob(y)
 
     def mask(self, mask: ArrayLike) -> Distribution:
         """With a mask over the cells, the law of those that are True. It may be traced.

@@ -247,7 +247,8 @@ class Imputer:
 
     @property
     def tolerance_for_spread(self) -> float:
-        return max(FOR_SPREAD * math.sqrt(self.latent.sum()), TOLERANCE)
+        """Of a solve that knows the least eigenvalue."""
+        return max(_BOUND_FOR_SPREAD * math.sqrt(self.latent.sum()), TOLERANCE)
 
     def _goal(self, rough: float, is_exact: bool) -> Goal:
         unknowns = math.sqrt(max(self.latent.sum(), 1))
@@ -256,8 +257,8 @@ class Imputer:
         if is_exact:
             return Goal(TOLERANCE, self._least_eigenvalue)
         if self._least_eigenvalue == np.inf:
-            return Goal(self.tolerance_for_spread, 1.0)
-        return Goal(max(_BOUND_FOR_SPREAD * unknowns, TOLERANCE), self._least_eigenvalue)
+            return Goal(max(FOR_SPREAD * unknowns, TOLERANCE), 1.0)
+        return Goal(self.tolerance_for_spread, self._least_eigenvalue)
 
     def _round(
         self,

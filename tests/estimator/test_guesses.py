@@ -202,6 +202,14 @@ def test_stray_readings_on_a_bound_need_no_chain(zeros, is_censored):
     assert (planned(values).error_model().bounds is not None) == is_censored
 
 
+def test_other_variables_do_not_hide_one_that_is_often_on_its_bound():
+    values = np.random.default_rng(0).uniform(0.1, 1, (500, 20))
+    values[:5, 0] = 0
+    values[-1, -1] = np.nan
+    table = xr.Dataset({f"v{i}": ("time", column) for i, column in enumerate(values.T)})
+    assert planned(table, var=list(table), bounds="0,").error_model().bounds is not None
+
+
 def test_cycles_and_site_scales_know_nothing_of_the_held_out_cells():
     rng, hours = np.random.default_rng(0), np.arange(240)[:, None]
     values = np.sin(hours * np.pi / 12.3) * rng.uniform(1, 3, 30) + 0.3 * rng.normal(size=(240, 30))

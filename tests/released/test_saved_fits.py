@@ -38,7 +38,11 @@ def test_every_stored_value_survives_loading_and_saving(path, tmp_path):
     golfjax.Fit.load(path).save(tmp_path / "again.nc")
     old, new = xr.load_dataset(path), xr.load_dataset(tmp_path / "again.nc")
     xr.testing.assert_equal(new[list(old)], old)
+    assert new.attrs.get("scattered") == old.attrs.get("scattered")
     for before, after in zip(json.loads(old.slices), json.loads(new.slices), strict=True):
+        if before is None:
+            assert after is None
+            continue
         design = before.pop("design")
         if old.golfjax_fit_format == 1:
             design["scales"] = [
@@ -67,3 +71,30 @@ def test_fits_of_later_formats_still_give_their_results(name):
         in_mean, in_spread = (0.25, 0.25) if v == "rain" else (0.15, 0.08)
         assert np.linalg.norm(change[gaps]) < in_mean * np.linalg.norm(sd[gaps])
         assert float(result[f"{v}_sd"].sum()) / sd.sum() == pytest.approx(1, abs=in_spread)
+
+
+FOURTH = ["response", "drift", "shares", "growth", "points", "tiles"]
+
+
+@pytest.mark.parametrize(
+    "name", ["amounts"] + [pytest.param(name, marks=pytest.mark.slow) for name in FOURTH]
+)
+def test_fits_of_format_4_still_give_their_results(name):
+    with xr.open_datatree(FIXTURES / f"format4_{name}_scene.nc") as tree:
+        scene, expected = (tree[part].to_dataset().load() for part in ("scene", "expected"))
+    options = json.loads(expected.options)
+    data = scene.to_dataframe().reset_index(drop=True) if name == "points" else scene
+    fit = golfjax.Fit.load(FIXTURES / f"format4_{name}.nc")
+    result = fit.fill(data, quiet=True, seed=1, **options)
+    for v in options["var"]:
+        sd = expected[f"{v}_sd"].values
+        assert np.linalg.norm((result[v] - expected[v]).values) < 0.05 * np.linalg.norm(sd)
+        # The spread is calibrated again, on other held-out cells.
+        assert float(result[f"{v}_sd"].sum()) / sd.sum() == pytest.approx(1, abs=0.25)
+
+
+def test_a_fit_of_format_4_still_gives_its_process():
+    expected = xr.load_dataset(FIXTURES / "format4_amounts_scene.nc", group="expected")
+    process = golfjax.Fit.load(FIXTURES / "format4_amounts.nc").process()
+    np.testing.assert_allclose(process.mean, expected.process_mean, rtol=1e-6)
+    assert process.log_prob(expected.process_draw.values) == pytest.approx(expected.log_prob)

@@ -18,6 +18,7 @@ from golfjax._inference.models.learned import Learned
 from golfjax._solvers import batches
 from golfjax._solvers.iterative.cg import conjugate_gradients
 from golfjax._solvers.iterative.gaps import find_gaps
+from golfjax._solvers.iterative.levels import freedom_under_links
 from golfjax._solvers.iterative.solver import ConjugateGradients
 from golfjax._solvers.iterative.tuning import WindowTuner
 from golfjax._solvers.iterative.windows import build_windows
@@ -261,3 +262,44 @@ def test_a_wide_hole_that_lasts_matches_dense_in_few_iterations(shape):
     posterior = process.condition(y, tolerance=0.003, solver="iterative")
     assert np.abs((posterior.mean()[np.isnan(y)] - mean) / np.diag(spread) ** 0.5).max() < 0.003
     assert posterior.report.iterations < 300
+
+
+def test_tapers_know_no_seam_on_a_periodic_axis():
+    missing = np.zeros((30, 40), bool)
+    missing[5:25, 8:30] = True
+    whole = find_gaps(missing, periodic=(1,)).tapers
+    across_the_seam = find_gaps(np.roll(missing, 17, 1), periodic=(1,)).tapers
+    assert whole.max() > 0.9
+    np.testing.assert_allclose(across_the_seam, np.roll(whole, 17, 2), atol=1e-5)
+
+
+@pytest.mark.parametrize("axes", [(0,), (1,), (1, 2)])
+def test_the_preconditioner_sees_how_links_scale_each_step_or_site(axes):
+    rng, shape = np.random.default_rng(1), (6, 3, 4)
+    loadings = [dense.orthonormal(rng, n, n) for n in shape[1:]]
+    process = gj.GOLF(loadings, gj.Matern12(1.0, 1e-12), np.arange(6.0), noise_variance=1.0)
+    size, columns = to_columns(np.zeros(shape), axes, np).shape
+    root = np.tril(rng.normal(size=(size, size)), -1) + np.diag(rng.uniform(0.5, 3, size))
+    learned = Learned(root[None] + 0, np.ones(columns), np.zeros(columns, int), axes, 6)
+    precision = process._linked(learned.links())._unbatched()[0].precision()
+    matrix = np.reshape(jax.vmap(precision.multiply)(np.eye(72).reshape(-1, *shape)), (72, 72))
+    sds = np.diag(matrix).reshape(shape) ** -0.5
+    found = np.broadcast_to(freedom_under_links(precision, 6), shape)
+    np.testing.assert_allclose(found, sds / np.exp(np.log(sds).mean()), rtol=1e-6)
+
+
+def test_a_region_that_is_never_observed_has_levels_of_its_own():
+    rng, shape = np.random.default_rng(0), (6, 24, 30)
+    inputs, *sides = (np.arange(float(n)) for n in shape)
+    model = gj.models.pooled(inputs, sides)
+    lasting = {"constant_0_log_variance": np.linspace(6, -3, 7)}
+    covariance = model.covariance(model.initial_values(np.zeros(shape)) | lasting)
+    missing, values = np.broadcast_to(sides[1] > 6, shape), rng.normal(size=shape)
+    gaps = find_gaps(missing)
+
+    def iterations(gaps):
+        system = ConjugateGradients(gaps).factorise(covariance, Readings(values, ~missing))
+        return system.solve(values, 0 * values, White(values), Goal()).report.iterations
+
+    without = dataclasses.replace(gaps, unseen=gaps.unseen[:1], lasting=())
+    assert iterations(gaps) < 0.8 * iterations(without)

@@ -1,7 +1,6 @@
 """Pure steps that move the parameters and the gaps, and the one loop that drives them."""
 
 import dataclasses
-import itertools
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -201,9 +200,12 @@ def run_chain(
     is_exact: bool = True,
 ) -> Iterator[State]:
     """Endless draws, after so many sweeps of warm-up."""
-    for number in itertools.count(-warmup):
+    number = -warmup
+    while True:
         states = step(state, Turn(imputer, rng, number, is_exact))
         for state in states:
             tick()
             if number >= 0:
                 yield state
+        # In warm-up, a step that does a block of sweeps gives a state for each.
+        number = min(number + len(states), 0) if number < 0 else number + 1

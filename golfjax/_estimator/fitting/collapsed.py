@@ -78,7 +78,7 @@ def collapsed_step(objective: Objective, noise_size: int, state: State, turn: Tu
     """A block of sweeps. In warm-up it needs no solves."""
     memory, found = _move(objective, state, turn)
     if turn.number < 0:
-        return [State(state.parameters, state.drawn, memory=memory)]
+        return [State(state.parameters, state.drawn, memory=memory)] * SWEEPS_IN_A_BLOCK
     imputer = turn.imputer
     parameters: dict = {name: np.asarray(found[name]) for name in state.parameters}
     noises = white_noise(turn.rng, SWEEPS_IN_A_BLOCK * noise_size).reshape(-1, noise_size)

@@ -31,7 +31,7 @@ from .chain import (
     rehearse,
     stay,
 )
-from .collapsed import SWEEPS_IN_A_BLOCK, collapsed_step
+from .collapsed import collapsed_step
 from .em import RepeatedEM
 from .factor_sample import sample_factors
 from .hmc import HmcState
@@ -249,8 +249,6 @@ class Fitting:
             step = partial(gibbs_step, move_links, _LINKED_BATCH)
             return Route(start, fit, Moves.LINKS, step, warmup, draws)
         start = dataclasses.replace(start, memory=_hmc_start(self._search.packing, fit))
-        if self._is_collapsed():
-            warmup = math.ceil(warmup / SWEEPS_IN_A_BLOCK)
         return Route(start, fit, Moves.PARAMETERS, self._hmc_step(start), warmup, draws)
 
 

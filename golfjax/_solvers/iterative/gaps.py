@@ -128,7 +128,7 @@ def _tapers(
     wrapped = xp.pad(loose, [(margin, margin) for margin in margins], "wrap")
     inside = tuple(slice(m, m + size) for m, size in zip(margins, loose.shape, strict=True))
     depths = {axes: _depth(xp, wrapped, axes, by_site) for axes in dict(levels)}
-    return [loose * _taper(xp, depths[level.axes], level)[inside] for level in levels]
+    return [_taper(xp, depths[level.axes], level)[inside] * loose for level in levels]
 
 
 def _lasting_levels(unseen: Mask, by_site: bool) -> tuple[Level, ...]:
