@@ -167,6 +167,7 @@ def stand_in_data(tmp_path):
         ('accuracy --sets noaa --masks 2 --against {"kernel":"matern12"}', "geometric mean"),
         ("speed --only likelihoods iterations sweeps fills --jobs heaton", "| heaton |"),
         ("speed --only fills --jobs voids", "| voids |"),
+        ("speed --only shapes", "memory maps"),
         ("scheduling --only tiles", "a local cluster"),
     ],
 )

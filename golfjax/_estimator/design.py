@@ -73,7 +73,8 @@ class Design:
             parts += [describe_drift(self.drift, axes)] if self.drift else []
         else:
             parts.append(f"{self.kernel} factors, {self.loading_kernel} loadings")
-        parts.append(" x ".join(map(str, self.ranks)) + " factors")
+        ranks = " x ".join(map(str, self.ranks))
+        parts.append("1 factor" if ranks == "1" else f"{ranks} factors")
         parts += [f"scattered {n}" for n, a in zip(names, axes, strict=True) if a.scattered]
         parts += [f"unordered {names[1 + i]}" for i in self.unordered]
         if links:

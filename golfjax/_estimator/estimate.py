@@ -20,7 +20,7 @@ from .geometry import Lattice
 from .judge import crps, winner
 from .keeping import Keeper, inherited_errors
 from .links.linking import can_link, fit_links
-from .moments import ENOUGH_DRAWS, Moments, affordable_draws, find_moments, simulations
+from .moments import ENOUGH_DRAWS, Moments, find_moments, usual_draws
 from .padding import Padded, for_steps, with_steps
 from .problem import Diagnostics, Marginals, Moves, Prediction, Problem, Progress, Tick
 from .spread.calibration import (
@@ -37,7 +37,7 @@ _FEWEST_FIRST_STEPS = 8
 _FEWEST_LAST_STEPS = 4
 _MOST_STEPS = 12
 _CELL_STEPS = 1.5e6
-_TRIAL_DRAWS = 3
+_TRIAL_DRAWS_OF_CHAIN = 12
 
 
 def _roughness(problem: Problem, moments: Moments) -> Lattice:
@@ -75,10 +75,8 @@ def _try_held_out(
 ) -> tuple[_Trial, State]:
     assert problem.held_out
     # Noise in the variances would pass for errors that are too large.
-    independent = min(affordable_draws(problem, _TRIAL_DRAWS), ENOUGH_DRAWS)
-    if route.start.law(imputer).has_cheap_variance:
-        independent = min(independent, simulations(problem))
-    draws = 4 * _TRIAL_DRAWS if route.step else independent
+    independent = usual_draws(problem, route.start.law(imputer).has_cheap_variance)
+    draws = _TRIAL_DRAWS_OF_CHAIN if route.step else min(independent, ENOUGH_DRAWS)
     holes, y, unit, proposal = problem.held_out
     sampling = dataclasses.replace(problem.sampling, draws=draws, chains=1, ensemble=0)
     trial = dataclasses.replace(

@@ -31,7 +31,6 @@ _CELL_DRAWS = 2e5
 _LEAST_ERROR = 0.02
 _WATCHED_CELLS = 256
 # After a chain, or beside an exact variance, draws show what leave-one-out errors to expect.
-_FEWEST_SIMULATIONS = 3
 _MOST_SIMULATIONS = 24
 _SIMULATED_CELLS = 2e4
 # Every so many draws, one stands in for the data, to show how far those errors scatter by chance.
@@ -194,20 +193,20 @@ def _moments(
     return Moments(mean[:steps], wanted_variance, one_out, at_rest, at_rest.state, draws, effective)
 
 
-def affordable_draws(problem: Problem, fewest: int) -> int:
-    return int(np.clip(_CELL_DRAWS / problem.y.size, fewest, _MOST_DRAWS))
+def _simulations(problem: Problem) -> int:
+    return int(np.clip(_SIMULATED_CELLS / problem.y.size, _FEWEST_DRAWS, _MOST_SIMULATIONS))
 
 
-def simulations(problem: Problem) -> int:
-    return int(np.clip(_SIMULATED_CELLS / problem.y.size, _FEWEST_SIMULATIONS, _MOST_SIMULATIONS))
+def usual_draws(problem: Problem, has_exact_variance: bool) -> int:
+    if has_exact_variance:
+        return _simulations(problem)
+    return int(np.clip(_CELL_DRAWS / problem.y.size, _FEWEST_DRAWS, _MOST_DRAWS))
 
 
 def _independent_draws(problem: Problem, is_exact: bool) -> int:
     """The signal's spread is not pooled, so it needs more."""
     options = problem.sampling
-    usual = affordable_draws(problem, _FEWEST_DRAWS)
-    if is_exact:
-        usual = max(simulations(problem), _FEWEST_DRAWS)
+    usual = usual_draws(problem, is_exact)
     if problem.smoothed is not None:
         usual = max(usual, _MOST_DRAWS // 2)
     elif not problem.wanted.any():
@@ -319,7 +318,7 @@ def _chain_moments(
     rest = dataclasses.replace(state, links=links.result(), exact=None)
     at_rest = Draws(remixed(rest.law(imputer), rest.drawn, rng), rest, imputer, rng)
     if state.info or state.exact:
-        list(at_rest.extend(simulations(problem)))
+        list(at_rest.extend(_simulations(problem)))
 
     # How far a draw lies beyond a bound mixes slowly, and changes nothing that is reported.
     bounds = problem.error_model.bounds or (-np.inf, np.inf)

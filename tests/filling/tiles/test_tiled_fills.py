@@ -127,9 +127,12 @@ def test_an_interrupted_fill_resumes_unless_its_input_changed(tmp_path, monkeypa
     assert not list(tmp_path.glob(".*"))
 
 
-def test_a_tile_that_has_not_converged_is_named():
-    assert tiled().golfjax_converged == 0
-    assert re.search(r"Tile \[y \d+ to \d+, x \d+ to \d+\]: The draws", tiled().golfjax_summary)
+def test_a_tile_that_has_not_converged_is_named(monkeypatch):
+    assert tiled().golfjax_converged == 1
+    monkeypatch.setattr("golfjax._filling.assemble.summary.ENOUGH_DRAWS", np.inf)
+    result = quick_fill(GAPPY, tile=16)
+    assert result.golfjax_converged == 0
+    assert re.search(r"Tile \[y \d+ to \d+, x \d+ to \d+\]: The draws", result.golfjax_summary)
 
 
 def test_a_saved_fit_repeats_the_fill_and_knows_its_grid(tmp_path):
