@@ -27,8 +27,9 @@ _IN_PYTHON = "import golfjax, sys; golfjax.fill(sys.argv[1], output='out.nc')"
 
 
 def solves_of(run: Run) -> str:
-    """With the iterations of each."""
-    return "".join(re.findall(r"Solver: ([\d,]+ solves of [\d,]+|\d+) iterations", run.printed))
+    """With the iterations of each. Of several slices, the first speaks for all."""
+    found = re.search(r"Solver: ([\d,]+ solves of [\d,]+|\d+) iterations", run.printed)
+    return found[1] if found else ""
 
 
 def _has_converged(run: Run) -> bool:
@@ -98,8 +99,9 @@ def variants(folder: Path, quick: bool) -> Iterator[dict]:
     yield row("60 x 72, with no noise", run_fill(image(0).data), run_fill(image(0.3).data))
     if (tower := folder / "flux.csv").exists():
         table = pd.read_csv(tower, index_col="time", parse_dates=True, nrows=500 if quick else None)
-        unbounded = run_fill(table.to_xarray(), "--bounds", "none", "--transform", "none")
-        yield row("a flux tower's columns, with bounds", run_fill(table.to_xarray()), unbounded)
+        together = partial(run_fill, table.to_xarray(), *(f"--var={name}" for name in table))
+        unbounded = together("--bounds", "none", "--transform", "none")
+        yield row("a flux tower's columns, with bounds", together(), unbounded)
     with tempfile.TemporaryDirectory() as scratch:
         for name, data, command in (("cube", cube, plain), ("heaton", heaton, run_fill(heaton))):
             data.to_netcdf(path := Path(scratch, f"{name}.nc"))

@@ -174,6 +174,26 @@ def test_windows_follow_readings_that_are_drawn_again():
     assert 5 * solve(new).report.iterations < solve(stale).report.iterations
 
 
+@pytest.mark.parametrize(("pace_later", "keeps_windows"), [(30.0, True), (2.0, False)])
+def test_windows_go_once_the_problem_is_easier(pace_later, keeps_windows):
+    rng, shape = np.random.default_rng(5), (60, 5)
+    process = gj.GOLF(np.eye(5), gj.Matern32(5.0), np.arange(60.0), noise_variance=1e-3)
+    seen = rng.uniform(size=shape) < 0.5
+    solver, tuner = ConjugateGradients(find_gaps(~seen, by_site=True)), WindowTuner()
+    system = solver.factorise(process._unbatched()[0], Readings(np.zeros(shape), seen))
+
+    def trials(pace_of_levels):
+        return lambda system: Effort(1.0, 40.0 if system.windows else pace_of_levels)
+
+    # A short trial makes the levels look cheaper than windows, and than they are.
+    failed = SolveReport(9.0, 1000, False), Effort(1.0, 500.0)
+    assert tuner.review(system, [failed], trials(30.0), np.inf)
+    usual = SolveReport(0.01, 120, True), Effort(1.0, 40.0)
+    for _ in range(30):
+        tuner.review(system, [usual], trials(pace_later), np.inf)
+    assert (tuner.tuned(system).windows is not None) == keeps_windows
+
+
 def test_a_slow_solve_gets_windows_and_then_matches_dense():
     rng = np.random.default_rng(0)
     y, clouds = gaussian_filter(rng.normal(size=(2, 40, 36)), (0, 3, 3))

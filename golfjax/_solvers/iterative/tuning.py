@@ -1,8 +1,8 @@
 """Choosing between the two preconditioners: levels, which are free, and windows, which are not.
 
 Windows are built once slow solves have wasted as much as building them costs, if as much work is
-left, and they stay if they win a trial. Costs count passes over the field, and never the clock,
-so a seed still fixes the result.
+left, and they stay for as long as they win trials. Costs count passes over the field, and never
+the clock, so a seed still fixes the result.
 """
 
 import dataclasses
@@ -28,6 +28,8 @@ _DECADES_OF_A_SOLVE = 3
 # Windows work in double precision, and each pass is worth this many of their entries for a cell.
 _PASSES_OF_WINDOWS = 2
 _ENTRIES_PER_PASS = 50
+# About twenty times what a trial of the levels takes.
+_PASSES_BETWEEN_TRIALS = 3000
 
 
 def _passes(system: "IterativeSystem", windows: Windows | None) -> float:
@@ -52,6 +54,8 @@ class WindowTuner(Tuner):
         self._fair_cost = _GOOD_COST
         self._cost_of_levels = np.inf
         self._waste = 0.0
+        self._spent_since_trial = 0.0
+        self._flattery = 1.0  # how much cheaper the levels look in a short trial than in a solve
 
     def tuned(self, system: Any) -> "IterativeSystem":
         """Bounds and outliers redraw the readings' variances, and old windows then do harm."""
@@ -94,6 +98,21 @@ class WindowTuner(Tuner):
         entries = count_entries(latent, self._sides) if self._sides else 0
         self._building = passes_to_probe(system.precision) + _BUILDING * entries / latent.size
 
+    def _levels_win_again(self, cost: float, cost_in_trial: float) -> bool:
+        """A fit can pass through parameters that are much harder than those it ends at."""
+        self._spent_since_trial = 0.0
+        is_whole_solve = cost_in_trial < _GOOD_COST
+        cost_of_levels = cost_in_trial if is_whole_solve else self._flattery * cost_in_trial
+        if not cost_of_levels < cost:
+            return False
+        self._windows = None
+        self._settle(cost_of_levels)
+        return True
+
+    def _settle(self, cost: float) -> None:
+        self._fair_cost = max(2 * cost, _GOOD_COST)
+        self._waste = 0.0
+
     def review(
         self,
         system: Any,
@@ -101,6 +120,11 @@ class WindowTuner(Tuner):
         try_out: Callable[[System], Effort],
         rounds_left: float,
     ) -> bool:
+        def cost_with(windows: Windows | None) -> float:
+            effort = try_out(dataclasses.replace(system, windows=windows))
+            upkeep = self._building if windows and self._follows_readings else 0
+            return _passes(system, windows) * float(effort.pace) + upkeep / _DECADES_OF_A_SOLVE
+
         reports = [report for report, _ in solved]
         if not all(np.isfinite(report.residual) for report in reports):
             return False
@@ -109,9 +133,15 @@ class WindowTuner(Tuner):
         pace = max(float(effort.pace) for _, effort in solved)
         cost = passes * max(pace, 1)  # a solve that ends exactly has a pace of 0
         spent = passes * max(int(report.iterations) for report in reports)
+        self._spent_since_trial += spent if old else 0
+        has_converged = all(report.converged for report in reports)
+        may_try = old and has_converged and rounds_left > 0
+        is_due = self._spent_since_trial > _PASSES_BETWEEN_TRIALS
+        if may_try and is_due and self._levels_win_again(cost, cost_with(None)):
+            return True
         self._waste = max(self._waste + spent * (1 - self._fair_cost / cost), 0)
         gain = min(self._waste, max(spent, 1) * rounds_left / 2)
-        has_failed = cost > self._fair_cost and not all(report.converged for report in reports)
+        has_failed = cost > self._fair_cost and not has_converged
         gain = np.inf if has_failed else gain - _COMPILING / system.latent.size
         if gain < max(self._building, passes_to_probe(system.precision)):
             return False
@@ -122,17 +152,13 @@ class WindowTuner(Tuner):
         if gain < self._building:
             return self._windows is not old
 
-        def cost_with(windows: Windows | None) -> float:
-            effort = try_out(dataclasses.replace(system, windows=windows))
-            upkeep = self._building if windows and self._follows_readings else 0
-            return _passes(system, windows) * float(effort.pace) + upkeep / _DECADES_OF_A_SOLVE
-
         self._rebuild(system)
         cost_of_windows = cost_with(self._windows) if self._windows else np.inf
         if old and cost_of_windows > self._cost_of_levels:  # which was measured long ago
             self._cost_of_levels = cost_with(None)
         if not cost_of_windows < self._cost_of_levels:
             self._windows = None
-        self._fair_cost = max(2 * min(self._cost_of_levels, cost_of_windows), _GOOD_COST)
-        self._waste = 0.0
+        elif old is None:
+            self._flattery = max(cost / max(cost_with(None), 1), 1)
+        self._settle(min(self._cost_of_levels, cost_of_windows))
         return self._windows is not old
