@@ -231,7 +231,8 @@ class Covariance:
     def multiply(self, field: Field) -> Field:
         """Without the trend, whose variance has no bound."""
         if self.links is not None:
-            [white] = jax.linear_transpose(self.colour, field)(field)
+            transpose = jax.vjp(self.colour, field)[1]  # JAX 0.8 cannot `linear_transpose` a scan
+            [white] = transpose(field)
             return self.colour(white)
         field = field * self.scale
         signal = self.loadings.expand(self.process.multiply(self.loadings.project(field)))
