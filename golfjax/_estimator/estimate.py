@@ -75,7 +75,7 @@ def _try_held_out(
 ) -> tuple[_Trial, State]:
     assert problem.held_out
     # Noise in the variances would pass for errors that are too large.
-    independent = usual_draws(problem, route.start.law(imputer).has_cheap_variance)
+    independent = usual_draws(problem, imputer.has_cheap_variance)
     draws = _TRIAL_DRAWS_OF_CHAIN if route.step else min(independent, ENOUGH_DRAWS)
     holes, y, unit, proposal = problem.held_out
     sampling = dataclasses.replace(problem.sampling, draws=draws, chains=1, ensemble=0)
@@ -167,7 +167,7 @@ def _predict(
     diagnostics = Diagnostics(
         moves=route.moves,
         is_direct=imputer.solver.is_direct,
-        has_exact_spread=last.law.has_cheap_variance,
+        has_exact_spread=imputer.has_cheap_variance,
         draws=moments.draws,
         effective_draws=moments.effective_draws,
         r_hat=moments.r_hat,

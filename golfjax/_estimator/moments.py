@@ -1,6 +1,7 @@
 """The mean and spread of a route's draws, in memory that does not grow with their number."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
@@ -15,6 +16,7 @@ from .._inference.compilation import program
 from .._inference.imputer import Imputer, exact_variance, no_noise, remixed, shifted, white_noise
 from .._inference.models.learned import MeanLinks
 from .fitting.chain import Exact, State, run_chain
+from .fitting.collapsed import SWEEPS_IN_A_BLOCK, solve_block
 from .fitting.routes import Route
 from .geometry import Lattice
 from .padding import with_steps
@@ -72,14 +74,8 @@ class Draws:
     """
 
     def __init__(
-        self,
-        law: Conditional,
-        state: State,
-        imputer: Imputer,
-        rng: np.random.Generator,
-        rough: float = 0.0,
+        self, state: State, imputer: Imputer, rng: np.random.Generator, rough: float = 0.0
     ) -> None:
-        self.law = law
         self.state = state
         self._imputer = imputer
         self._rng = rng
@@ -87,8 +83,12 @@ class Draws:
         self.halves: list[Sums] = []
         self._controls: list[Field] = []
 
-    def extend(self, count: int, members: float = 0) -> Iterator[State]:
-        """The first batch has the mean as well. Draws that are no `members` serve only a spread."""
+    @functools.cached_property
+    def law(self) -> Conditional:
+        return remixed(self.state.law(self._imputer), self.state.drawn, self._rng)
+
+    def _solves(self, count: int, members: float) -> Iterator[tuple[State, Field]]:
+        """Each with its score. The first batch begins with the mean."""
         size = self.law.noise_size
         is_first = not self.halves
         noises = itertools.chain(
@@ -98,17 +98,23 @@ class Draws:
         total = count + is_first
         how: dict = {"rough": self._rough, "exact": is_first + members, "are_last": not self._rough}
         for drawn, info in self._imputer.solve(self.law, start, noises, total, **how):
+            yield dataclasses.replace(self.state, drawn=drawn, info=info), info.score
+
+    def extend(self, count: int, members: float = 0) -> Iterator[State]:
+        """Draws that are no `members` serve only a spread."""
+        for state, score in self._solves(count, members):
+            field = state.drawn["y_filled"]
             if not self.halves:
-                self.state = dataclasses.replace(self.state, drawn=drawn, info=info)
-                self.halves = [Sums(drawn["y_filled"]) for _ in range(2)]
-                self._scores = Sums(info.score)
+                self.state = state
+                self.halves = [Sums(field) for _ in range(2)]
+                self._scores = Sums(score)
                 continue
             if self.count % _DRAWS_PER_CONTROL or len(self._controls) == _MOST_CONTROLS:
-                self._scores.add(info.score)
+                self._scores.add(score)
             else:
-                self._controls.append(info.score)
-            self.halves[self.count % 2].add(drawn["y_filled"])
-            yield dataclasses.replace(self.state, drawn=drawn, info=info)
+                self._controls.append(score)
+            self.halves[self.count % 2].add(field)
+            yield state
 
     @property
     def count(self) -> int:
@@ -130,6 +136,19 @@ class Draws:
         actual = np.asarray(self._scores.origin)
         controls = ((np.asarray(own) - actual) ** 2 for own in self._controls)
         return actual**2, self._scores.mean_square(actual), *controls
+
+
+class _DrawsOfBlock(Draws):
+    """After a collapsed chain, whose program spares compiling the solver's own."""
+
+    def _solves(self, count: int, members: float) -> Iterator[tuple[State, Field]]:
+        state = self.state
+        repeated = jax.tree.map(lambda own: np.stack([own] * SWEEPS_IN_A_BLOCK), state.parameters)
+        block = solve_block(self._imputer, state.drawn, repeated, self._rng)
+        means = [(block.exact.mean[0], block.score_of_mean[0])]
+        draws = zip(block.drawn["y_filled"][:count], block.score_of_draw[:count], strict=True)
+        for field, score in itertools.chain(means, draws):
+            yield dataclasses.replace(state, drawn=state.drawn | {"y_filled": field}), score
 
 
 @dataclasses.dataclass(frozen=True)
@@ -215,10 +234,9 @@ def _independent_draws(problem: Problem, is_exact: bool) -> int:
 
 
 def _independent_moments(
-    problem: Problem, draws: Draws, watchers: Iterable[Watcher], tick: Tick
+    problem: Problem, draws: Draws, is_exact: bool, watchers: Iterable[Watcher], tick: Tick
 ) -> Moments:
     """More are drawn for as long as the two halves disagree."""
-    is_exact = draws.law.has_cheap_variance
     pooling = None if is_exact else _pooling(problem)
     count = _independent_draws(problem, is_exact)
     while True:
@@ -301,8 +319,7 @@ def _chain_moments(
     total = chains * route.draws
     links = MeanLinks()
     traces = []
-    is_exact = imputer.is_gaussian and imputer.solver.is_direct
-    is_exact = is_exact and route.start.law(imputer).has_cheap_variance
+    is_exact = imputer.is_gaussian and imputer.has_cheap_variance
     sums = Mixture(imputer) if is_exact else Halves(imputer, route.start.drawn["y_filled"], total)
     for _ in range(chains):
         states = run_chain(
@@ -316,7 +333,7 @@ def _chain_moments(
                 watch(state)
 
     rest = dataclasses.replace(state, links=links.result(), exact=None)
-    at_rest = Draws(remixed(rest.law(imputer), rest.drawn, rng), rest, imputer, rng)
+    at_rest = (_DrawsOfBlock if state.exact else Draws)(rest, imputer, rng)
     if state.info or state.exact:
         list(at_rest.extend(_simulations(problem)))
 
@@ -342,5 +359,5 @@ def find_moments(
 ) -> Moments:
     if route.step:
         return _chain_moments(problem, route, imputer, rng, watchers, tick)
-    draws = Draws(route.start.law(imputer), route.start, imputer, rng, rough)
-    return _independent_moments(problem, draws, watchers, tick)
+    draws = Draws(route.start, imputer, rng, rough)
+    return _independent_moments(problem, draws, imputer.has_cheap_variance, watchers, tick)

@@ -5,78 +5,21 @@ import time
 import warnings
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from .._estimator.estimate import Estimate
-from .._estimator.problem import Prediction
 from .._inference.compilation import Programs
-from .._inference.threads import one_blas_thread
-from .assemble.dataset import Result, assemble, fit_records
+from .assemble.dataset import Result
 from .assemble.regions import Regions, with_members
 from .assemble.summary import Summary
-from .interpret.observations import Observations, Opened, interpret, open_input
+from .interpret.observations import Opened, interpret, open_input
 from .maps.run import ScatteredFill, is_scattered
 from .options import Options, PathLike
-from .plan.fit_file import StoredFit, with_saved_choices
-from .plan.jobs import Job, plan
+from .plan.fit_file import with_saved_choices
 from .plan.pieces import needs_tiles
 from .process import compile_loops_whole
-from .progress import progress_bar
 from .read.source import read
+from .scene import fill_scene
 from .write.outputs import check_outputs, rehearse, write
-
-
-@dataclasses.dataclass(frozen=True)
-class FittedScene:
-    """Data in one piece, with an estimate for each slice that needs one."""
-
-    observations: Observations
-    jobs: list[Job]
-    estimates: list[Estimate | None]
-
-    @classmethod
-    def of(
-        cls, observations: Observations, options: Options, must_fit: bool = False
-    ) -> "FittedScene":
-        jobs = plan(observations, options, must_fit)
-        estimates: list[Estimate | None] = [None] * len(jobs)
-        with progress_bar(options.quiet) as progress, one_blas_thread:
-            for number, job in enumerate(jobs):
-                if job.plan is None:
-                    continue
-                best, found = job.plan.judged(options.sampling, progress)
-                if len(jobs) > 1:
-                    found.lighten()
-                jobs[number] = dataclasses.replace(job, plan=best)
-                estimates[number] = found
-        return cls(observations, jobs, estimates)
-
-    def predict(self, options: Options) -> list[Prediction | None]:
-        predictions: list[Prediction | None] = []
-        with progress_bar(options.quiet) as progress, one_blas_thread:
-            for job, found in zip(self.jobs, self.estimates, strict=True):
-                smoothed = job.scene.keep if job.scene and options.smooth else None
-                changes = {"sampling": options.sampling, "smoothed": smoothed}
-                predictions.append(found.predict(progress, **changes) if found else None)
-        return predictions
-
-    def fill(self, options: Options) -> Result:
-        return assemble(self.observations, self.jobs, self.predict(options), options)
-
-    def stored(self, options: Options) -> tuple[StoredFit, Summary]:
-        """A chain gives its draws of the parameters only as it runs, so it is run with no gaps."""
-        summary = Summary(self.observations.notes)
-        fit = StoredFit([], fit_records(self.observations, options))
-        with progress_bar(options.quiet) as progress:
-            for job, found in zip(self.jobs, self.estimates, strict=True):
-                if not (job.plan and found):
-                    fit.models.append(None)
-                    continue
-                prediction = found.predict(progress, wanted=np.zeros_like(found.problem.wanted))
-                summary.add(job, prediction, options.method_name)
-                fit.models.append(job.plan.fitted(prediction))
-        return fit, summary
 
 
 def _regions(opened: Opened, array: xr.DataArray, options: Options) -> Regions | None:
@@ -89,7 +32,7 @@ def _fill_one_piece(opened: Opened, options: Options, output: PathLike | None) -
     observations = interpret(opened, options)
     regions = _regions(opened, observations.array, options)
     rehearse(observations, options, output)
-    result = FittedScene.of(observations, options).fill(with_members(options))
+    result = fill_scene(observations, options, with_members(options))
     result = regions.added_to(result, options) if regions else result
     write(result, options, output)
     return result

@@ -10,8 +10,9 @@ import sys
 import tempfile
 import threading
 from collections.abc import Callable
+from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jaxlib.version
@@ -33,6 +34,8 @@ SUFFIX = ".golfjax"
 _MOST_PROGRAMS = 150
 # Two threads that trace only slow each other. In turn, one can compile while the other traces.
 _TRACING = threading.RLock()
+# For a job that is one of a batch, this takes each call of a program.
+deferral: ContextVar[Callable | None] = ContextVar("deferral", default=None)
 
 
 def _processor() -> tuple[str, ...]:
@@ -50,6 +53,15 @@ def _kind(leaf: Any) -> tuple:
         return leaf.shape, leaf.dtype, False
     kind = getattr(leaf, "aval", None) or jax.typeof(leaf)
     return kind.shape, kind.dtype, kind.weak_type
+
+
+class Signature(NamedTuple):
+    """Calls with the same one share an executable."""
+
+    statics: tuple
+    structure: Any
+    kinds: tuple
+    is_double: bool
 
 
 @functools.cache
@@ -90,9 +102,8 @@ class Store:
         self._locks: dict[Any, threading.Lock] = {}
         self._loaded: dict[Any, Callable] = {}
 
-    def executable(self, jitted: Any, statics: tuple, arguments: tuple) -> Callable:
-        leaves, structure = jax.tree.flatten(arguments)
-        signature = statics, structure, tuple(map(_kind, leaves)), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    def executable(self, jitted: Any, signature: Signature, arguments: tuple) -> Callable:
+        statics = signature.statics
         with self._locks.setdefault(signature, threading.Lock()):
             if signature not in self._loaded:
                 self._loaded[signature] = self._find(repr(signature), jitted, statics, arguments)
@@ -156,16 +167,28 @@ class Program:
         traced = _counted(jax.default_matmul_precision("highest")(function))
         self.inline = jax.jit(traced, static_argnums=range(statics))
         self._on_cpu = jax.jit(traced, static_argnums=range(statics), compiler_options=_CPU_OPTIONS)
+        self._name = f"{function.__module__}.{function.__qualname__}"
         self._statics = statics
         self._store = Store(function.__name__)
 
+    def __repr__(self) -> str:
+        return self._name
+
+    def flattened(self, args: tuple) -> tuple[list, Signature]:
+        leaves, structure = jax.tree.flatten(args[self._statics :])
+        kinds = tuple(map(_kind, leaves))
+        is_double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        return leaves, Signature(args[: self._statics], structure, kinds, is_double)
+
     def __call__(self, *args: Any) -> Any:
+        if defer := deferral.get():
+            return defer(self, args)
         jitted = self._on_cpu if jax.default_backend() == "cpu" else self.inline
         if Store.folder is None:
             return jitted(*args)
-        statics = args[: self._statics]
+        _, signature = self.flattened(args)
         arguments = args[self._statics :]
-        return self._store.executable(jitted, statics, arguments)(*arguments)
+        return self._store.executable(jitted, signature, arguments)(*arguments)
 
 
 def program(function: Callable, statics: int = 0) -> Program:

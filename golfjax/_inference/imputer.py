@@ -17,7 +17,7 @@ from numpyro.handlers import substitute
 from .._core.devices import is_accelerated
 from .._core.links import Links
 from .._solvers.batches import batch_width, together
-from .._solvers.direct import DirectSystem
+from .._solvers.direct import DirectSolver, DirectSystem
 from .._solvers.measurement import Measurement
 from .._solvers.protocol import TOLERANCE, Effort, Goal, Pattern, Readings, Solver, System
 from .blocks.base import runner
@@ -163,7 +163,7 @@ class Imputer:
         self._law = None
         return other
 
-    def forked(self, threads: Threads) -> "Imputer":
+    def forked(self, threads: Threads | None) -> "Imputer":
         """A copy that learns apart from this one, and takes over its factorisation."""
         other = copy.copy(self)
         other.tally = copy.copy(self.tally)
@@ -177,6 +177,11 @@ class Imputer:
         """Roughly the share of a complete field's information that the observations hold."""
         exact = min(np.sum(~self.latent), self.observed)
         return float(exact + _WORTH_OF_INEXACT * (self.observed - exact)) / self.latent.size
+
+    @property
+    def has_cheap_variance(self) -> bool:
+        solver = self.solver
+        return isinstance(solver, DirectSolver) and solver.has_cheap_variance(self.latent.size)
 
     def _own(self, drawn: Values) -> Values:
         """Without the completed fields of other sites."""

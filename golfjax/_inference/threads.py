@@ -1,5 +1,6 @@
 """Running compiled programs side by side. A Kalman loop, or a compilation, uses only one core."""
 
+import contextlib
 import math
 import os
 import threading
@@ -9,6 +10,8 @@ from typing import Any
 
 import jax
 from threadpoolctl import threadpool_limits
+
+from .compilation import deferral
 
 # Each has a workspace of its own, and XLA spreads large products over more cores by itself.
 _MOST_THREADS = 2
@@ -36,6 +39,15 @@ class Threads(ThreadPoolExecutor):
                 return jax.block_until_ready(function(*args, **kwargs))
 
         return super().submit(task)
+
+
+@contextlib.contextmanager
+def compiling_meanwhile(threads: Threads | None, rehearse: Callable[[], object]) -> Iterator[None]:
+    """A job in a batch rehearses nothing, for its programs are the batch's."""
+    compiling = threads.submit(rehearse) if threads and not deferral.get() else None
+    yield
+    if compiling:
+        compiling.result()
 
 
 class _OneBlasThread:

@@ -41,7 +41,7 @@ def test_leave_one_out_errors_match_dense():
     precision = np.linalg.inv(matrix[np.ix_(seen.ravel(), seen.ravel())])
 
     imputer = iterative_imputer(model, y)
-    draws = Draws(state.law(imputer), state, imputer, rng)
+    draws = Draws(state, imputer, rng)
     forces = np.array([draw.info.score for draw in draws.extend(1500)])
     actual, expected, *_ = draws.leave_one_out()
     np.testing.assert_allclose(actual[seen] ** 0.5, np.abs(precision @ y[seen]), atol=0.05)

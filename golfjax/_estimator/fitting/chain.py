@@ -129,9 +129,8 @@ def draw_gaps(
 def rehearse(state: State, imputer: Imputer, needs_variance: bool) -> None:
     """Run the programs of a direct solver once, so that they are compiled."""
     draw_gaps(state, imputer, np.random.default_rng(0), 1, rough=ROUGH)
-    law = state.law(imputer)
-    if needs_variance and law.has_cheap_variance:
-        exact_variance(law)
+    if needs_variance and imputer.has_cheap_variance:
+        exact_variance(state.law(imputer))
 
 
 def gibbs_step(

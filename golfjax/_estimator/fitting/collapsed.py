@@ -6,7 +6,7 @@ a whole block of sweeps: one moves the parameters, and one solves at each of the
 
 import operator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from ..._inference.compilation import program
-from ..._inference.imputer import conditional_law, white_noise
+from ..._inference.imputer import Imputer, conditional_law, white_noise
 from ..._inference.map.objective import LogPosterior, Objective, constrained, loss_and_gradient
 from ..._inference.observation import Values
 from ..._solvers.protocol import Goal, Solver
@@ -32,6 +32,7 @@ def _moved(
     posterior: LogPosterior,
     like: Values,
     drawn: Values,
+    prior_weight: float,
     state: HmcState,
     chances: Chance,
     adapt: bool,
@@ -39,7 +40,8 @@ def _moved(
     unravel = ravel_pytree(like)[1]
 
     def energy(position: Array) -> tuple[Array, Array]:
-        value, gradient = loss_and_gradient.inline(posterior, unravel(position), drawn, 1.0)
+        free = unravel(position)
+        value, gradient = loss_and_gradient.inline(posterior, free, drawn, prior_weight)
         return value, ravel_pytree(gradient)[0]
 
     def sweep(state: HmcState, chance: Chance) -> tuple[HmcState, Values]:
@@ -50,19 +52,43 @@ def _moved(
     return lax.scan(sweep, state, chances)
 
 
+class Block(NamedTuple):
+    """A draw and the exact moments at each sweep's parameters, and the scores of both."""
+
+    drawn: Values
+    exact: Exact
+    score_of_draw: Float[Array, "sweeps steps *sites"]
+    score_of_mean: Float[Array, "sweeps steps *sites"]
+
+
 @program
 def _solved(
     model: Any, solver: Solver, drawn: Values, parameters: Values, noises: Float[Array, "sweeps _"]
-) -> tuple[Values, Exact]:
-    def at(own: tuple[Values, Array]) -> tuple[Values, Exact]:
+) -> Block:
+    def at(own: tuple[Values, Array]) -> Block:
         parameters, noise = own
         law = conditional_law.inline("y", model, parameters, drawn, solver)
+        noise = noise[: law.noise_size]
         whites = jnp.stack([jnp.zeros_like(noise), noise])
-        both = lax.map(lambda white: law.draw(drawn, white, Goal())[0], whites)
+        both, infos = lax.map(lambda white: law.draw(drawn, white, Goal()), whites)
         draw = jax.tree.map(operator.itemgetter(1), both)
-        return draw, Exact(both["y_filled"][0], law.variance())
+        exact = Exact(both["y_filled"][0], law.variance())
+        return Block(draw, exact, infos.score[1], infos.score[0])
 
     return lax.map(at, (parameters, noises))
+
+
+def solve_block(
+    imputer: Imputer, start: Values, parameters: Values, rng: np.random.Generator
+) -> Block:
+    """The `parameters` have a leading axis of sweeps."""
+    # Enough for the cells, for any errors of theirs, and for the coefficients.
+    size = imputer.latent.size + sum(map(np.size, start.values()))
+    noises = white_noise(rng, SWEEPS_IN_A_BLOCK * size).reshape(-1, size)
+    block = _solved(imputer.model, imputer.solver, start, parameters, noises)
+    block = jax.tree.map(np.asarray, block)
+    imputer.tally.failures += not np.isfinite(block.exact).all()
+    return block
 
 
 def _move(objective: Objective, state: State, turn: Turn) -> tuple[HmcState, Values]:
@@ -71,20 +97,16 @@ def _move(objective: Objective, state: State, turn: Turn) -> tuple[HmcState, Val
     like = objective.packing.unflatten(start.point.position)
     chances = Chance.drawn(turn.rng, start, SWEEPS_IN_A_BLOCK)
     fixed = objective.is_unconstrained, objective.posterior
-    return _moved(*fixed, like, filled, start, chances, turn.number < 0)
+    return _moved(*fixed, like, filled, 1.0, start, chances, turn.number < 0)
 
 
-def collapsed_step(objective: Objective, noise_size: int, state: State, turn: Turn) -> list[State]:
+def collapsed_step(objective: Objective, state: State, turn: Turn) -> list[State]:
     """A block of sweeps. In warm-up it needs no solves."""
     memory, found = _move(objective, state, turn)
     if turn.number < 0:
         return [State(state.parameters, state.drawn, memory=memory)] * SWEEPS_IN_A_BLOCK
-    imputer = turn.imputer
     parameters: dict = {name: np.asarray(found[name]) for name in state.parameters}
-    noises = white_noise(turn.rng, SWEEPS_IN_A_BLOCK * noise_size).reshape(-1, noise_size)
-    solved = _solved(imputer.model, imputer.solver, state.drawn, parameters, noises)
-    drawn, exact = jax.tree.map(np.asarray, solved)
-    imputer.tally.failures += not np.isfinite(exact).all()
+    drawn, exact, *_ = solve_block(turn.imputer, state.drawn, parameters, turn.rng)
     return [
         State(
             parameters={name: values[i, ...] for name, values in parameters.items()},

@@ -12,10 +12,11 @@ from ..._inference.map.fit import default_tolerance, start_search
 from ..._inference.map.objective import LogPosterior, Objective, Raveller
 from ..._inference.map.search import Optimum, Search
 from ..._inference.models.base import Bound
+from ..._inference.threads import compiling_meanwhile
 from ..._solvers.direct import DirectSolver
 from ..._solvers.measurement import LOOSE_SWEEPS
 from ..links.learner import Learner
-from ..links.linking import find_learner
+from ..links.linking import can_link, find_learner
 from ..padding import with_steps
 from ..problem import Moves, Parameters, Problem, Sampling, Tick
 from .chain import (
@@ -31,7 +32,7 @@ from .chain import (
     rehearse,
     stay,
 )
-from .collapsed import collapsed_step
+from .collapsed import SWEEPS_IN_A_BLOCK, collapsed_step
 from .em import RepeatedEM
 from .factor_sample import sample_factors
 from .hmc import HmcState
@@ -171,22 +172,33 @@ class Fitting:
         tolerance = default_tolerance(self._imputer.observed, len(self._search.position))
         return self._search.run(None, tolerance, _MAX_STEPS, on_step=tick, **how)
 
+    @property
+    def _needs_own_solves(self) -> bool:
+        """A collapsed chain solves by itself, but links are sought in a draw of the gaps."""
+        return can_link(self._problem) or not self._is_collapsed
+
+    def _rehearse(self, start: State, imputer: Imputer) -> None:
+        """Run the programs that follow the fit once, so that they are compiled."""
+        if self._needs_own_solves:
+            rehearse(start, imputer, not self._needs_chain)
+        elif self._is_small:  # or a block of sweeps would take too long
+            position = self._search.position
+            start = dataclasses.replace(start, memory=HmcState.at(position, np.eye(len(position))))
+            self._hmc_step()(start, Turn(imputer, np.random.default_rng(0), 0))
+
     def _exactly(self, tick: Tick) -> Optimum:
-        """It ends as EM does, with a draw of the gaps and of any coefficients."""
+        """Where it is of use, it ends as EM does: with a draw of the gaps and coefficients."""
         bound = bound_model(self._imputer)
         start = State(*bound.model.start(bound.y))
         threads = self._imputer.threads
-        # The solver compiles while the fit runs.
-        compiling = threads and threads.submit(
-            rehearse, start, self._imputer.forked(threads), not self._needs_chain
-        )
-        fit = self._search.descend(_EXACT_TOLERANCE, _MAX_STEPS, tick, is_checked=False)
-        if self._needs_chain:
-            fit = dataclasses.replace(fit, curvature=self._search.curvature())
-        if compiling:
-            compiling.result()
-        start = dataclasses.replace(start, parameters={k: fit.params[k] for k in start.parameters})
-        [state] = draw_gaps(start, self._imputer, self._rng, 1, rough=ROUGH)
+        rehearsal = partial(self._rehearse, start, self._imputer.forked(threads))
+        with compiling_meanwhile(threads, rehearsal):
+            fit = self._search.descend(_EXACT_TOLERANCE, _MAX_STEPS, tick, is_checked=False)
+            if self._needs_chain:
+                fit = dataclasses.replace(fit, curvature=self._search.curvature())
+        state = dataclasses.replace(start, parameters={k: fit.params[k] for k in start.parameters})
+        if self._needs_own_solves:
+            [state] = draw_gaps(state, self._imputer, self._rng, 1, rough=ROUGH)
         return dataclasses.replace(fit, params=state.parameters, drawn=state.drawn)
 
     def first_route(self, tick: Tick) -> Route:
@@ -209,7 +221,7 @@ class Fitting:
             posterior = _of_observed_cells(imputer)
             search.objective = dataclasses.replace(search.objective, posterior=posterior)
         if isinstance(route.start.memory, HmcState):
-            return dataclasses.replace(route, step=self._hmc_step(route.start))
+            return dataclasses.replace(route, step=self._hmc_step())
         if route.step or route.start.memory is not None:
             return route
         if self._is_exact:
@@ -219,16 +231,16 @@ class Fitting:
         search.imputers = [imputer]
         return self._route(self._stochastic_em(tick), None)
 
+    @property
     def _is_collapsed(self) -> bool:
-        solver = self._imputer.solver
-        cells = self._imputer.latent.size
-        is_cheap = isinstance(solver, DirectSolver) and solver.has_cheap_variance(cells)
-        return self._is_exact and is_cheap
+        is_joint = self._problem.sampling.imputation == "joint"
+        is_cheap = self._is_exact and self._imputer.has_cheap_variance
+        return self._needs_chain and is_joint and is_cheap
 
-    def _hmc_step(self, start: State) -> Step:
+    def _hmc_step(self) -> Step:
         objective = self._search.objective
-        if self._is_collapsed():
-            return partial(collapsed_step, objective, start.law(self._imputer).noise_size)
+        if self._is_collapsed:
+            return partial(collapsed_step, objective)
         move = partial(move_by_hmc, objective)
         return partial(gibbs_step, move, 1 if self._is_small else _BATCH)
 
@@ -244,12 +256,14 @@ class Fitting:
             return _at_fixed_parameters(problem, start, fit)
         if options.method == "auto":  # pooling, or the exact moments, make up for the rest
             draws = min(draws, _EXACT_DRAWS if self._is_exact else _SMALL_DRAWS)
+        if options.method == "auto" and options.warmup is None and self._is_collapsed:
+            warmup = SWEEPS_IN_A_BLOCK  # from the mode, only the step size has to adapt
         if learner:
             warmup = _LINKED_WARMUP if options.warmup is None else warmup
             step = partial(gibbs_step, move_links, _LINKED_BATCH)
             return Route(start, fit, Moves.LINKS, step, warmup, draws)
         start = dataclasses.replace(start, memory=_hmc_start(self._search.packing, fit))
-        return Route(start, fit, Moves.PARAMETERS, self._hmc_step(start), warmup, draws)
+        return Route(start, fit, Moves.PARAMETERS, self._hmc_step(), warmup, draws)
 
 
 def own_route(problem: Problem, imputer: Imputer) -> Route:

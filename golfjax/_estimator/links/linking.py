@@ -31,9 +31,10 @@ def can_link(problem: Problem) -> bool:
 def find_learner(
     problem: Problem, imputer: Imputer, parameters: Values, drawn: Values
 ) -> Learner | None:
-    spectrum = problem.model.spectrum(parameters)
-    if spectrum is None or not can_link(problem):
+    if not can_link(problem):
         return None
+    spectrum = problem.model.spectrum(parameters)
+    assert spectrum
     found = innovations(State(parameters, drawn), imputer, np.random.default_rng(0))
     share = imputer.observed / problem.y.size
     return choose_learner(found[: len(problem.y)], *spectrum, problem.geometry.is_stack, share)

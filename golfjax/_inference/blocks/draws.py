@@ -99,13 +99,6 @@ class Conditional:
     def readings(self) -> Readings:
         return self.system.readings
 
-    @property
-    def has_cheap_variance(self) -> bool:
-        system = self.system
-        if not isinstance(system, DirectSystem):
-            return False
-        return system.solver.has_cheap_variance(self.readings.values.size)
-
     def variance(self) -> Field:
         assert isinstance(self.system, DirectSystem)
         return self.system.variance(self.regression)

@@ -21,7 +21,7 @@ from ..._solvers.measurement import LOOSE_SWEEPS, loosening
 from ..compilation import program
 from ..imputer import ROUGH, Imputer, no_noise, remixed, white_noise
 from ..observation import Values
-from ..threads import Threads
+from ..threads import Threads, compiling_meanwhile
 from .objective import Curvature, LogPosterior, Objective, Statistics, Vector
 
 if TYPE_CHECKING:
@@ -192,12 +192,9 @@ class Search:
         weights = np.geomspace(first, 1, annealing_steps, endpoint=False).tolist()
         schedule = itertools.chain(weights, itertools.repeat(1.0))
         self.prior_weight = next(schedule)
-        # The gradient compiles while the solver does.
-        compiling = self.threads and self.threads.submit(self._rough_gradient, self.position)
-        # Conditional means are too smooth, and EM recovers from that side much faster.
-        self.refill(no_noise)
-        if compiling:
-            compiling.result()
+        with compiling_meanwhile(self.threads, partial(self._rough_gradient, self.position)):
+            # Conditional means are too smooth, and EM recovers from that side much faster.
+            self.refill(no_noise)
         self._check_start()
         return schedule
 

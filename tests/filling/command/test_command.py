@@ -144,7 +144,7 @@ def test_a_truncated_file_is_refused(form, kept, tmp_path, capsys):
 
 
 def test_outputs_are_checked_before_the_fit(source, tmp_path, capsys, monkeypatch):
-    monkeypatch.delattr("golfjax._filling.stages.FittedScene.of")
+    monkeypatch.delattr("golfjax._filling.stages.fill_scene")
     (tmp_path / "old.nc").write_text("precious")
     (tmp_path / "link.nc").hardlink_to(source)
     for flags, message in [

@@ -92,7 +92,7 @@ def test_ground_control_points_survive(tmp_path):
 
 
 def test_what_cannot_be_placed_is_refused_before_the_fit(raster, tmp_path, capsys, monkeypatch):
-    monkeypatch.delattr("golfjax._filling.stages.FittedScene.of")
+    monkeypatch.delattr("golfjax._filling.stages.fill_scene")
     unknown = raster.assign_coords(spatial_ref=((), 0, {"grid_mapping_name": "homemade"}))
     for data, message in [(raster[[0, 1, 5]], "evenly spaced"), (unknown, "cannot be understood")]:
         data.to_netcdf(tmp_path / "in.nc")

@@ -89,7 +89,7 @@ def test_a_failure_comes_before_the_fit_and_does_not_blame_the_disk(tmp_path, ca
         raise RuntimeError("NetCDF: Invalid argument")
 
     IMAGE.to_netcdf(tmp_path / "in.nc")
-    monkeypatch.delattr("golfjax._filling.stages.FittedScene.of")
+    monkeypatch.delattr("golfjax._filling.stages.fill_scene")
     monkeypatch.setattr(xr.Dataset, "to_netcdf", refuse)
     assert command("fill", tmp_path / "in.nc", "-o", tmp_path / "out.nc", *QUICK_FLAGS) == 1
     message = capsys.readouterr().err

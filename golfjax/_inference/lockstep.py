@@ -1,0 +1,138 @@
+"""Many small jobs as one batch. Calling a small program takes longer than running it.
+
+Each job is a greenlet that pauses when it calls a program. Calls of one signature are stacked and
+run together on another thread, while other jobs go on.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import closing
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from greenlet import greenlet
+from jax import lax
+from jaxtyping import PyTree
+
+from .._core.devices import is_accelerated
+from .compilation import Program, Signature, deferral, program
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+_Kind = tuple[Program, Signature]
+
+WIDTH = 32  # of every batch, so that all share a program
+_MOST_JOBS = 8 * WIDTH
+
+
+@partial(program, statics=2)
+def batched(called: Program, statics: tuple, count: int, stacked: PyTree) -> PyTree:
+    """Only the first `count` results mean anything."""
+
+    def one(arguments: tuple) -> PyTree:
+        return called.inline(*statics, *arguments)
+
+    if is_accelerated():
+        return jax.vmap(one)(stacked)
+
+    # On a CPU, `vmap` costs more to compile than it saves, and would work on the padding too.
+    def member(place: Any) -> tuple:
+        return jax.tree.map(operator.itemgetter(place), stacked)
+
+    def add(place: Any, results: PyTree) -> PyTree:
+        return jax.tree.map(lambda all, own: all.at[place].set(own), results, one(member(place)))
+
+    shapes = jax.eval_shape(one, member(0))
+    blank = jax.tree.map(lambda like: jnp.zeros((WIDTH, *like.shape), like.dtype), shapes)
+    return lax.fori_loop(0, count, add, blank)
+
+
+class _Call(NamedTuple):
+    job: greenlet
+    leaves: list[np.ndarray]
+
+
+def _run(called: Program, signature: Signature, calls: list[_Call]) -> list[tuple[greenlet, Any]]:
+    """Each job, and the result of its call."""
+    members = [call.leaves for call in calls]
+    members += members[:1] * (WIDTH - len(calls))
+    stacked = signature.structure.unflatten(map(np.array, zip(*members, strict=True)))
+    with jax.enable_x64(signature.is_double):
+        results = batched(called, signature.statics, len(calls), stacked)
+    leaves, structure = jax.tree.flatten(jax.device_get(results))
+    return [
+        (call.job, jax.tree.unflatten(structure, [leaf[place, ...] for leaf in leaves]))
+        for place, call in enumerate(calls)
+    ]
+
+
+class _Scheduler:
+    """It starts more jobs whenever it would otherwise wait."""
+
+    def __init__(self, threads: ThreadPoolExecutor) -> None:
+        self._threads = threads
+        self._greenlet = greenlet.getcurrent()
+        self._alive: set[greenlet] = set()
+        self._waiting: dict[_Kind, list[_Call]] = {}
+        self._running: dict[Future, _Kind] = {}
+
+    def _defer(self, called: Program, args: tuple) -> PyTree:
+        leaves, signature = called.flattened(args)
+        call = _Call(greenlet.getcurrent(), list(map(np.asarray, leaves)))
+        self._waiting.setdefault((called, signature), []).append(call)
+        return self._greenlet.switch()
+
+    def _work(self, task: Callable[[], None]) -> None:
+        self._alive.add(greenlet.getcurrent())
+        deferral.set(self._defer)
+        task()
+        self._alive.remove(greenlet.getcurrent())
+
+    def _launch(self) -> None:
+        """One batch of each kind at a time, so that compiling one kind holds up no other."""
+        for kind, calls in self._waiting.items():
+            if calls and kind not in self._running.values():
+                self._running[self._threads.submit(_run, *kind, calls[:WIDTH])] = kind
+                del calls[:WIDTH]
+
+    def _resume(self, finished: Future) -> None:
+        del self._running[finished]
+        self._launch()
+        for job, result in finished.result():
+            job.switch(result)
+
+    def run(self, tasks: list[Callable[[], None]]) -> None:
+        while tasks or self._running:
+            may_start = tasks and len(self._alive) < _MOST_JOBS
+            finished = wait(self._running, 0 if may_start else None, FIRST_COMPLETED).done
+            if finished:
+                self._resume(finished.pop())
+            else:
+                for task in tasks[:WIDTH]:
+                    greenlet(self._work).switch(task)
+                tasks = tasks[WIDTH:]
+            self._launch()
+
+    def close(self) -> None:
+        """After an error, the other jobs must leave their contexts before the caller leaves its."""
+        for job in self._alive:
+            job.throw()
+
+
+def in_lockstep(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """`map`, for a function whose programs take plain arrays.
+
+    The jobs share the thread's precision, so it is double throughout.
+    """
+    results: list[Any] = [None] * len(items)
+
+    def task(place: int) -> None:
+        results[place] = function(items[place])
+
+    with jax.enable_x64(True), ThreadPoolExecutor() as threads, closing(_Scheduler(threads)) as own:
+        own.run([partial(task, place) for place in range(len(items))])
+    return results

@@ -1,0 +1,57 @@
+"""Many small slices are filled as one batch, and each as it would be alone."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from marks import slow
+
+import golfjax
+from golfjax._inference import lockstep
+
+pytestmark = pytest.mark.filterwarnings("ignore::golfjax.ConvergenceWarning")
+
+
+def walks(*sites):
+    rng = np.random.default_rng(0)
+    values = np.cumsum(rng.normal(size=(lockstep.WIDTH + 1, 24, *sites)), 1)
+    values += rng.normal(size=values.shape)
+    values[rng.random(values.shape) < 0.2] = np.nan
+    return xr.DataArray(values, dims=["series", "time", "x"][: values.ndim], name="v")
+
+
+@pytest.fixture
+def batches(monkeypatch):
+    found = []
+    run = lockstep._run
+    monkeypatch.setattr(lockstep, "_run", lambda *args: found.append(args) or run(*args))
+    return found
+
+
+@pytest.mark.parametrize(
+    ("data", "options"),
+    [
+        (walks(), {"ensemble": 2}),
+        *slow(
+            (walks(), {"smooth": True, "method": "map"}),
+            (walks(), {"outliers": True, "draws": 16}),
+            (walks().clip(-2), {"bounds": (-2, None), "draws": 16}),
+            (walks(30), {"draws": 8}),
+        ),
+    ],
+    ids=["series", "smooth", "outliers", "bounds", "images"],
+)
+def test_a_slice_of_a_batch_is_filled_as_if_alone(data, options, batches):
+    together = golfjax.fill(data, each="series", quiet=True, **options)
+    assert batches
+    for number in (0, lockstep.WIDTH):
+        alone = golfjax.fill(data.isel(series=number), quiet=True, **options)
+        # Rounding moves where a search stops. Other random numbers would differ by far more.
+        xr.testing.assert_allclose(together.isel(series=number), alone, atol=0.03)
+
+
+@pytest.mark.slow
+def test_a_fit_of_a_batch_fills_it_alike(batches):
+    data = walks()
+    fit = golfjax.fit(data, each="series", quiet=True)
+    assert batches
+    xr.testing.assert_allclose(fit.fill(), golfjax.fill(data, each="series", quiet=True))
