@@ -36,7 +36,7 @@ def main() -> None:
     options.add_argument("--only", nargs="+", choices=parts, default=parts)
     options.add_argument("--jobs", nargs="+", choices=FILLS, default=FILLS)
     options.add_argument(
-        "--against", metavar="PYTHON", help="the interpreter of another installed version"
+        "--against", metavar="PYTHON", help="another installed version, for the table of fills"
     )
     options.add_argument(
         "--untuned", action="store_true", help="time the parts without the command's CPU settings"

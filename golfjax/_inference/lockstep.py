@@ -4,6 +4,7 @@ Each job is a greenlet that pauses when it calls a program. Calls of one signatu
 run together on another thread, while other jobs go on.
 """
 
+import dataclasses
 import operator
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
@@ -23,7 +24,7 @@ from .compilation import Program, Signature, deferral, program
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-_Kind = tuple[Program, Signature]
+_Answers = list[tuple[greenlet, PyTree]]
 
 WIDTH = 32  # of every batch, so that all share a program
 _MOST_JOBS = 8 * WIDTH
@@ -56,18 +57,44 @@ class _Call(NamedTuple):
     leaves: list[np.ndarray]
 
 
-def _run(called: Program, signature: Signature, calls: list[_Call]) -> list[tuple[greenlet, Any]]:
+def _run(called: Program, signature: Signature, calls: list[_Call]) -> _Answers:
     """Each job, and the result of its call."""
-    members = [call.leaves for call in calls]
-    members += members[:1] * (WIDTH - len(calls))
-    stacked = signature.structure.unflatten(map(np.array, zip(*members, strict=True)))
+    members = np.arange(WIDTH) % len(calls)
+    by_leaf = zip(*(call.leaves for call in calls), strict=True)
+    stacked = signature.structure.unflatten([np.array(own)[members] for own in by_leaf])
     with jax.enable_x64(signature.is_double):
         results = batched(called, signature.statics, len(calls), stacked)
-    leaves, structure = jax.tree.flatten(jax.device_get(results))
+    leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, results))
     return [
         (call.job, jax.tree.unflatten(structure, [leaf[place, ...] for leaf in leaves]))
         for place, call in enumerate(calls)
     ]
+
+
+@dataclasses.dataclass
+class _Queue:
+    """The calls of one program and signature. It runs one batch at a time.
+
+    Its `urgency` grows by its length at every turn, so short queues fill up, and none starves.
+    """
+
+    run: Callable[[list[_Call]], _Answers]
+    calls: list[_Call] = dataclasses.field(default_factory=list)
+    urgency: int = 0
+    running: Future | None = None
+    is_compiled: bool = False
+
+    def launch(self, threads: ThreadPoolExecutor) -> None:
+        self.running = threads.submit(self.run, self.calls[:WIDTH])
+        self.calls = self.calls[WIDTH:]
+        self.urgency = 0
+
+    def collect(self) -> _Answers:
+        assert self.running
+        answers = self.running.result()
+        self.running = None
+        self.is_compiled = True
+        return answers
 
 
 class _Scheduler:
@@ -77,13 +104,14 @@ class _Scheduler:
         self._threads = threads
         self._greenlet = greenlet.getcurrent()
         self._alive: set[greenlet] = set()
-        self._waiting: dict[_Kind, list[_Call]] = {}
-        self._running: dict[Future, _Kind] = {}
+        self._queues: dict[tuple[Program, Signature], _Queue] = {}
 
     def _defer(self, called: Program, args: tuple) -> PyTree:
         leaves, signature = called.flattened(args)
-        call = _Call(greenlet.getcurrent(), list(map(np.asarray, leaves)))
-        self._waiting.setdefault((called, signature), []).append(call)
+        queue = self._queues.setdefault(
+            (called, signature), _Queue(partial(_run, called, signature))
+        )
+        queue.calls.append(_Call(greenlet.getcurrent(), list(map(np.asarray, leaves))))
         return self._greenlet.switch()
 
     def _work(self, task: Callable[[], None]) -> None:
@@ -93,29 +121,28 @@ class _Scheduler:
         self._alive.remove(greenlet.getcurrent())
 
     def _launch(self) -> None:
-        """One batch of each kind at a time, so that compiling one kind holds up no other."""
-        for kind, calls in self._waiting.items():
-            if calls and kind not in self._running.values():
-                self._running[self._threads.submit(_run, *kind, calls[:WIDTH])] = kind
-                del calls[:WIDTH]
-
-    def _resume(self, finished: Future) -> None:
-        del self._running[finished]
-        self._launch()
-        for job, result in finished.result():
-            job.switch(result)
+        """Compiling starts at once, and nothing waits for it."""
+        ready = [own for own in self._queues.values() if own.calls and not own.running]
+        for queue in ready:
+            queue.urgency += len(queue.calls)
+        is_idle = not any(own.running and own.is_compiled for own in self._queues.values())
+        for queue in sorted(ready, key=operator.attrgetter("urgency"), reverse=True):
+            if is_idle or queue.urgency >= WIDTH or not queue.is_compiled:
+                queue.launch(self._threads)
+                is_idle &= not queue.is_compiled
 
     def run(self, tasks: list[Callable[[], None]]) -> None:
-        while tasks or self._running:
+        while tasks or self._alive:
+            self._launch()
+            running = {own.running: own for own in self._queues.values() if own.running}
             may_start = tasks and len(self._alive) < _MOST_JOBS
-            finished = wait(self._running, 0 if may_start else None, FIRST_COMPLETED).done
-            if finished:
-                self._resume(finished.pop())
+            if finished := wait(running, 0 if may_start else None, FIRST_COMPLETED).done:
+                for job, result in running[finished.pop()].collect():
+                    job.switch(result)
             else:
                 for task in tasks[:WIDTH]:
                     greenlet(self._work).switch(task)
                 tasks = tasks[WIDTH:]
-            self._launch()
 
     def close(self) -> None:
         """After an error, the other jobs must leave their contexts before the caller leaves its."""

@@ -105,6 +105,7 @@ def on_one_device():
     return np.asarray(program(sharded_field.FIELD)), program.memory_analysis()
 
 
+@pytest.mark.slow
 def test_a_split_field_gives_the_same_answers_in_less_memory(on_one_device):
     with jax.set_mesh(sharded_field.mesh()):
         field = jax.device_put(sharded_field.FIELD, PartitionSpec(None, "sites"))

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
+from marks import slow
 
 import golfjax as gj
 
@@ -107,10 +108,9 @@ def test_separable_model_is_the_kronecker_gaussian(sizes):
     ("family", "parallel", "trend"),
     [
         (gj.Matern12, False, True),
-        (gj.Matern32, False, False),
         (gj.Matern52, False, False),
-        (gj.Matern32, True, False),
         (gj.Gaussian, False, False),
+        *slow((gj.Matern32, False, False), (gj.Matern32, True, False)),
     ],
 )
 def test_gradients_match_finite_differences(family, parallel, trend):

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from marks import slow
 from scipy import integrate, linalg
 
 import golfjax as gj
@@ -45,7 +46,7 @@ def matrix(drift, diffusion, readout, initial, times=TIMES):
     return np.array([[entry(a, b) for b in times] for a in times])
 
 
-@pytest.mark.parametrize("equation", [oscillator, integrated_walk, mixed_readout])
+@pytest.mark.parametrize("equation", [oscillator, *slow(integrated_walk, mixed_readout)])
 @pytest.mark.parametrize("y", [Y, GAPPY], ids=["complete", "gaps"])
 def test_each_factor_has_its_own_equation_and_its_gradient(equation, y):
     def ours(parameters):

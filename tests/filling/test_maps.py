@@ -28,6 +28,7 @@ def gauges():
     ), truth
 
 
+@pytest.mark.slow
 def test_rows_come_back_in_order_and_a_saved_fit_gives_them_again(tmp_path):
     table, truth = gauges()
     with jax.enable_x64(False), warnings.catch_warnings(action="error", category=UserWarning):

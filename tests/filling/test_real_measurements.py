@@ -29,6 +29,7 @@ def test_every_output_respects_the_bounds():
     np.testing.assert_array_equal(result.sst.values[~GAPS], IMAGE.clip(279, 281).values[~GAPS])
 
 
+@pytest.mark.slow
 def test_angles_are_filled_across_north_and_scored_on_the_circle():
     angles = (10 * (IMAGE - 280) % 360).assign_attrs(
         standard_name="wind_from_direction", units="degree"

@@ -19,6 +19,7 @@ def smooth(seed, columns=1):
     return (values / values.std()).squeeze()
 
 
+@pytest.mark.slow
 def test_shares_keep_their_sum_unless_bounds_are_turned_off():
     amounts = np.exp(0.5 * smooth(0, 3))
     truth = pd.DataFrame(100 * amounts / amounts.sum(1, keepdims=True), DAYS, list("abc")).round(2)

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from marks import slow
 
 import golfjax as gj
 
@@ -62,9 +63,7 @@ def scanned(function):
     return lambda points: jax.lax.scan(lambda _, point: (None, function(point)), None, points)[1]
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(6), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(6, 36))]
-)
+@pytest.mark.parametrize("seed", [0, 1, *slow(*range(2, 36))])
 def test_any_composition_matches_dense(seed):
     rng = np.random.default_rng(seed)
     case = Random(rng)

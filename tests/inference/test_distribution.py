@@ -89,6 +89,7 @@ def level_posterior(y):
     return variance * (y.reshape(-1, 2, 15) @ weights).sum(-1), variance
 
 
+@pytest.mark.slow
 def test_predictive_nuts_and_svi_under_jit_and_vmap():
     prior = jax.jit(jax.vmap(Predictive(level_model, num_samples=1500)))(jax.random.split(KEY))
     y = np.asarray(prior["y"]).reshape(3000, 2, 5, 3)

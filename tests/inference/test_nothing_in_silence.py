@@ -48,6 +48,7 @@ def laplace(y, law):
     return lambda length: log_density(model, (length,), {}, {})[0]
 
 
+@pytest.mark.slow
 def test_new_sites_have_the_spread_of_kriging():
     new = np.array([0.5, 1.4, 30.0])
     seen = ~np.isnan(Y).ravel()
@@ -119,6 +120,7 @@ def test_the_gradient_where_a_likelihood_is_convex():
     assert both(3.0)[1] == pytest.approx(difference(lambda at: both(at)[0], 3.0, 0.01), rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_hessian_of_counts():
     counts = np.where(np.isnan(Y), np.nan, RNG.poisson(2.0, (8, 4)))
     slope = jax.grad(laplace(counts, lambda field: dist.Poisson(jnp.exp(field))))
@@ -174,6 +176,7 @@ def test_a_potential_for_another_library_refuses_it_too():
         initialize_model(KEY, stochastic_model)
 
 
+@pytest.mark.slow
 def test_svi_takes_a_stochastic_density(iteratively):
     guide = AutoDelta(stochastic_model)
     svi = SVI(

@@ -3,6 +3,7 @@ import jax
 import numpy as np
 import numpyro
 import pytest
+from marks import slow
 from numpyro.infer import MCMC, Gibbs
 
 import golfjax as gj
@@ -46,7 +47,7 @@ def dense_posterior(trend, rank, y):
     )
 
 
-@pytest.mark.parametrize("rank", [5, 3])
+@pytest.mark.parametrize("rank", [3, *slow(5)])
 @pytest.mark.parametrize("name", TRENDS)
 def test_joint_draws_match_the_dense_posterior(name, rank):
     model = gj.models.separable(STEPS, [SITES], rank=rank, trend=TRENDS[name])
@@ -66,7 +67,7 @@ def test_joint_draws_match_the_dense_posterior(name, rank):
         dense.assert_gaussian(np.hstack(found), *dense_posterior(TRENDS[name], rank, y))
 
 
-@pytest.mark.parametrize("rank", [5, 3])
+@pytest.mark.parametrize("rank", [3, *slow(5)])
 @pytest.mark.parametrize("y", [COMPLETE, GAPPY], ids=["complete", "gappy"])
 def test_per_site_coefficients_match_the_dense_posterior(y, rank):
     loadings, kernel = dense.orthonormal(np.random.default_rng(0), 5, rank), gj.Matern12(0.5)

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from marks import slow
 from scenes import quick_fill
 
 import golfjax
@@ -13,7 +14,7 @@ import golfjax
 FIXTURES = Path(__file__).parent / "fixtures"
 
 
-@pytest.mark.parametrize("name", ["image", "three_kernels", "cube", "independent"])
+@pytest.mark.parametrize("name", ["image", "independent", *slow("three_kernels", "cube")])
 def test_fits_of_format_1_still_give_their_results(name):
     scene = xr.load_dataset(FIXTURES / f"format1_{name}_scene.nc")
     covariate = "height" if "height" in scene else None
@@ -56,9 +57,7 @@ def test_every_stored_value_survives_loading_and_saving(path, tmp_path):
         assert after["calibrates_layers"] == (old.golfjax_fit_format >= 3)
 
 
-@pytest.mark.parametrize(
-    "name", QUICK + [pytest.param(name, marks=pytest.mark.slow) for name in SLOW]
-)
+@pytest.mark.parametrize("name", [*QUICK, *slow(*SLOW)])
 def test_fits_of_later_formats_still_give_their_results(name):
     scene = xr.load_dataset(FIXTURES / f"{name}_scene.nc")
     names = [v for v in scene if f"{v}_expected" in scene]
@@ -76,9 +75,7 @@ def test_fits_of_later_formats_still_give_their_results(name):
 FOURTH = ["response", "drift", "shares", "growth", "points", "tiles"]
 
 
-@pytest.mark.parametrize(
-    "name", ["amounts"] + [pytest.param(name, marks=pytest.mark.slow) for name in FOURTH]
-)
+@pytest.mark.parametrize("name", ["amounts", *slow(*FOURTH)])
 def test_fits_of_format_4_still_give_their_results(name):
     with xr.open_datatree(FIXTURES / f"format4_{name}_scene.nc") as tree:
         scene, expected = (tree[part].to_dataset().load() for part in ("scene", "expected"))

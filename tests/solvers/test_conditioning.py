@@ -3,6 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from marks import slow
 
 import golfjax as gj
 from golfjax._solvers.iterative.solver import ConjugateGradients
@@ -72,7 +73,7 @@ def test_the_smoother_gives_the_exact_spread_at_new_points(name, monkeypatch):
     np.testing.assert_allclose(found.ravel() ** 2, np.diag(dense_signal(name, DATA)[1])[24:] + 0.2)
 
 
-@pytest.mark.parametrize(("name", "solver"), [("kalman", "direct"), ("trend", "iterative")])
+@pytest.mark.parametrize(("name", "solver"), [("kalman", "direct"), *slow(("trend", "iterative"))])
 def test_gaps_and_signal_match_dense(name, solver):
     found, (mean, spread) = posterior(name, DATA, solver), dense_signal(name, DATA)
     mean, spread, gap = mean[:24], spread[:24, :24], np.isnan(DATA)

@@ -6,6 +6,7 @@ import dense
 import jax
 import numpy as np
 import pytest
+from marks import slow
 from scenes import iterative_imputer
 from scipy.ndimage import gaussian_filter
 
@@ -82,7 +83,7 @@ def random_links(rng, shape, axes):
 
 @pytest.mark.parametrize(
     ("shape", "link_axes"),
-    [((80, 8), (1,)), ((8, 9, 9), (0,)), pytest.param((26, 24), (0,), marks=pytest.mark.slow)],
+    [((80, 8), (1,)), *slow(((8, 9, 9), (0,)), ((26, 24), (0,)))],
     ids=["network", "stack", "image"],
 )
 def test_every_solve_that_reports_convergence_is_within_its_tolerance(shape, link_axes):
@@ -207,9 +208,9 @@ def test_a_slow_solve_gets_windows_and_then_matches_dense():
         "matern52_0_log_range": np.array([-1, 0, 0.5, 1.5, 2, 2.5, 3]),
     }
     imputer = iterative_imputer(model, y)
-    slow, *_, (found, quick) = (mean_by(imputer, values, drawn) for _ in range(40))
+    first, *_, (found, quick) = (mean_by(imputer, values, drawn) for _ in range(40))
     assert quick.converged
-    assert quick.iterations < slow[1].iterations / 4
+    assert quick.iterations < first[1].iterations / 4
     _, mean, spread = dense_mean(model, values, y)
     assert np.abs((found[np.isnan(y)] - mean) / np.diag(spread) ** 0.5).max() < 0.05
 
@@ -293,7 +294,7 @@ def test_tapers_know_no_seam_on_a_periodic_axis():
     np.testing.assert_allclose(across_the_seam, np.roll(whole, 17, 2), atol=1e-5)
 
 
-@pytest.mark.parametrize("axes", [(0,), (1,), (1, 2)])
+@pytest.mark.parametrize("axes", [(0,), *slow(((1,),), ((1, 2),))])
 def test_the_preconditioner_sees_how_links_scale_each_step_or_site(axes):
     rng, shape = np.random.default_rng(1), (6, 3, 4)
     loadings = [dense.orthonormal(rng, n, n) for n in shape[1:]]
@@ -308,6 +309,7 @@ def test_the_preconditioner_sees_how_links_scale_each_step_or_site(axes):
     np.testing.assert_allclose(found, sds / np.exp(np.log(sds).mean()), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_region_that_is_never_observed_has_levels_of_its_own():
     rng, shape = np.random.default_rng(0), (6, 24, 30)
     inputs, *sides = (np.arange(float(n)) for n in shape)

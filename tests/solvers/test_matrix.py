@@ -132,7 +132,7 @@ CASES = {
     "product": Case((3,), (3,), product),
     "dense kernel": Case((3,), (2,), lambda r: gj.Gaussian(r) * gj.Matern12(3.0)),
 }
-SLOW = "two site axes", "product", "dense kernel"
+SLOW = "even steps", "one series", "links among steps", "two site axes", "product", "dense kernel"
 
 
 def accepted(members):

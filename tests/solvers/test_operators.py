@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pytest
+from marks import slow
 from numpyro.infer import Predictive
 from numpyro.infer.util import log_density
 from scipy.interpolate import RegularGridInterpolator
@@ -16,7 +17,7 @@ from golfjax._core.operators import Operator
 from golfjax._solvers.operators import IterativeThrough
 from golfjax._solvers.protocol import Goal, Readings
 
-KINDS = "low rank, scales and errors", "trend", "links among sites"
+KINDS = "low rank, scales and errors", *slow("trend", "links among sites")
 MEAN = 0.7
 
 

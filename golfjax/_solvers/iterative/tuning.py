@@ -8,7 +8,7 @@ the clock, so a seed still fixes the result.
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -38,6 +38,13 @@ def _passes(system: "IterativeSystem", windows: Windows | None) -> float:
         return _PASSES_OF_WINDOWS + windows.entries / (_ENTRIES_PER_PASS * system.latent.size)
     sizes = [math.prod(level.ranks) for level in system.preconditioner.loadings]
     return 1 + sum(sizes) / sizes[0]
+
+
+class _Trials(NamedTuple):
+    """Short solves of a system, with one preconditioner or another."""
+
+    system: "IterativeSystem"
+    run: Callable[[System], Effort]
 
 
 class WindowTuner(Tuner):
@@ -98,20 +105,50 @@ class WindowTuner(Tuner):
         entries = count_entries(latent, self._sides) if self._sides else 0
         self._building = passes_to_probe(system.precision) + _BUILDING * entries / latent.size
 
-    def _levels_win_again(self, cost: float, cost_in_trial: float) -> bool:
-        """A fit can pass through parameters that are much harder than those it ends at."""
-        self._spent_since_trial = 0.0
-        is_whole_solve = cost_in_trial < _GOOD_COST
-        cost_of_levels = cost_in_trial if is_whole_solve else self._flattery * cost_in_trial
-        if not cost_of_levels < cost:
-            return False
-        self._windows = None
-        self._settle(cost_of_levels)
-        return True
-
     def _settle(self, cost: float) -> None:
         self._fair_cost = max(2 * cost, _GOOD_COST)
         self._waste = 0.0
+        self._spent_since_trial = 0.0
+
+    def _cost_in_trial(self, trials: _Trials, windows: Windows | None) -> float:
+        effort = trials.run(dataclasses.replace(trials.system, windows=windows))
+        upkeep = self._building if windows and self._follows_readings else 0
+        return _passes(trials.system, windows) * float(effort.pace) + upkeep / _DECADES_OF_A_SOLVE
+
+    def _price_levels(self, trials: _Trials) -> None:
+        """Again, for a fit can pass through parameters much harder than those it ends at."""
+        cost = self._cost_in_trial(trials, None)
+        is_whole_solve = cost < _GOOD_COST
+        self._cost_of_levels = cost if is_whole_solve else self._flattery * cost
+        self._spent_since_trial = 0.0
+
+    def _give_up_if_beaten(self, trials: _Trials, cost: float) -> None:
+        self._price_levels(trials)
+        if self._cost_of_levels < cost:
+            self._windows = None
+            self._settle(self._cost_of_levels)
+
+    def _build_if_worth(self, trials: _Trials, cost: float, gain: float) -> None:
+        """New windows stay if they win a trial."""
+        system = trials.system
+        if gain < max(self._building, passes_to_probe(system.precision)):
+            return
+        is_first = self._windows is None
+        if is_first:
+            self._cost_of_levels = cost
+        if is_first or self._has_links != bool(system.precision.links):
+            self._choose_sides(system)
+        if gain < self._building:
+            return
+        self._rebuild(system)
+        cost_of_windows = self._cost_in_trial(trials, self._windows) if self._windows else np.inf
+        if not is_first and cost_of_windows > self._cost_of_levels:
+            self._price_levels(trials)
+        if not cost_of_windows < self._cost_of_levels:
+            self._windows = None
+        elif is_first:
+            self._flattery = max(cost / max(self._cost_in_trial(trials, None), 1), 1)
+        self._settle(min(self._cost_of_levels, cost_of_windows))
 
     def review(
         self,
@@ -120,45 +157,25 @@ class WindowTuner(Tuner):
         try_out: Callable[[System], Effort],
         rounds_left: float,
     ) -> bool:
-        def cost_with(windows: Windows | None) -> float:
-            effort = try_out(dataclasses.replace(system, windows=windows))
-            upkeep = self._building if windows and self._follows_readings else 0
-            return _passes(system, windows) * float(effort.pace) + upkeep / _DECADES_OF_A_SOLVE
-
         reports = [report for report, _ in solved]
         if not all(np.isfinite(report.residual) for report in reports):
             return False
+        trials = _Trials(system, try_out)
         old = self._windows
         passes = _passes(system, old)
         pace = max(float(effort.pace) for _, effort in solved)
         cost = passes * max(pace, 1)  # a solve that ends exactly has a pace of 0
         spent = passes * max(int(report.iterations) for report in reports)
-        self._spent_since_trial += spent if old else 0
         has_converged = all(report.converged for report in reports)
-        may_try = old and has_converged and rounds_left > 0
-        is_due = self._spent_since_trial > _PASSES_BETWEEN_TRIALS
-        if may_try and is_due and self._levels_win_again(cost, cost_with(None)):
-            return True
         self._waste = max(self._waste + spent * (1 - self._fair_cost / cost), 0)
-        gain = min(self._waste, max(spent, 1) * rounds_left / 2)
-        has_failed = cost > self._fair_cost and not has_converged
-        gain = np.inf if has_failed else gain - _COMPILING / system.latent.size
-        if gain < max(self._building, passes_to_probe(system.precision)):
-            return False
-        if old is None:
-            self._cost_of_levels = cost
-        if old is None or self._has_links != bool(system.precision.links):
-            self._choose_sides(system)
-        if gain < self._building:
-            return self._windows is not old
+        self._spent_since_trial += spent
 
-        self._rebuild(system)
-        cost_of_windows = cost_with(self._windows) if self._windows else np.inf
-        if old and cost_of_windows > self._cost_of_levels:  # which was measured long ago
-            self._cost_of_levels = cost_with(None)
-        if not cost_of_windows < self._cost_of_levels:
-            self._windows = None
-        elif old is None:
-            self._flattery = max(cost / max(cost_with(None), 1), 1)
-        self._settle(min(self._cost_of_levels, cost_of_windows))
+        is_due = self._spent_since_trial > _PASSES_BETWEEN_TRIALS
+        if old and is_due and has_converged and rounds_left > 0:
+            self._give_up_if_beaten(trials, cost)
+        if self._windows is old:
+            gain = min(self._waste, max(spent, 1) * rounds_left / 2)
+            has_failed = cost > self._fair_cost and not has_converged
+            gain = np.inf if has_failed else gain - _COMPILING / system.latent.size
+            self._build_if_worth(trials, cost, gain)
         return self._windows is not old

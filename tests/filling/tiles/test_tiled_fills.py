@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import rasterio
 import xarray as xr
+from marks import slow
 from scenes import (
     IMAGE,
     TERRAIN,
@@ -51,7 +52,7 @@ def test_tiles_fill_as_one_piece_does_and_say_so():
 
 
 @pytest.mark.parametrize(
-    ("given", "made"), [("nc", "zarr"), ("zarr", "tif"), ("tif", "nc"), ("nc", "csv")]
+    ("given", "made"), [("nc", "zarr"), *slow(("zarr", "tif"), ("tif", "nc"), ("nc", "csv"))]
 )
 def test_any_format_is_read_and_written_block_by_block(given, made, tmp_path, monkeypatch):
     expected = tiled()
@@ -146,6 +147,7 @@ def test_a_saved_fit_repeats_the_fill_and_knows_its_grid(tmp_path):
             quick_fill(data, fit=path, **options)
 
 
+@pytest.mark.slow
 def test_slices_and_masks_keep_their_meaning():
     stack = xr.concat([GAPPY, GAPPY * np.nan, GAPPY * 0 + 5], "level")
     with pytest.warns(UserWarning, match="level=[12]"):
@@ -157,6 +159,7 @@ def test_slices_and_masks_keep_their_meaning():
     assert f"Filled {int(result.z_filled.sum())} of" in result.golfjax_summary
 
 
+@pytest.mark.slow
 def test_validate_scores_the_tiles():
     scores = golfjax.validate(GAPPY, tile=16, method="map", draws=64, quiet=True)
     assert scores.rmse.sel(predictor="golfjax") < scores.rmse.sel(predictor="linear")
