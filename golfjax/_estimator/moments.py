@@ -15,7 +15,7 @@ from .._inference.blocks.draws import Conditional
 from .._inference.compilation import program
 from .._inference.imputer import Imputer, exact_variance, no_noise, remixed, shifted, white_noise
 from .._inference.models.learned import MeanLinks
-from .fitting.chain import Exact, State, run_chain
+from .fitting.chain import Exact, State, run_chain, with_mean
 from .fitting.collapsed import SWEEPS_IN_A_BLOCK, solve_block
 from .fitting.routes import Route
 from .geometry import Lattice
@@ -264,9 +264,8 @@ class Mixture:
         self._variance = np.zeros(())
 
     def _exact(self, state: State) -> Exact:
-        law = state.law(self._imputer)
-        [(drawn, _)] = self._imputer.solve(law, state.drawn, [no_noise(law.noise_size)])
-        return Exact(drawn["y_filled"], exact_variance(law))
+        mean = with_mean(state, self._imputer).drawn["y_filled"]
+        return Exact(mean, exact_variance(state.law(self._imputer)))
 
     def add(self, state: State) -> None:
         exact = state.exact or self._exact(state)

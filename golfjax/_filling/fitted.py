@@ -25,7 +25,7 @@ from .plan.fit_file import StoredFit, fits_from_dataset, fits_to_dataset, record
 from .plan.pieces import needs_tiles
 from .read.files import open_file
 from .read.source import read_fit
-from .scene import FittedScene
+from .slices import FittedScene
 from .stages import announce, open_data, run_stages, warn
 from .write.destinations import check_destinations
 from .write.outputs import check_outputs, rehearse, write, write_fit

@@ -18,7 +18,7 @@ from .plan.fit_file import with_saved_choices
 from .plan.pieces import needs_tiles
 from .process import compile_loops_whole
 from .read.source import read
-from .scene import fill_scene
+from .slices import fill_scene
 from .write.outputs import check_outputs, rehearse, write
 
 

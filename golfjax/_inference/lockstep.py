@@ -45,7 +45,8 @@ def batched(called: Program, statics: tuple, count: int, stacked: PyTree) -> PyT
         return jax.tree.map(operator.itemgetter(place), stacked)
 
     def add(place: Any, results: PyTree) -> PyTree:
-        return jax.tree.map(lambda all, own: all.at[place].set(own), results, one(member(place)))
+        result = one(member(place))
+        return jax.tree.map(lambda stack, own: stack.at[place].set(own), results, result)
 
     shapes = jax.eval_shape(one, member(0))
     blank = jax.tree.map(lambda like: jnp.zeros((WIDTH, *like.shape), like.dtype), shapes)
@@ -108,9 +109,8 @@ class _Scheduler:
 
     def _defer(self, called: Program, args: tuple) -> PyTree:
         leaves, signature = called.flattened(args)
-        queue = self._queues.setdefault(
-            (called, signature), _Queue(partial(_run, called, signature))
-        )
+        kind = called, signature
+        queue = self._queues.setdefault(kind, _Queue(partial(_run, *kind)))
         queue.calls.append(_Call(greenlet.getcurrent(), list(map(np.asarray, leaves))))
         return self._greenlet.switch()
 

@@ -14,7 +14,15 @@ from numpyro.infer import MCMC
 from ..._core.covariance import Field
 from ..._inference.blocks.draws import Conditional, DrawInfo
 from ..._inference.compilation import program
-from ..._inference.imputer import ROUGH, Imputer, exact_variance, linked, remixed, white_noise
+from ..._inference.imputer import (
+    ROUGH,
+    Imputer,
+    exact_variance,
+    linked,
+    no_noise,
+    remixed,
+    white_noise,
+)
 from ..._inference.map.objective import Objective
 from ..._inference.models.base import Bound, Model
 from ..._inference.models.learned import Learned
@@ -124,6 +132,13 @@ def draw_gaps(
             states.append(dataclasses.replace(state, drawn=drawn, info=info))
         state = states[-1]
     return states
+
+
+def with_mean(state: State, imputer: Imputer, rough: float = 0.0) -> State:
+    """The gaps at their mean, given the state's parameters."""
+    law = state.law(imputer)
+    [(drawn, _)] = imputer.solve(law, state.drawn, [no_noise(law.noise_size)], rough=rough)
+    return dataclasses.replace(state, drawn=drawn)
 
 
 def rehearse(state: State, imputer: Imputer, needs_variance: bool) -> None:

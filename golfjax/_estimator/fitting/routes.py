@@ -31,6 +31,7 @@ from .chain import (
     own_step,
     rehearse,
     stay,
+    with_mean,
 )
 from .collapsed import SWEEPS_IN_A_BLOCK, collapsed_step
 from .em import RepeatedEM
@@ -142,6 +143,8 @@ def given_route(problem: Problem, imputer: Imputer, given: Parameters) -> Route:
     start = State(*bound.model.start(bound.y), problem.links)
     start = next_given(given, start, Turn(imputer, np.random.default_rng(0), 0))
     if len(next(iter(given.values()))) == 1:
+        if imputer.is_gaussian and not imputer.solver.is_direct:
+            start = with_mean(start, imputer, ROUGH)  # from which every later solve is shorter
         return _at_fixed_parameters(problem, start, None)
     loose = 0 if problem.error_model.is_gaussian else LOOSE_SWEEPS
     step = partial(gibbs_step, partial(next_given, given), _BATCH, loose_sweeps=loose)
@@ -256,12 +259,12 @@ class Fitting:
             return _at_fixed_parameters(problem, start, fit)
         if options.method == "auto":  # pooling, or the exact moments, make up for the rest
             draws = min(draws, _EXACT_DRAWS if self._is_exact else _SMALL_DRAWS)
-        if options.method == "auto" and options.warmup is None and self._is_collapsed:
-            warmup = SWEEPS_IN_A_BLOCK  # from the mode, only the step size has to adapt
         if learner:
             warmup = _LINKED_WARMUP if options.warmup is None else warmup
             step = partial(gibbs_step, move_links, _LINKED_BATCH)
             return Route(start, fit, Moves.LINKS, step, warmup, draws)
+        if options.method == "auto" and options.warmup is None and self._is_collapsed:
+            warmup = SWEEPS_IN_A_BLOCK  # from the mode, only the step size has to adapt
         start = dataclasses.replace(start, memory=_hmc_start(self._search.packing, fit))
         return Route(start, fit, Moves.PARAMETERS, self._hmc_step(), warmup, draws)
 

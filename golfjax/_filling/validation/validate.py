@@ -14,7 +14,7 @@ from ..interpret.observations import Opened, interpret
 from ..maps.run import is_scattered
 from ..options import Options, PathLike
 from ..plan.pieces import needs_tiles
-from ..scene import FittedScene
+from ..slices import FittedScene
 from ..stages import announce, open_data
 from ..write.outputs import write
 from .scattered import of_scattered
