@@ -10,10 +10,12 @@ from golfjax._inference import lockstep
 
 pytestmark = pytest.mark.filterwarnings("ignore::golfjax.ConvergenceWarning")
 
+FEW = 5  # here enough for a batch
 
-def walks(*sites):
+
+def walks(count, *sites):
     rng = np.random.default_rng(0)
-    values = np.cumsum(rng.normal(size=(lockstep.WIDTH + 1, 24, *sites)), 1)
+    values = np.cumsum(rng.normal(size=(count, 24, *sites)), 1)
     values += rng.normal(size=values.shape)
     values[rng.random(values.shape) < 0.2] = np.nan
     return xr.DataArray(values, dims=["series", "time", "x"][: values.ndim], name="v")
@@ -21,6 +23,7 @@ def walks(*sites):
 
 @pytest.fixture
 def batches(monkeypatch):
+    monkeypatch.setattr("golfjax._filling.slices.WIDTH", FEW)
     found = []
     run = lockstep._run
     monkeypatch.setattr(lockstep, "_run", lambda *args: found.append(args) or run(*args))
@@ -30,12 +33,12 @@ def batches(monkeypatch):
 @pytest.mark.parametrize(
     ("data", "options"),
     [
-        (walks(), {"ensemble": 2}),
+        (walks(lockstep.WIDTH + 1), {"ensemble": 2}),
         *slow(
-            (walks(), {"smooth": True, "method": "map"}),
-            (walks(), {"outliers": True, "draws": 16}),
-            (walks().clip(-2), {"bounds": (-2, None), "draws": 16}),
-            (walks(30), {"draws": 8}),
+            (walks(FEW), {"smooth": True, "method": "map"}),
+            (walks(FEW), {"outliers": True, "draws": 16}),
+            (walks(FEW).clip(-2), {"bounds": (-2, None), "draws": 16}),
+            (walks(FEW, 30), {"draws": 8}),
         ),
     ],
     ids=["series", "smooth", "outliers", "bounds", "images"],
@@ -43,7 +46,7 @@ def batches(monkeypatch):
 def test_a_slice_of_a_batch_is_filled_as_if_alone(data, options, batches):
     together = golfjax.fill(data, each="series", quiet=True, **options)
     assert batches
-    for number in (0, lockstep.WIDTH):
+    for number in (0, -1):
         alone = golfjax.fill(data.isel(series=number), quiet=True, **options)
         # Rounding moves where a search stops. Other random numbers would differ by far more.
         xr.testing.assert_allclose(together.isel(series=number), alone, atol=0.03)
@@ -51,7 +54,7 @@ def test_a_slice_of_a_batch_is_filled_as_if_alone(data, options, batches):
 
 @pytest.mark.slow
 def test_a_fit_of_a_batch_fills_it_alike(batches):
-    data = walks()
+    data = walks(FEW)
     fit = golfjax.fit(data, each="series", quiet=True)
     assert batches
     xr.testing.assert_allclose(fit.fill(), golfjax.fill(data, each="series", quiet=True))
