@@ -36,12 +36,10 @@ def batches(monkeypatch):
         (walks(lockstep.WIDTH + 1), {"ensemble": 2}),
         *slow(
             (walks(FEW), {"smooth": True, "method": "map"}),
-            (walks(FEW), {"outliers": True, "draws": 16}),
-            (walks(FEW).clip(-2), {"bounds": (-2, None), "draws": 16}),
             (walks(FEW, 30), {"draws": 8}),
         ),
     ],
-    ids=["series", "smooth", "outliers", "bounds", "images"],
+    ids=["series", "smooth", "images"],
 )
 def test_a_slice_of_a_batch_is_filled_as_if_alone(data, options, batches):
     together = golfjax.fill(data, each="series", quiet=True, **options)
@@ -50,6 +48,24 @@ def test_a_slice_of_a_batch_is_filled_as_if_alone(data, options, batches):
         alone = golfjax.fill(data.isel(series=number), quiet=True, **options)
         # Rounding moves where a search stops. Other random numbers would differ by far more.
         xr.testing.assert_allclose(together.isel(series=number), alone, atol=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("data", "options"),
+    [(walks(FEW), {"outliers": True}), (walks(FEW).clip(-2), {"bounds": (-2, None)})],
+    ids=["outliers", "bounds"],
+)
+def test_chains_over_readings_agree_within_their_error(data, options, batches):
+    """Rounding can send such a chain along another path."""
+    together = golfjax.fill(data, each="series", draws=64, quiet=True, **options)
+    assert batches
+    for number in (0, -1):
+        alone = golfjax.fill(data.isel(series=number), draws=64, quiet=True, **options)
+        own = together.isel(series=number)
+        error = np.sqrt(1 / alone.golfjax_effective_draws + 1 / together.golfjax_effective_draws)
+        assert (abs(own.v - alone.v) <= 3 * error * alone.v_sd).all()
+        np.testing.assert_allclose(own.v_sd, alone.v_sd, rtol=3 * error / np.sqrt(2))
 
 
 @pytest.mark.slow
