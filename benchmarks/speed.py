@@ -38,6 +38,7 @@ def main() -> None:
     options.add_argument(
         "--against", metavar="PYTHON", help="another installed version, for the table of fills"
     )
+    options.add_argument("--seed", type=int, default=0, help="for the table of fills")
     options.add_argument(
         "--untuned", action="store_true", help="time the parts without the command's CPU settings"
     )
@@ -51,7 +52,7 @@ def main() -> None:
         "likelihoods": likelihoods(given.quick),
         "iterations": iterations(given.data, given.quick),
         "sweeps": sweeps(given.data, given.quick),
-        "fills": fills(given.jobs, given.data, given.quick, other),
+        "fills": fills(given.jobs, given.data, given.quick, other, given.seed),
         "variants": variants(given.data, given.quick),
         "peers": peers(given.data, given.quick),
         "tables": tables(given.quick),

@@ -59,18 +59,21 @@ def _row(
     } | {key: " / ".join(f"{own[key]:.4f}" for own in scores) for key in _SCORES}
 
 
-def fills(names: Sequence[str], folder: Path, quick: bool, other: str | None) -> Iterator[dict]:
+def fills(
+    names: Sequence[str], folder: Path, quick: bool, other: str | None, seed: int
+) -> Iterator[dict]:
     """`other` is the interpreter of another installation, which runs in turn with ours."""
     pythons = [None, other] if other else [None]
+    seeded = "--seed", seed
     for name in names:
         if name == "demo":
-            yield _row(name, [run_python(["-m", "golfjax", "demo"], p) for p in pythons])
+            yield _row(name, [run_python(["-m", "golfjax", "demo", *seeded], p) for p in pythons])
             continue
         data, truth, variable, flags = JOBS[name](folder, quick)
         with tempfile.TemporaryDirectory() as caches:
             for label in [name, f"{name}, again"][: 1 + name.endswith("cube")]:
                 runs = [
-                    run_fill(data, *flags, python=python, cache=Path(caches, str(i)))
+                    run_fill(data, *flags, *seeded, python=python, cache=Path(caches, str(i)))
                     for i, python in enumerate(pythons)
                 ]
                 yield _row(label, runs, variable, truth)
