@@ -117,6 +117,10 @@ class Draws:
             yield state
 
     @property
+    def has_exact_variance(self) -> bool:
+        return self._imputer.has_cheap_variance
+
+    @property
     def count(self) -> int:
         return sum(half.count for half in self.halves)
 
@@ -142,6 +146,7 @@ class _DrawsOfBlock(Draws):
     """After a collapsed chain, whose program spares compiling the solver's own."""
 
     def _solves(self, count: int, members: float) -> Iterator[tuple[State, Field]]:
+        assert not self.halves and count <= SWEEPS_IN_A_BLOCK, "one block is all that is drawn"
         state = self.state
         repeated = jax.tree.map(lambda own: np.stack([own] * SWEEPS_IN_A_BLOCK), state.parameters)
         block = solve_block(self._imputer, state.drawn, repeated, self._rng)
@@ -234,9 +239,10 @@ def _independent_draws(problem: Problem, is_exact: bool) -> int:
 
 
 def _independent_moments(
-    problem: Problem, draws: Draws, is_exact: bool, watchers: Iterable[Watcher], tick: Tick
+    problem: Problem, draws: Draws, watchers: Iterable[Watcher], tick: Tick
 ) -> Moments:
     """More are drawn for as long as the two halves disagree."""
+    is_exact = draws.has_exact_variance
     pooling = None if is_exact else _pooling(problem)
     count = _independent_draws(problem, is_exact)
     while True:
@@ -359,4 +365,4 @@ def find_moments(
     if route.step:
         return _chain_moments(problem, route, imputer, rng, watchers, tick)
     draws = Draws(route.start, imputer, rng, rough)
-    return _independent_moments(problem, draws, imputer.has_cheap_variance, watchers, tick)
+    return _independent_moments(problem, draws, watchers, tick)

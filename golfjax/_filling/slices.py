@@ -11,6 +11,7 @@ from .._estimator.problem import Prediction, Progress
 from .._inference.lockstep import WIDTH, in_lockstep
 from .._inference.threads import FEWEST_CELLS, one_blas_thread
 from .assemble.dataset import Result, assemble, fit_records
+from .assemble.regions import with_members
 from .assemble.summary import Summary
 from .interpret.observations import Observations
 from .options import Options
@@ -59,9 +60,10 @@ def _for_each(
         return list(each(lambda number: function(number, progress), range(len(jobs))))
 
 
-def fill_scene(observations: Observations, options: Options, drawing: Options) -> Result:
+def fill_scene(observations: Observations, options: Options) -> Result:
     """It keeps no fit, so each slice is predicted as soon as it is fitted."""
     jobs = plan(observations, options)
+    drawing = with_members(options)
 
     def filled(number: int, progress: Progress) -> tuple[Job, Prediction | None]:
         own = _Slice.fitted(jobs[number], options, progress)

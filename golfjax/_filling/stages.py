@@ -32,7 +32,7 @@ def _fill_one_piece(opened: Opened, options: Options, output: PathLike | None) -
     observations = interpret(opened, options)
     regions = _regions(opened, observations.array, options)
     rehearse(observations, options, output)
-    result = fill_scene(observations, options, with_members(options))
+    result = fill_scene(observations, options)
     result = regions.added_to(result, options) if regions else result
     write(result, options, output)
     return result

@@ -75,7 +75,7 @@ def test_nothing_is_drawn_if_no_cell_is_wanted():
     y = np.where(clouds(rng, (48, 48), 1.5), np.nan, rng.normal(size=(48, 48)))
     given = {name: np.asarray(value)[None] for name, value in model.start(y)[0].items()}
     problem = Problem(model, y, np.zeros(y.shape, bool), IMAGE, Sampling(draws=8), parameters=given)
-    assert predict(problem).diagnostics.tally.solves == 2  # a rough mean, and the exact one
+    assert predict(problem).diagnostics.tally.solves == 1
 
 
 def factors(true_sd, dims, seed=0):

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 import xarray as xr
+from marks import slow
 from scenes import GAPS, IMAGE, TRUTH, quick_fill, smooth_field
 
 import golfjax
@@ -72,16 +73,7 @@ def series(rng):
     )
 
 
-@pytest.mark.parametrize(
-    "make",
-    [
-        tiny,
-        *(
-            pytest.param(f, marks=pytest.mark.slow)
-            for f in (smooth, daily_cycle, white_noise, stations, series)
-        ),
-    ],
-)
+@pytest.mark.parametrize("make", [tiny, *slow(smooth, daily_cycle, white_noise, stations, series)])
 def test_it_converges_with_sound_intervals_and_beats_interpolation(make):
     truth, gaps = make(np.random.default_rng(0))
     data = truth.where(~gaps).rename("v")

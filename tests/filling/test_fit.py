@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 import xarray as xr
+from marks import slow
 from numpyro.handlers import seed, substitute, trace
 from scenes import IMAGE, QUICK, TERRAIN, VOIDS, clean_result, smooth_field
 
@@ -71,7 +72,7 @@ def linked_network():
 
 @pytest.mark.parametrize(
     ("data", "said"),
-    [(tide(), "Season"), pytest.param(linked_network(), "links", marks=pytest.mark.slow)],
+    [(tide(), "Season"), *slow((linked_network(), "links"))],
     ids=["season", "links"],
 )
 def test_the_process_is_in_the_data_s_units_and_order(data, said):

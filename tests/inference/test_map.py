@@ -13,6 +13,7 @@ import pytest
 import xarray as xr
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
+from marks import slow
 from scipy import optimize, stats
 
 import golfjax as gj
@@ -86,9 +87,7 @@ def test_complete_data_reach_the_dense_optimum(optimizer):
     [
         (0, 0.3, None),
         (1, 0.5, None),
-        pytest.param(2, 0.6, None, marks=pytest.mark.slow),
-        pytest.param(3, 0.3, optax.adam(0.05), marks=pytest.mark.slow),
-        pytest.param(4, 0.3, optax.lbfgs(), marks=pytest.mark.slow),
+        *slow((2, 0.6, None), (3, 0.3, optax.adam(0.05)), (4, 0.3, optax.lbfgs())),
     ],
 )
 def test_incomplete_data_reach_the_dense_observed_optimum(seed, missing, optimizer, iteratively):

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from marks import slow
 from numpyro.infer.util import log_density
 from scipy import stats
 
@@ -79,7 +80,7 @@ def test_a_batch_mask_still_leaves_out_whole_fields():
     np.testing.assert_allclose(found, [CASE.process().log_prob(complete), 0])
 
 
-@pytest.mark.parametrize("rank", [8, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("rank", [8, *slow(3)])
 def test_new_sites_match_dense_and_leave_the_old_ones_alone(rank):
     sites, new, across = np.linspace(0, 1, 8), np.array([0.07, 0.5]), gj.Matern32(0.5)
     loadings, values = map(np.asarray, gj.eigen_loadings(across, sites, rank=rank))
@@ -137,7 +138,7 @@ COUNTS = np.where(CASE.seen, RNG.integers(0, 12, CASE.shape), np.nan)
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "Poisson")) for n in LIKELIHOODS]
+    "name", ["Poisson", *slow(*(name for name in LIKELIHOODS if name != "Poisson"))]
 )
 def test_laplaces_method_matches_dense_with_its_gradient(name):
     (ours, theirs), seen = LIKELIHOODS[name], CASE.seen.ravel()

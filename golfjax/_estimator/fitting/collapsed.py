@@ -37,6 +37,7 @@ def _moved(
     chances: Chance,
     adapt: bool,
 ) -> tuple[HmcState, Values]:
+    """The `prior_weight` is an argument, as in the search, so that both share one traced loss."""
     unravel = ravel_pytree(like)[1]
 
     def energy(position: Array) -> tuple[Array, Array]:
@@ -93,6 +94,7 @@ def solve_block(
 
 def _move(objective: Objective, state: State, turn: Turn) -> tuple[HmcState, Values]:
     filled = {"y_filled": state.drawn["y_filled"]}
+    # The energy is another once the held-out cells are back.
     start = state.memory.under(partial(objective, parts=[filled]))
     like = objective.packing.unflatten(start.point.position)
     chances = Chance.drawn(turn.rng, start, SWEEPS_IN_A_BLOCK)

@@ -143,7 +143,7 @@ def given_route(problem: Problem, imputer: Imputer, given: Parameters) -> Route:
     start = State(*bound.model.start(bound.y), problem.links)
     start = next_given(given, start, Turn(imputer, np.random.default_rng(0), 0))
     if len(next(iter(given.values()))) == 1:
-        if imputer.is_gaussian and not imputer.solver.is_direct:
+        if problem.wanted.any() and imputer.is_gaussian and not imputer.solver.is_direct:
             start = with_mean(start, imputer, ROUGH)  # from which every later solve is shorter
         return _at_fixed_parameters(problem, start, None)
     loose = 0 if problem.error_model.is_gaussian else LOOSE_SWEEPS

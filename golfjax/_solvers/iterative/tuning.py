@@ -40,7 +40,7 @@ def _passes(system: "IterativeSystem", windows: Windows | None) -> float:
     return 1 + sum(sizes) / sizes[0]
 
 
-class _Trials(NamedTuple):
+class _ShortSolves(NamedTuple):
     """Short solves of a system, with one preconditioner or another."""
 
     system: "IterativeSystem"
@@ -110,27 +110,27 @@ class WindowTuner(Tuner):
         self._waste = 0.0
         self._spent_since_trial = 0.0
 
-    def _cost_in_trial(self, trials: _Trials, windows: Windows | None) -> float:
-        effort = trials.run(dataclasses.replace(trials.system, windows=windows))
+    def _cost_in_trial(self, solves: _ShortSolves, windows: Windows | None) -> float:
+        effort = solves.run(dataclasses.replace(solves.system, windows=windows))
         upkeep = self._building if windows and self._follows_readings else 0
-        return _passes(trials.system, windows) * float(effort.pace) + upkeep / _DECADES_OF_A_SOLVE
+        return _passes(solves.system, windows) * float(effort.pace) + upkeep / _DECADES_OF_A_SOLVE
 
-    def _price_levels(self, trials: _Trials) -> None:
+    def _price_levels(self, solves: _ShortSolves) -> None:
         """Again, for a fit can pass through parameters much harder than those it ends at."""
-        cost = self._cost_in_trial(trials, None)
+        cost = self._cost_in_trial(solves, None)
         is_whole_solve = cost < _GOOD_COST
         self._cost_of_levels = cost if is_whole_solve else self._flattery * cost
         self._spent_since_trial = 0.0
 
-    def _give_up_if_beaten(self, trials: _Trials, cost: float) -> None:
-        self._price_levels(trials)
+    def _give_up_if_beaten(self, solves: _ShortSolves, cost: float) -> None:
+        self._price_levels(solves)
         if self._cost_of_levels < cost:
             self._windows = None
             self._settle(self._cost_of_levels)
 
-    def _build_if_worth(self, trials: _Trials, cost: float, gain: float) -> None:
+    def _build_if_worth(self, solves: _ShortSolves, cost: float, gain: float) -> None:
         """New windows stay if they win a trial."""
-        system = trials.system
+        system = solves.system
         if gain < max(self._building, passes_to_probe(system.precision)):
             return
         is_first = self._windows is None
@@ -141,13 +141,13 @@ class WindowTuner(Tuner):
         if gain < self._building:
             return
         self._rebuild(system)
-        cost_of_windows = self._cost_in_trial(trials, self._windows) if self._windows else np.inf
+        cost_of_windows = self._cost_in_trial(solves, self._windows) if self._windows else np.inf
         if not is_first and cost_of_windows > self._cost_of_levels:
-            self._price_levels(trials)
+            self._price_levels(solves)
         if not cost_of_windows < self._cost_of_levels:
             self._windows = None
         elif is_first:
-            self._flattery = max(cost / max(self._cost_in_trial(trials, None), 1), 1)
+            self._flattery = max(cost / max(self._cost_in_trial(solves, None), 1), 1)
         self._settle(min(self._cost_of_levels, cost_of_windows))
 
     def review(
@@ -160,7 +160,7 @@ class WindowTuner(Tuner):
         reports = [report for report, _ in solved]
         if not all(np.isfinite(report.residual) for report in reports):
             return False
-        trials = _Trials(system, try_out)
+        solves = _ShortSolves(system, try_out)
         old = self._windows
         passes = _passes(system, old)
         pace = max(float(effort.pace) for _, effort in solved)
@@ -172,10 +172,10 @@ class WindowTuner(Tuner):
 
         is_due = self._spent_since_trial > _PASSES_BETWEEN_TRIALS
         if old and is_due and has_converged and rounds_left > 0:
-            self._give_up_if_beaten(trials, cost)
+            self._give_up_if_beaten(solves, cost)
         if self._windows is old:
             gain = min(self._waste, max(spent, 1) * rounds_left / 2)
             has_failed = cost > self._fair_cost and not has_converged
             gain = np.inf if has_failed else gain - _COMPILING / system.latent.size
-            self._build_if_worth(trials, cost, gain)
+            self._build_if_worth(solves, cost, gain)
         return self._windows is not old
